@@ -1,0 +1,160 @@
+package chain
+
+import (
+	"encoding/binary"
+	"fmt"
+	"iter"
+	"math/bits"
+
+	"github.com/dbft/dbft/instance"
+)
+
+const (
+	headerVersion = 1
+	// epoch numbers the membership, which cannot change yet.
+	epoch = 0
+)
+
+// Header is the part of a block that its hash covers. The digests in it cover the rest.
+type Header struct {
+	Height uint64
+	// Parent is the hash of the block before, or at height 1 the cluster's identity.
+	Parent Hash
+	// Awaited lists the members that get more time one pipeline length from here.
+	Awaited instance.Set
+	Parts   []Part
+
+	// Encoded holds the fields above, and Hash is its SHA-256.
+	Encoded []byte
+	Hash    Hash
+}
+
+// Part is a batch's entry in a header.
+type Part struct {
+	Proposer int
+	Digest   Hash
+	// Count is the number of transactions in the batch, the omitted ones included.
+	Count int
+	// Omitted is empty, or has a bit for each transaction, set where it repeats
+	// the key and content of an earlier one.
+	Omitted []byte
+}
+
+// Omits reports whether the batch's transaction i is left out of the log.
+func (p *Part) Omits(i int) bool { return i/8 < len(p.Omitted) && p.Omitted[i/8]&(1<<(i%8)) != 0 }
+
+// Len is the number of transactions that the batch adds to the log.
+func (p *Part) Len() int {
+	n := p.Count
+	for _, b := range p.Omitted {
+		n -= bits.OnesCount8(b)
+	}
+	return n
+}
+
+// Len is the number of transactions that the block adds to the log.
+func (h *Header) Len() int {
+	n := 0
+	for i := range h.Parts {
+		n += h.Parts[i].Len()
+	}
+	return n
+}
+
+func (h *Header) seal() {
+	b := binary.AppendUvarint([]byte{headerVersion, epoch}, h.Height)
+	b = appendMembers(append(b, h.Parent[:]...), h.Awaited)
+	b = appendInt(b, len(h.Parts))
+	for _, p := range h.Parts {
+		b = append(appendInt(b, p.Proposer), p.Digest[:]...)
+		b = append(appendInt(appendInt(b, p.Count), len(p.Omitted)), p.Omitted...)
+	}
+	h.Encoded, h.Hash = b, instance.Sum(b)
+}
+
+// ParseHeader reads an encoded header, which it keeps, and computes its hash.
+func ParseHeader(encoded []byte) (*Header, error) {
+	r := reader{buf: encoded}
+	if version, e := r.uint(), r.uint(); version != headerVersion || e != epoch {
+		return nil, fmt.Errorf("block header of version %d and epoch %d: %w", version, e, ErrMalformed)
+	}
+	h := &Header{Encoded: encoded, Hash: instance.Sum(encoded)}
+	h.Height, h.Parent, h.Awaited = r.uint(), r.hash(), r.members()
+	h.Parts = make([]Part, r.count(instance.MaxMembers))
+	for i := range h.Parts {
+		p := &h.Parts[i]
+		p.Proposer, p.Digest, p.Count = r.upTo(instance.MaxMembers-1), r.hash(), r.upTo(MaxBatchTxs)
+		p.Omitted = r.take(r.upTo((p.Count + 7) / 8))
+		r.failed = r.failed || p.Len() < 0
+	}
+	if err := r.end(); err != nil {
+		return nil, fmt.Errorf("block header: %w", err)
+	}
+	return h, nil
+}
+
+// Block is one height of the log. It is never changed.
+type Block struct {
+	Header
+	// Batches has one batch for each of the header's Parts.
+	Batches []*Batch
+	// Summary is what [Resume] needs of this block. Every node derives it from the
+	// chain, so it is stored but neither hashed nor sent.
+	Summary []byte
+}
+
+// NewBlock puts a stored block together again, from one payload for each of the
+// header's parts. It does not hash them: see [Block.Verify].
+func NewBlock(h *Header, payloads [][]byte, summary []byte) (*Block, error) {
+	if len(payloads) != len(h.Parts) {
+		return nil, fmt.Errorf("block %d has %d of its %d batches: %w", h.Height, len(payloads), len(h.Parts), ErrMalformed)
+	}
+	b := &Block{Header: *h, Batches: make([]*Batch, len(payloads)), Summary: summary}
+	for i, payload := range payloads {
+		batch, err := ParseBatch(payload, h.Parts[i].Digest)
+		if err != nil || batch.Len() != h.Parts[i].Count {
+			return nil, fmt.Errorf("block %d, batch %d: %w", h.Height, i, ErrMalformed)
+		}
+		b.Batches[i] = batch
+	}
+	return b, nil
+}
+
+// Verify hashes the block afresh, and checks that it follows the block parent.
+func (b *Block) Verify(parent Hash) error {
+	if b.Parent != parent {
+		return fmt.Errorf("block %d does not link to the block before it", b.Height)
+	}
+	if instance.Sum(b.Encoded) != b.Hash {
+		return fmt.Errorf("block %d does not match its hash", b.Height)
+	}
+	for i, batch := range b.Batches {
+		if instance.Sum(batch.Payload) != b.Parts[i].Digest {
+			return fmt.Errorf("block %d: member %d's batch does not match its digest", b.Height, b.Parts[i].Proposer)
+		}
+	}
+	return nil
+}
+
+// Txs yields the block's transactions in log order.
+func (b *Block) Txs() iter.Seq[[]byte] {
+	return func(yield func([]byte) bool) {
+		for k, batch := range b.Batches {
+			for i := range batch.Len() {
+				if !b.Parts[k].Omits(i) && !yield(batch.Tx(i)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Size is about the number of bytes that the block takes in memory.
+func (b *Block) Size() int {
+	const perBlock, perBatch, perTx, perKey = 256, 256, 8, 40
+	size := perBlock + len(b.Encoded) + len(b.Summary)
+	for _, batch := range b.Batches {
+		size += perBatch + len(batch.Payload) + perTx*batch.Len() + perKey*len(batch.keyed)
+	}
+	return size
+}

@@ -1,0 +1,84 @@
+package wire
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+)
+
+// Network connects the members of a cluster.
+type Network interface {
+	// Join starts one member's links. The handler may be called before Join returns.
+	Join(cfg Config, h Handler) (Endpoint, error)
+}
+
+// Config describes one member's end of the network.
+type Config struct {
+	Cluster Cluster
+	Self    int
+	Key     PrivateKey
+	// Listen is the local UDP address. It defaults to this member's Address.
+	Listen string
+	// MaxPayload is the size of the largest Payload that is accepted.
+	MaxPayload int
+	// Logger may be nil.
+	Logger *slog.Logger
+}
+
+// Endpoint is one member's links to all the others. It is safe for concurrent use.
+//
+// A link carries one session after another, each from Handler.Up to Handler.Down.
+// Within a session nothing is lost or repeated; messages with a payload keep
+// their order, and so do those without, which may overtake the former. What was
+// queued when a session ends is dropped: the caller sends again after Up.
+type Endpoint interface {
+	// Send queues messages for a peer. It never blocks, and does not keep the
+	// slice. Without a session it drops them. If the peer has left too much
+	// unread, it ends the session with ErrBacklog.
+	Send(peer int, msgs []Message)
+	// Drain waits until little is queued for peer, or it has no session. Bulk
+	// senders call it between sends, to stay clear of ErrBacklog.
+	Drain(ctx context.Context, peer int) error
+	// Stats returns a link's counters.
+	Stats(peer int) Stats
+	// Close ends all sessions, and returns after the handler's last call has.
+	Close() error
+}
+
+// Handler receives what happens on the links. For each peer, Up and Down
+// alternate, and every Receive lies wholly between an Up and its Down. Calls come
+// from several goroutines, and never from within Send.
+type Handler interface {
+	Up(peer int)
+	Down(peer int, cause error)
+	// Receive takes ownership of one frame's messages. It may block, which slows
+	// that peer alone, but must return once its owner starts to close the Endpoint.
+	Receive(peer int, msgs []Message)
+	// Refused reports a handshake that failed with ErrWrongKey or ErrMismatch. The
+	// peer is the member that was dialled or that the caller claimed to be, or −1.
+	Refused(peer int, cause error)
+}
+
+// Stats counts one link's traffic over all its sessions.
+type Stats struct {
+	RTT                            time.Duration
+	MessagesSent, MessagesReceived uint64
+	FramesSent, FramesReceived     uint64
+	BytesSent, BytesReceived       uint64
+	PacketsSent, PacketsReceived   uint64
+}
+
+// Causes for Handler.Down and Handler.Refused. Test for them with errors.Is.
+var (
+	// ErrBadFrame means that an authenticated peer sent a frame with a wrong MAC,
+	// a wrong form or a size over the limit.
+	ErrBadFrame = errors.New("bad frame")
+	// ErrBacklog means that the peer did not read what it was sent.
+	ErrBacklog = errors.New("peer is not reading")
+	// ErrWrongKey means that the other end does not hold the member's private key.
+	ErrWrongKey = errors.New("wrong key")
+	// ErrMismatch means that the other end has another wire version or cluster.
+	// The wrapping error names what differs.
+	ErrMismatch = errors.New("different cluster")
+)
