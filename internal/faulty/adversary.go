@@ -1,0 +1,164 @@
+// Package faulty makes members misbehave, for tests and experiments.
+//
+// A faulty member is an unmodified node behind a filter that drops, alters,
+// delays and adds messages. An [Adversary] holds the filters of one cluster. It is
+// pure: one seed and one order of calls give the same packets. The simulator calls
+// it directly, and [Wrap] puts it round a real network.
+package faulty
+
+import (
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/wire"
+)
+
+// Config describes the faulty members of one cluster.
+type Config struct {
+	// Members has one behaviour for each member, [Correct] for most.
+	Members []Behavior
+	Seed    uint64
+	// Delay is a typical message delay, from which [Late] starts its search for the
+	// last moment. It defaults to a millisecond.
+	Delay time.Duration
+}
+
+// Packet is a message on its way between two members.
+type Packet struct {
+	From, To int
+	Message  wire.Message
+	// After is how long the sender holds the message back.
+	After time.Duration
+	// Instant asks for delivery without any network delay.
+	Instant bool
+}
+
+// Adversary controls all faulty members of a cluster. It is not safe for
+// concurrent use. Its methods append the packets to send to out and return it.
+type Adversary struct {
+	group   instance.Group
+	members []Behavior
+	correct []int
+	dice    dice
+
+	coalition   coalition
+	equivocator equivocator
+	laggards    []laggard
+	flooder     flooder
+	heights     []uint64 // the height that each faulty node last announced
+}
+
+// New returns the adversary of a cluster.
+func New(cfg Config) *Adversary {
+	n := len(cfg.Members)
+	a := &Adversary{
+		group:    instance.Group{N: n},
+		members:  cfg.Members,
+		correct:  membersThat(cfg.Members, Correct),
+		dice:     dice(cfg.Seed),
+		laggards: make([]laggard, n),
+		heights:  make([]uint64, n),
+	}
+	a.coalition = coalition{group: a.group, dice: a.dice, members: membersThat(cfg.Members, Coalition), victims: a.correct}
+	a.equivocator = equivocator{dice: a.dice, members: cfg.Members}
+	a.flooder = flooder{n: n, dice: a.dice}
+	if cfg.Delay <= 0 {
+		cfg.Delay = time.Millisecond
+	}
+	for _, k := range membersThat(cfg.Members, Late) {
+		a.laggards[k].hold = cfg.Delay * time.Duration(2+a.dice.with(k).below(8))
+	}
+	return a
+}
+
+func membersThat(members []Behavior, b Behavior) []int {
+	var found []int
+	for k, behavior := range members {
+		if behavior == b {
+			found = append(found, k)
+		}
+	}
+	return found
+}
+
+// Behavior returns a member's behaviour.
+func (a *Adversary) Behavior(member int) Behavior { return a.members[member] }
+
+// Watches reports whether the adversary looks at the correct members' traffic.
+// If not, a driver may leave them out of Sent and Received.
+func (a *Adversary) Watches() bool { return len(a.coalition.members) > 0 }
+
+// Sent takes a message that a node wants to send, and gives what travels in its
+// place. A correct member's message always travels as it is, as the first packet.
+// So does that of [Twins], whose driver asks [Adversary.Twin] first.
+func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
+	p := Packet{From: from, To: to, Message: m}
+	if m.Kind == wire.Status || m.Kind == wire.Starving {
+		a.heights[from] = m.Slot.Number
+	}
+	switch a.members[from] {
+	case Correct:
+		return a.coalition.see(from, sending, &m, append(out, p))
+	case Mute:
+		return out
+	case Flip:
+		p.Message.Bits = flip(m.Bits)
+	case RandomCoordinator:
+		p.Message.Bits = a.flipOrRandom(&p)
+	case Coalition:
+		if isBinaryVote(m.Kind) {
+			return out
+		}
+	case Equivocate:
+		return a.equivocator.send(p, out)
+	case Withhold:
+		if a.withholds(&p) {
+			return out
+		}
+	case Late:
+		p.After = a.laggards[from].delay(&p)
+	case Flood:
+		return a.flooder.accompany(p, out)
+	case FalseHeight:
+		return a.lieAboutHeight(p, out)
+	case WrongBlocks:
+		p.Message = damage(m)
+	case SlowBlocks:
+		p.After = trickle(&m)
+	case Starving:
+		return starve(p, out)
+	}
+	return append(out, p)
+}
+
+// Received takes a message just before member to's node does, which it always does.
+func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packet {
+	switch {
+	case a.members[to] == Late && m.Index == to && a.members[from] == Correct:
+		a.laggards[to].learn(&m)
+	case a.members[to] == Correct && a.members[from] == Correct:
+		return a.coalition.see(to, receiving, &m, out)
+	}
+	return out
+}
+
+// Burst gives what [Flood] and [Greedy] send to a peer of their own accord. A
+// driver calls it as often as it likes, or never.
+func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
+	switch a.members[from] {
+	case Flood:
+		return a.flooder.burst(from, to, a.heights[from], out)
+	case Greedy:
+		return askForBlocks(from, to, a.heights[from], out)
+	}
+	return out
+}
+
+// Twin says which of a [Twins] member's two nodes, 0 or 1, talks to peer. The
+// driver drops what the other one sends there. Both hear every peer, so that both
+// keep up and go on contradicting each other.
+func (a *Adversary) Twin(peer int) int {
+	return (peer + a.dice.below(2)) % 2
+}
+
+func isBinaryVote(k wire.Kind) bool { return k == wire.Est || k == wire.Coord || k == wire.Aux }

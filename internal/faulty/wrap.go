@@ -1,0 +1,127 @@
+package faulty
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/dbft/dbft/wire"
+)
+
+// Network is a wire.Network on which an adversary's members misbehave. A [Twins]
+// member joins it twice.
+type Network struct {
+	inner wire.Network
+	stage *stage
+}
+
+// stage lets an adversary act on real links, from many goroutines.
+type stage struct {
+	mu        sync.Mutex // guards the adversary
+	adversary *Adversary
+
+	joining sync.Mutex
+	puppets []atomic.Pointer[puppet] // the faulty members that have joined
+}
+
+// Wrap returns network with the adversary in control of its members' traffic. The
+// network owns the adversary from then on.
+func Wrap(network wire.Network, a *Adversary) *Network {
+	return &Network{network, &stage{adversary: a, puppets: make([]atomic.Pointer[puppet], len(a.members))}}
+}
+
+// Over returns the same cluster on top of another network, for members whose
+// networks are not one and the same value.
+func (n *Network) Over(network wire.Network) *Network { return &Network{network, n.stage} }
+
+// Join implements wire.Network.
+func (n *Network) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
+	a := n.stage.adversary
+	switch {
+	case len(cfg.Cluster.Members) != a.group.N || !a.group.Has(cfg.Self):
+		return nil, fmt.Errorf("member %d of %d does not fit behaviors for %d members", cfg.Self, len(cfg.Cluster.Members), a.group.N)
+	case a.Behavior(cfg.Self) != Correct:
+		return n.stage.joinFaulty(n.inner, cfg, h)
+	case !a.Watches():
+		return n.inner.Join(cfg, h)
+	}
+	endpoint, err := n.inner.Join(cfg, watchedHandler{h, n.stage, cfg.Self})
+	if err != nil {
+		return nil, err
+	}
+	return watchedEndpoint{endpoint, n.stage, cfg.Self}, nil
+}
+
+func (s *stage) sent(from, to int, msgs []wire.Message) []Packet {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	packets := make([]Packet, 0, len(msgs))
+	for _, m := range msgs {
+		packets = s.adversary.Sent(from, to, m, packets)
+	}
+	return packets
+}
+
+func (s *stage) received(from, to int, msgs []wire.Message) (packets []Packet) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range msgs {
+		packets = s.adversary.Received(from, to, m, packets)
+	}
+	return packets
+}
+
+func (s *stage) burst(from, to int) []Packet {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.adversary.Burst(from, to, nil)
+}
+
+// dispatch sends the faulty members' packets, which are all for one peer, each
+// through its sender's links. No link is instant, so that mark has no effect.
+func (s *stage) dispatch(to int, packets []Packet) {
+	var msgs []wire.Message
+	for from := range s.puppets {
+		puppet := s.puppets[from].Load()
+		if puppet == nil {
+			continue
+		}
+		msgs = msgs[:0]
+		for _, p := range packets {
+			switch {
+			case p.From != from:
+			case p.After > 0:
+				puppet.sendLater(p)
+			default:
+				msgs = append(msgs, p.Message)
+			}
+		}
+		if len(msgs) > 0 {
+			puppet.send(to, msgs)
+		}
+	}
+}
+
+// watchedEndpoint shows the coalition what a correct member sends.
+type watchedEndpoint struct {
+	wire.Endpoint
+	stage *stage
+	self  int
+}
+
+func (e watchedEndpoint) Send(peer int, msgs []wire.Message) {
+	e.stage.dispatch(e.self, e.stage.sent(e.self, peer, msgs))
+	e.Endpoint.Send(peer, msgs)
+}
+
+// watchedHandler shows the coalition what a correct member receives.
+type watchedHandler struct {
+	wire.Handler
+	stage *stage
+	self  int
+}
+
+func (h watchedHandler) Receive(peer int, msgs []wire.Message) {
+	h.stage.dispatch(h.self, h.stage.received(peer, h.self, msgs))
+	h.Handler.Receive(peer, msgs)
+}
