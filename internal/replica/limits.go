@@ -22,12 +22,13 @@ const (
 	// MaxFetches is how many blocks a node asks for at once, and how many requests
 	// of one peer a driver should queue.
 	MaxFetches = 256
+	// MaxUnappliedBlocks is how far a replica commits ahead of its application.
+	MaxUnappliedBlocks = 512
 
 	maxBacklog         = 32 << 20 // bytes of events waiting for machines
 	maxValuesInFlight  = 16 << 20 // bytes of own values not yet RB-delivered
 	maxUnappliedBytes  = 32 << 20
-	maxUnappliedBlocks = 512
-	recentBlocks       = 2 * maxUnappliedBlocks // so that all older ones are in the store
+	recentBlocks       = 2 * MaxUnappliedBlocks // so that all older ones are in the store
 	fetchTarget        = 24 << 20               // bytes of blocks asked for at once
 	maxFetchedBytes    = 48 << 20
 	maxFaultsPerCommit = 64

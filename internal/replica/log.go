@@ -66,7 +66,7 @@ func (r *Replica) Applied(height uint64) {
 }
 
 func (r *Replica) applicationBehind() bool {
-	return len(r.log.unapplied) >= maxUnappliedBlocks || r.log.unappliedBytes >= maxUnappliedBytes
+	return len(r.log.unapplied) >= MaxUnappliedBlocks || r.log.unappliedBytes >= maxUnappliedBytes
 }
 
 // commitBlocks extends the chain, with the one height that comes next, from

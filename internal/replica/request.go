@@ -21,9 +21,7 @@ type Request struct {
 	Bit   instance.Bit
 }
 
-// Result answers the requests with the same Slot and Sender. In LaneBV there is
-// one for each time that bin_values grows. If Err is ErrSlotRetired, it holds for
-// every sender.
+// Result answers a [Request]. In LaneBV there is one each time bin_values grows.
 type Result struct {
 	Slot   wire.Slot
 	Sender int
@@ -31,6 +29,11 @@ type Result struct {
 	Bits   instance.Bits // the decision in LaneBit, bin_values in LaneBV
 	Round  int           // of the decision, in LaneBit
 	Err    error
+}
+
+// Answers reports whether the result is for a request.
+func (r Result) Answers(q Request) bool {
+	return r.Slot == q.Slot && (r.Sender == q.Sender || errors.Is(r.Err, ErrSlotRetired))
 }
 
 // Errors in a [Result].

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"errors"
 	"slices"
 
 	"github.com/dbft/dbft/internal/chain"
@@ -33,9 +32,6 @@ func (r *Replica) resume(st store.Store) error {
 	r.marks.Floors[wire.LaneLog] = max(marks.Floors[wire.LaneLog], r.pipelineBefore(r.height())+1)
 	if r.cfg.Rejoin && r.height() == 0 && len(votes) == 0 && marks.Fence == 0 {
 		r.marks.Fence = store.FenceUnknown
-	}
-	if r.marks.Fence == store.FenceUnknown && r.group.T() == 0 {
-		return errors.New("a member cannot rejoin a cluster of fewer than 4, which makes no block without it")
 	}
 	for i := range votes {
 		r.recall(&votes[i])
@@ -98,7 +94,7 @@ func (r *Replica) lowerFence() {
 			claims = append(claims, r.peers[k].height)
 		}
 	}
-	if rank := 2 * r.group.T(); len(claims) >= rank {
+	if rank := max(2*r.group.T(), 1); len(claims) >= rank {
 		slices.Sort(claims)
 		if fence := claims[rank-1] + 3*r.w; fence < r.marks.Fence {
 			r.marks.Fence, r.commit.Write = fence, true

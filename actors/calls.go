@@ -1,0 +1,82 @@
+package actors
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/wire"
+)
+
+// Submit puts a submission into the pool, waiting for room if it must. Its Notify
+// is called, on the application's goroutine, once its blocks are applied.
+func (n *Node) Submit(ctx context.Context, s *replica.Submission, weight int) error {
+	if n.ctx.Err() != nil {
+		return context.Cause(n.ctx)
+	}
+	if !n.pool.TryAcquire(int64(weight)) {
+		if err := n.awaitRoom(ctx, weight); err != nil {
+			return err
+		}
+	}
+	notify := s.Notify
+	s.Notify = func() {
+		n.pool.Release(int64(weight))
+		notify()
+	}
+	n.tell(submitted{Submission: s})
+	return nil
+}
+
+func (n *Node) awaitRoom(ctx context.Context, weight int) error {
+	waiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(n.ctx, cancel)()
+	switch err := n.pool.Acquire(waiting, int64(weight)); {
+	case err == nil:
+		return nil
+	case n.ctx.Err() != nil:
+		return context.Cause(n.ctx)
+	default:
+		return fmt.Errorf("%w: its pool of %d bytes is full: %w", replica.ErrBusy, n.cfg.PoolSize, ctx.Err())
+	}
+}
+
+// Request takes part in a slot. Until ctx ends, or reply returns false, reply gets
+// the results. It runs on the hub, and must not block.
+func (n *Node) Request(ctx context.Context, q replica.Request, reply func(replica.Result) (more bool)) {
+	if n.ctx.Err() == nil {
+		n.tell(&requested{Request: q, ctx: ctx, reply: reply})
+	}
+}
+
+// Status is a snapshot of a node.
+type Status struct {
+	replica.Status
+	Links []wire.Stats
+	// Problems has, for each member without a link, why, if that is known.
+	Problems []string
+}
+
+// Status returns a snapshot, in which Height and Head are the store's. A node that
+// has stopped reports those alone.
+func (n *Node) Status() Status {
+	var st Status
+	if n.ctx.Err() == nil {
+		reply := make(chan replica.Status, 1)
+		n.tell(statusWanted{reply: reply})
+		select {
+		case st.Status = <-reply:
+		case <-n.ctx.Done():
+		}
+	}
+	st.Height, st.Head, _ = n.feed.tip()
+	st.Links = make([]wire.Stats, len(st.Peers))
+	for k := range st.Peers {
+		if k != n.cfg.Link.Self {
+			st.Links[k] = n.endpoint.Stats(k)
+		}
+	}
+	st.Problems = n.links.problemsByMember()
+	return st
+}

@@ -1,0 +1,187 @@
+package actors
+
+import (
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/asynkron/protoactor-go/actor"
+
+	"github.com/dbft/dbft/internal/machine"
+	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/wire"
+)
+
+// hub is the actor that owns the replica. It takes in all that its mailbox holds
+// before it acts, so that each machine gets one batch and each peer one frame.
+type hub struct {
+	node    *Node
+	replica *replica.Replica
+	origin  time.Time
+
+	machineProps *actor.Props
+	children     map[*machine.Task]*child
+	running      int
+
+	settling bool          // a settle is in the mailbox
+	flushBy  time.Duration // 0 if nothing waits to be flushed
+	writing  bool
+	credits  []int64 // for each peer, the weight of its frames since the last flush
+	waiters  map[wire.Slot][]*requested
+
+	timer    *time.Timer
+	timerDue time.Duration // 0 if it is not running
+}
+
+// flushDelay is how long votes wait for those of machines that are still running.
+const flushDelay = time.Millisecond
+
+func newHub(n *Node, r *replica.Replica) *hub {
+	return &hub{
+		node:         n,
+		replica:      r,
+		origin:       time.Now(),
+		machineProps: actor.PropsFromFunc(runMachine),
+		children:     make(map[*machine.Task]*child),
+		credits:      make([]int64, n.cfg.Replica.Group.N),
+		waiters:      make(map[wire.Slot][]*requested),
+	}
+}
+
+func (h *hub) Receive(ctx actor.Context) {
+	// A replica cannot be trusted after a panic, so the hub is never restarted.
+	defer func() {
+		if reason := recover(); reason != nil {
+			h.node.fail(fmt.Errorf("internal error: %v\n%s", reason, debug.Stack()))
+		}
+	}()
+	switch ctx.Message().(type) {
+	case *actor.Started:
+		<-h.node.joined
+	case *actor.Terminated:
+	case *actor.Stopping:
+		h.node.cancel(ErrClosed)
+	case *actor.Stopped:
+		if h.timer != nil {
+			h.timer.Stop()
+		}
+		close(h.node.hubExited)
+	default:
+		if h.node.ctx.Err() == nil {
+			h.handle(ctx)
+		}
+	}
+}
+
+func (h *hub) handle(ctx actor.Context) {
+	if _, ok := ctx.Message().(settle); ok {
+		h.settling = false
+		h.settle(ctx)
+		return
+	}
+	if !h.settling {
+		h.settling = true
+		h.replica.Tick(h.now())
+		ctx.Send(ctx.Self(), settle{})
+	}
+	switch m := ctx.Message().(type) {
+	case turn:
+		h.takeBack(ctx, m.Task)
+	case *frame:
+		h.replica.Receive(m.peer, m.msgs)
+		h.credits[m.peer] += m.weight
+	case linkUp:
+		h.replica.Up(m.peer)
+	case linkDown:
+		h.replica.Down(m.peer, m.cause)
+	case submitted:
+		h.replica.Submit(m.Submission)
+	case *requested:
+		waiting := slices.DeleteFunc(h.waiters[m.Slot], func(w *requested) bool { return w.ctx.Err() != nil })
+		h.waiters[m.Slot] = append(waiting, m)
+		h.replica.Request(m.Request)
+	case written:
+		h.writing = false
+		h.conclude(m.Commit)
+	case applied:
+		h.replica.Applied(m.height)
+	case statusWanted:
+		m.reply <- h.replica.Status()
+	case tick:
+		h.timerDue = 0
+	}
+}
+
+func (h *hub) now() time.Duration { return time.Since(h.origin) }
+
+func (h *hub) settle(ctx actor.Context) {
+	now := h.now()
+	h.replica.Tick(now)
+	h.dispatch(ctx)
+	if h.flushBy == 0 {
+		h.flushBy = now + flushDelay
+	}
+	if !h.writing && (h.running == 0 || now >= h.flushBy) {
+		h.flushBy = 0
+		h.flush()
+	}
+	if err := h.replica.Err(); err != nil {
+		h.node.fail(err)
+	}
+	if at, ok := h.replica.Deadline(); ok && at > now {
+		h.wakeAt(at, now)
+	}
+	if h.flushBy != 0 && !h.writing {
+		h.wakeAt(h.flushBy, now)
+	}
+}
+
+func (h *hub) wakeAt(at, now time.Duration) {
+	switch {
+	case h.timerDue != 0 && h.timerDue <= at:
+		return
+	case h.timer == nil:
+		h.timer = time.AfterFunc(at-now, func() { h.node.tell(tick{}) })
+	default:
+		h.timer.Reset(at - now)
+	}
+	h.timerDue = at
+}
+
+// flush starts on the next commit. While one is being written the next one grows,
+// which is all there is to group commit.
+func (h *hub) flush() {
+	if !h.replica.Congested() {
+		h.node.links.release(h.credits)
+	}
+	c := h.replica.Flush()
+	if c == nil || h.replica.Err() != nil {
+		return
+	}
+	if _, inMemory := h.node.cfg.Store.(*store.Memory); c.Write && !inMemory {
+		h.writing = true
+		h.node.writes <- c
+	} else if h.node.carryOut(c) {
+		h.conclude(c)
+	}
+}
+
+// conclude does the hub's share of a commit that has been carried out.
+func (h *hub) conclude(c *replica.Commit) {
+	for _, result := range c.Results {
+		waiting := slices.DeleteFunc(h.waiters[result.Slot], func(w *requested) bool {
+			return result.Answers(w.Request) && !w.reply(result)
+		})
+		if h.waiters[result.Slot] = waiting; len(waiting) == 0 {
+			delete(h.waiters, result.Slot)
+		}
+	}
+	for _, s := range c.Serves {
+		h.node.serve(s)
+	}
+	for _, f := range c.Faults {
+		h.node.links.logFault(f)
+	}
+}

@@ -1,0 +1,123 @@
+package actors
+
+import (
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/wire"
+)
+
+const (
+	// inboundQuota bounds the memory that one peer's frames take in the hub's mailbox.
+	inboundQuota = 4 << 20
+	// logInterval is the least time between two log lines on one peer and topic.
+	logInterval = 10 * time.Second
+)
+
+// links is the node's wire.Handler. It passes what happens on to the hub.
+type links struct {
+	node   *Node
+	quotas []*semaphore.Weighted
+
+	mu       sync.Mutex
+	problems []string
+	loggedAt map[topic]time.Time
+}
+
+type topic struct {
+	peer int
+	name string
+}
+
+func newLinks(n *Node) *links {
+	size := n.cfg.Replica.Group.N
+	l := &links{node: n, problems: make([]string, size), loggedAt: make(map[topic]time.Time)}
+	for range size {
+		l.quotas = append(l.quotas, semaphore.NewWeighted(inboundQuota))
+	}
+	return l
+}
+
+func (l *links) running() bool { return l.node.ctx.Err() == nil }
+
+func (l *links) Up(peer int) {
+	if l.running() {
+		l.setProblem(peer, "")
+		l.log(slog.LevelInfo, topic{peer, "up"}, "link is up")
+		l.node.tell(linkUp{peer: peer})
+	}
+}
+
+func (l *links) Down(peer int, cause error) {
+	if l.running() {
+		l.log(slog.LevelInfo, topic{peer, "down"}, "link is down", slog.Any("cause", cause))
+		l.node.tell(linkDown{peer: peer, cause: cause})
+	}
+}
+
+func (l *links) Refused(peer int, cause error) {
+	if l.node.cfg.Replica.Group.Has(peer) {
+		l.setProblem(peer, cause.Error())
+	} else {
+		peer = -1
+	}
+	l.log(slog.LevelWarn, topic{peer, "refused"}, "handshake refused", slog.Any("cause", cause))
+}
+
+// Receive blocks while the peer is over its quota: the hub's mailbox has no bound of its own.
+func (l *links) Receive(peer int, msgs []wire.Message) {
+	weight := int(unsafe.Sizeof(frame{})) + cap(msgs)*int(unsafe.Sizeof(wire.Message{}))
+	for i := range msgs {
+		weight += len(msgs[i].Payload)
+	}
+	f := &frame{peer: peer, msgs: msgs, weight: int64(min(weight, inboundQuota))}
+	if l.running() && l.quotas[peer].Acquire(l.node.ctx, f.weight) == nil {
+		l.node.tell(f)
+	}
+}
+
+// release gives the peers back what their frames took of their quotas, and zeroes it.
+func (l *links) release(credits []int64) {
+	for peer, weight := range credits {
+		if weight > 0 {
+			l.quotas[peer].Release(weight)
+			credits[peer] = 0
+		}
+	}
+}
+
+func (l *links) setProblem(peer int, problem string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.problems[peer] = problem
+}
+
+func (l *links) problemsByMember() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.problems)
+}
+
+func (l *links) logFault(f instance.Fault) {
+	l.log(slog.LevelWarn, topic{f.Member, string(f.Kind)}, "peer misbehaves", slog.String("fault", string(f.Kind)))
+}
+
+// log writes a line about a peer, at a rate that the peer cannot raise.
+func (l *links) log(level slog.Level, t topic, message string, attrs ...slog.Attr) {
+	l.mu.Lock()
+	last, seen := l.loggedAt[t]
+	due := !seen || time.Since(last) >= logInterval
+	if due {
+		l.loggedAt[t] = time.Now()
+	}
+	l.mu.Unlock()
+	if due {
+		l.node.cfg.Logger.LogAttrs(l.node.ctx, level, message, append(attrs, slog.Int("peer", t.peer))...)
+	}
+}

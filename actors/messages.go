@@ -1,0 +1,65 @@
+package actors
+
+import (
+	"context"
+
+	"github.com/dbft/dbft/internal/machine"
+	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/wire"
+)
+
+// quiet marks a message that may meet a stopped actor while the node shuts down.
+type quiet struct{}
+
+func (quiet) IgnoreDeadLetterLogging() {}
+
+// turn goes from the hub to a machine's actor, and back once the task has run.
+type turn struct {
+	quiet
+	*machine.Task
+}
+
+// The hub's other messages.
+type (
+	linkUp struct {
+		quiet
+		peer int
+	}
+	linkDown struct {
+		quiet
+		peer  int
+		cause error
+	}
+	frame struct {
+		quiet
+		peer   int
+		msgs   []wire.Message
+		weight int64
+	}
+	submitted struct {
+		quiet
+		*replica.Submission
+	}
+	requested struct {
+		quiet
+		replica.Request
+		ctx   context.Context
+		reply func(replica.Result) bool
+	}
+	written struct {
+		quiet
+		*replica.Commit
+	}
+	applied struct {
+		quiet
+		height uint64
+	}
+	statusWanted struct {
+		quiet
+		reply chan<- replica.Status
+	}
+	// tick comes from the timer.
+	tick struct{ quiet }
+	// settle is the hub's note to itself, behind all that is in its mailbox.
+	settle struct{ quiet }
+)

@@ -1,0 +1,164 @@
+// Package actors runs a node as a tree of protoactor actors. It is the engine
+// behind package dbft, which is the way to use it: [Start] takes types that only
+// this module can make.
+//
+//	hub                the replica: windows, routing, timers, the log's rules
+//	├── RB[h,k]        one actor for each reliable broadcast,
+//	├── Binary[h,k]    each binary consensus
+//	└── BV[h,k,r]      and each BV-broadcast, supervised by the hub
+//
+// What may block has a goroutine instead of an actor: the disk, the application,
+// and serving blocks to each peer.
+package actors
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+
+	"github.com/asynkron/protoactor-go/actor"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/dbft/dbft/internal/chain"
+	"github.com/dbft/dbft/internal/machine"
+	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/wire"
+)
+
+// Config is what a node is made of. Nothing has a default.
+type Config struct {
+	Replica replica.Config
+	// Store is closed by the node, also if Start fails.
+	Store   store.Store
+	Network wire.Network
+	Link    wire.Config
+	// PoolSize bounds the weight of the submissions that are not yet applied.
+	PoolSize int
+	// Apply, unless nil, gets each block after the height Applied, in order.
+	Apply   func(*chain.Block) error
+	Applied uint64
+	Logger  *slog.Logger
+
+	probe func(machine.Address) // see machine.Task
+}
+
+// Node is a running node.
+type Node struct {
+	cfg      Config
+	root     *actor.RootContext
+	hub      *actor.PID
+	endpoint wire.Endpoint
+	links    *links
+	feed     *feed
+	pool     *semaphore.Weighted
+
+	writes    chan *replica.Commit
+	toApply   chan *replica.Commit
+	toServe   []chan uint64
+	workers   sync.WaitGroup
+	joined    chan struct{} // the hub waits for it, since it needs the endpoint
+	hubExited chan struct{}
+
+	ctx    context.Context // ends when the node starts to stop
+	cancel context.CancelCauseFunc
+	done   chan struct{}
+	err    error // set before done is closed
+}
+
+// ErrClosed means that the node has stopped.
+var ErrClosed = errors.New("node is closed")
+
+// Start spawns a node's hub with spawner, which becomes its supervisor.
+func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
+	core, err := replica.New(cfg.Replica, cfg.Store)
+	if err != nil {
+		return nil, errors.Join(err, cfg.Store.Close())
+	}
+	feed, err := newFeed(cfg.Store, cfg.Replica.Identity)
+	if err != nil {
+		return nil, errors.Join(err, cfg.Store.Close())
+	}
+	n := &Node{
+		cfg:       cfg,
+		root:      spawner.ActorSystem().Root,
+		feed:      feed,
+		pool:      semaphore.NewWeighted(int64(cfg.PoolSize)),
+		writes:    make(chan *replica.Commit, 1),
+		toApply:   make(chan *replica.Commit, replica.MaxUnappliedBlocks),
+		toServe:   make([]chan uint64, cfg.Replica.Group.N),
+		joined:    make(chan struct{}),
+		hubExited: make(chan struct{}),
+		done:      make(chan struct{}),
+	}
+	n.ctx, n.cancel = context.WithCancelCause(context.Background())
+	n.links = newLinks(n)
+	stored := cfg.Store.Height()
+	h := newHub(n, core)
+	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }))
+	if n.endpoint, err = cfg.Network.Join(cfg.Link, n.links); err != nil {
+		n.cancel(err)
+		close(n.joined)
+		n.stopHub()
+		return nil, errors.Join(err, cfg.Store.Close())
+	}
+	close(n.joined)
+	n.workers.Go(n.writeLoop)
+	n.workers.Go(func() { n.applyLoop(stored) })
+	n.tell(tick{})
+	go n.stopWhenCancelled()
+	return n, nil
+}
+
+// tell sends the hub a message.
+func (n *Node) tell(message actor.IgnoreDeadLetterLogging) { n.root.Send(n.hub, message) }
+
+// fail stops the node. Only the first cause counts.
+func (n *Node) fail(err error) {
+	if n.ctx.Err() == nil {
+		n.cfg.Logger.Error("node stops", "error", err)
+	}
+	n.cancel(fmt.Errorf("%w: %w", ErrClosed, err))
+}
+
+func (n *Node) stopHub() {
+	n.root.Stop(n.hub)
+	<-n.hubExited
+}
+
+func (n *Node) stopWhenCancelled() {
+	<-n.ctx.Done()
+	n.stopHub()
+	linkErr := n.endpoint.Close()
+	n.workers.Wait()
+	n.err = errors.Join(linkErr, n.cfg.Store.Close())
+	if cause := context.Cause(n.ctx); cause != ErrClosed { //nolint:errorlint // a failure wraps ErrClosed
+		n.err = cause
+	}
+	close(n.done)
+}
+
+// Close stops the node and waits for its goroutines. It returns what Err does.
+func (n *Node) Close() error {
+	n.cancel(ErrClosed)
+	<-n.done
+	return n.err
+}
+
+// Done is closed when the node has stopped.
+func (n *Node) Done() <-chan struct{} { return n.done }
+
+// Err returns why the node failed, or nil if it is running or was closed.
+func (n *Node) Err() error {
+	select {
+	case <-n.done:
+		return n.err
+	default:
+		return nil
+	}
+}
+
+// Lifetime ends when the node starts to stop. Its cause wraps ErrClosed.
+func (n *Node) Lifetime() context.Context { return n.ctx }

@@ -1,0 +1,84 @@
+package dbft
+
+import (
+	"context"
+	"encoding/hex"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/dbft/dbft/internal/chain"
+)
+
+// Hash is a block's SHA-256 hash. Its text form is 64 hexadecimal digits.
+type Hash [32]byte
+
+func (h Hash) String() string { return hex.EncodeToString(h[:]) }
+
+// MarshalText implements encoding.TextMarshaler.
+func (h Hash) MarshalText() ([]byte, error) { return []byte(h.String()), nil }
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (h *Hash) UnmarshalText(text []byte) error {
+	if len(text) != hex.EncodedLen(len(h)) {
+		return fmt.Errorf("a hash has %d hexadecimal digits, not %d", hex.EncodedLen(len(h)), len(text))
+	}
+	_, err := hex.Decode(h[:], text)
+	return err
+}
+
+// Block is one height of the log, the same at every correct member. It may be empty.
+type Block struct {
+	// Height counts from 1.
+	Height uint64
+	// Parent is the hash of the block before or, at height 1, the cluster's identity.
+	Hash, Parent Hash
+	// Txs are in log order. Their bytes are the node's own: do not change them.
+	Txs [][]byte
+	// Batches says, in the order of Txs, through which members they came.
+	Batches []Batch
+}
+
+// Batch is one member's share of a block.
+type Batch struct {
+	Proposer int
+	// Txs is the number of transactions.
+	Txs int
+}
+
+func newBlock(b *chain.Block) *Block {
+	block := &Block{Height: b.Height, Hash: Hash(b.Hash), Parent: Hash(b.Parent)}
+	block.Txs = slices.AppendSeq(make([][]byte, 0, b.Len()), b.Txs())
+	for _, part := range b.Parts {
+		block.Batches = append(block.Batches, Batch{part.Proposer, part.Len()})
+	}
+	return block
+}
+
+// Block returns a committed block, or ErrNoBlock.
+func (n *Node) Block(height uint64) (*Block, error) {
+	b, err := n.engine.Block(height)
+	if err != nil {
+		return nil, err
+	}
+	return newBlock(b), nil
+}
+
+// Blocks yields the blocks from a height on (0 means 1): first those that are
+// committed, then each new one. It ends with an error, when the context ends or the
+// node stops. A slow reader holds nobody up, but at a node without a Dir it gets
+// ErrNoBlock once it is further behind than Config.History.
+func (n *Node) Blocks(ctx context.Context, from uint64) iter.Seq2[*Block, error] {
+	return func(yield func(*Block, error) bool) {
+		for height := max(from, 1); ; height++ {
+			var block *Block
+			err := n.engine.AwaitHeight(ctx, height)
+			if err == nil {
+				block, err = n.Block(height)
+			}
+			if !yield(block, err) || err != nil {
+				return
+			}
+		}
+	}
+}

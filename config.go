@@ -1,0 +1,194 @@
+package dbft
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/chain"
+	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/wire"
+)
+
+type (
+	// Member is a member's UDP address and public key.
+	Member = wire.Member
+	// PrivateKey is a member's secret. Export and ParsePrivateKey convert it to and from text.
+	PrivateKey = wire.PrivateKey
+	// PublicKey is what the other members know of a PrivateKey.
+	PublicKey = wire.PublicKey
+)
+
+// GenerateKey returns a new random key.
+func GenerateKey() PrivateKey { return wire.GenerateKey() }
+
+// ParsePrivateKey reads what PrivateKey.Export wrote.
+func ParsePrivateKey(text string) (PrivateKey, error) { return wire.ParsePrivateKey(text) }
+
+// Defaults and limits of a [Config].
+const (
+	DefaultMaxTxSize = 1 << 20
+	DefaultPipeline  = 8
+	// MaxMembers is the size of the largest cluster.
+	MaxMembers = instance.MaxMembers
+
+	maxTxSizeLimit  = 16 << 20
+	maxPipeline     = 64
+	defaultPoolSize = 16 << 20
+	defaultHistory  = 64 << 20
+)
+
+// Config describes one node. Only Members and Key are required.
+type Config struct {
+	// Members lists the whole cluster, in the same order at every node. A member's
+	// place in the list is its number.
+	Members []Member
+	// Key is this member's, and tells the node which member it is.
+	Key PrivateKey
+
+	// Name, MaxTxSize and Pipeline must be the same at every member. With the
+	// members' keys they make the cluster's identity, and cannot change later.
+	Name string
+	// MaxTxSize is the size of the largest transaction or value: 1 MiB by default, 16 MiB at most.
+	MaxTxSize int
+	// Pipeline is the number of heights that run at once: 8 by default, 64 at most.
+	Pipeline int
+
+	// Listen is the local UDP address, if it is not this member's Address.
+	Listen string
+
+	// Dir is the folder for blocks and votes. Without one, the node forgets
+	// everything when it stops, and must come back with Rejoin.
+	Dir string
+	// Existing makes Start fail with ErrNoData if Dir holds no data, instead of
+	// starting as a new member. Set it on every start but the first, or always and
+	// call CreateData once: a member that has forgotten its votes is a faulty one.
+	Existing bool
+	// Rejoin starts a member that has lost its data. It catches up, votes at no
+	// height where it may have voted before, and then takes transactions again. Use
+	// no earlier slot number again with it. Rejoin does nothing if Dir holds data.
+	Rejoin bool
+
+	// Valid judges each transaction, and ValidValue each value given to Propose.
+	// What they refuse is never committed or decided. They are called concurrently,
+	// and must give the same answer at every member at any time: they may look at
+	// their argument only, and not change it. Nil accepts everything.
+	Valid, ValidValue func([]byte) bool
+	// App, unless nil, is given the blocks.
+	App App
+
+	// PoolSize bounds the bytes of transactions that the node has accepted and not
+	// yet committed: 16 MiB by default, or twice MaxTxSize if that is more.
+	PoolSize int
+	// History bounds the bytes of blocks that a node without a Dir keeps: 64 MiB by
+	// default. A reader or a member that falls further behind cannot catch up.
+	History int
+	// Timeouts gives the timers of each round of a binary consensus. They must grow
+	// past the network's delay. The default is instance.DefaultTimeouts.
+	Timeouts func(round int) time.Duration
+
+	// Network carries the messages. The default is QUIC.
+	Network wire.Network
+	// Logger may be nil, for silence.
+	Logger *slog.Logger
+}
+
+// App is the application that a log is for.
+type App interface {
+	// Applied returns the height of the last block whose effects the application
+	// holds, or 0. It is called once, at the start.
+	Applied() uint64
+	// Apply gets each later block exactly once, in order, after it is stored and
+	// before its receipts go out. The node stops if it returns an error, and falls
+	// behind if it is slow. It must not wait for a receipt, nor call Close.
+	Apply(*Block) error
+}
+
+// withDefaults checks a config, and fills in what it leaves out.
+func (c Config) withDefaults() (Config, error) {
+	c.Members = slices.Clone(c.Members)
+	c.MaxTxSize = cmp.Or(c.MaxTxSize, DefaultMaxTxSize)
+	c.Pipeline = cmp.Or(c.Pipeline, DefaultPipeline)
+	c.PoolSize = cmp.Or(c.PoolSize, max(defaultPoolSize, 2*c.MaxTxSize))
+	c.History = cmp.Or(c.History, defaultHistory)
+	if c.Network == nil {
+		c.Network = wire.QUIC{}
+	}
+	if c.Logger == nil {
+		c.Logger = slog.New(slog.DiscardHandler)
+	}
+	if problem := c.problem(); problem != "" {
+		return c, fmt.Errorf("%w: %s", ErrConfig, problem)
+	}
+	return c, nil
+}
+
+func (c *Config) problem() string {
+	switch {
+	case len(c.Members) < 1 || len(c.Members) > MaxMembers:
+		return fmt.Sprintf("a cluster has 1 to %d members, not %d", MaxMembers, len(c.Members))
+	case c.self() < 0:
+		return fmt.Sprintf("no member has this node's public key, %v", c.Key.Public())
+	case c.MaxTxSize < 1 || c.MaxTxSize > maxTxSizeLimit:
+		return fmt.Sprintf("MaxTxSize must be 1 to %d, not %d", maxTxSizeLimit, c.MaxTxSize)
+	case c.Pipeline < 1 || c.Pipeline > maxPipeline:
+		return fmt.Sprintf("Pipeline must be 1 to %d, not %d", maxPipeline, c.Pipeline)
+	case c.PoolSize < weightOf(1, c.MaxTxSize+chain.MaxKeySize):
+		return fmt.Sprintf("PoolSize must be %d or more, to hold the largest transaction", weightOf(1, c.MaxTxSize+chain.MaxKeySize))
+	case c.History < 0:
+		return "History must not be negative"
+	case c.Existing && c.Dir == "":
+		return "Existing needs a Dir"
+	case c.Rejoin && instance.Group{N: len(c.Members)}.T() == 0:
+		return "a member cannot rejoin a cluster of fewer than 4, which makes no block without it"
+	}
+	for i, m := range c.Members {
+		if first := c.memberWith(m.Key); first != i {
+			return fmt.Sprintf("members %d and %d have the same key", first, i)
+		}
+	}
+	return ""
+}
+
+func (c *Config) self() int { return c.memberWith(c.Key.Public()) }
+
+func (c *Config) memberWith(key PublicKey) int {
+	return slices.IndexFunc(c.Members, func(m Member) bool { return m.Key == key })
+}
+
+// cluster is what all members must agree on. Its identity is in every stored
+// chain, so the names and the order of these settings never change.
+func (c *Config) cluster() wire.Cluster {
+	return wire.Cluster{Members: c.Members, Settings: []wire.Setting{
+		{Name: "name", Value: c.Name},
+		{Name: "max_tx_size", Value: strconv.Itoa(c.MaxTxSize)},
+		{Name: "pipeline", Value: strconv.Itoa(c.Pipeline)},
+	}}
+}
+
+func (c *Config) link() wire.Config {
+	return wire.Config{
+		Cluster: c.cluster(), Self: c.self(), Key: c.Key, Listen: c.Listen,
+		MaxPayload: chain.MaxPayload(c.MaxTxSize), Logger: c.Logger,
+	}
+}
+
+func (c *Config) replica() replica.Config {
+	// Larger blocks than this add latency and memory, and no throughput.
+	const blockSize, minBatch, maxBatch = 2 << 20, 32 << 10, 1 << 20
+	return replica.Config{
+		Group:      instance.Group{N: len(c.Members), Self: c.self()},
+		Identity:   c.cluster().Identity(),
+		Pipeline:   c.Pipeline,
+		MaxTx:      c.MaxTxSize,
+		BatchSize:  min(max(blockSize/len(c.Members), minBatch), maxBatch),
+		KeyHorizon: chain.KeyHorizon,
+		Valid:      c.Valid, ValidValue: c.ValidValue,
+		Timeouts: c.Timeouts,
+		Rejoin:   c.Rejoin,
+	}
+}

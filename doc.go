@@ -1,0 +1,13 @@
+// Package dbft orders transactions among n known members, of which fewer than a
+// third may lie, stall or crash. It implements DBFT, a Byzantine consensus with no
+// leader and no signatures, and a replicated log on top of it.
+//
+// Each member runs one [Node], from [Start]. [Node.Submit] puts a transaction into
+// the log; an [App] or [Node.Blocks] reads the log, which is the same at every
+// correct member. [Node.Propose] and [Node.ProposeBit] agree on single values.
+// [StartLocal] runs a whole cluster in one process, and [Props] runs a node under
+// a protoactor supervisor of your own.
+//
+// The package has no global state, logs only to the logger that it is given, and
+// leaves no goroutine behind after [Node.Close].
+package dbft

@@ -1,0 +1,76 @@
+package dbft
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/dbft/dbft/wire"
+)
+
+// Local is a whole cluster in one process, for tests and experiments.
+type Local struct {
+	// Nodes are in the order of their member numbers.
+	Nodes []*Node
+
+	configs []Config
+}
+
+// StartLocal starts n nodes with new keys, linked by QUIC on free loopback ports.
+// Each option is called with each node's number and Config, in the nodes' order,
+// before that node starts. The nodes may not all be linked yet when it returns.
+func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config)) (*Local, error) {
+	if n < 1 || n > MaxMembers {
+		return nil, fmt.Errorf("%w: a cluster has 1 to %d members, not %d", ErrConfig, MaxMembers, n)
+	}
+	network, addresses, err := wire.Loopback(n)
+	if err != nil {
+		return nil, err
+	}
+	keys, members := make([]PrivateKey, n), make([]Member, n)
+	for i := range n {
+		keys[i] = GenerateKey()
+		members[i] = Member{Address: addresses[i], Key: keys[i].Public()}
+	}
+	l := &Local{}
+	for i := range n {
+		cfg := Config{Members: members, Key: keys[i], Network: network}
+		for _, option := range options {
+			option(i, &cfg)
+		}
+		node, err := Start(ctx, cfg)
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("node %d: %w", i, err), l.Close())
+		}
+		l.Nodes, l.configs = append(l.Nodes, node), append(l.configs, cfg)
+	}
+	return l, nil
+}
+
+// Restart closes node i, if it still runs, and puts a new one with the same Config,
+// changed by the options, into Nodes[i]. A node without a Dir rejoins.
+func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)) error {
+	_ = l.Nodes[i].Close() // if it had failed, that is why it is restarted
+	cfg := l.configs[i]
+	cfg.Rejoin = cfg.Dir == ""
+	for _, option := range options {
+		option(&cfg)
+	}
+	node, err := Start(ctx, cfg)
+	if err == nil {
+		l.Nodes[i] = node
+	}
+	return err
+}
+
+// Close closes all nodes, and returns the errors of those that had failed.
+func (l *Local) Close() error {
+	errs := make([]error, len(l.Nodes))
+	var closing sync.WaitGroup
+	for i, node := range l.Nodes {
+		closing.Go(func() { errs[i] = node.Close() })
+	}
+	closing.Wait()
+	return errors.Join(errs...)
+}

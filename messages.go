@@ -1,0 +1,79 @@
+package dbft
+
+// The messages of the actor from [Props]. Send pointers to them with Request or
+// RequestFuture, so that the actor knows whom to answer. Each behaves like the
+// method of [Node] with the same name.
+type (
+	// Submit is answered by Committed. An actor must not block, so when the pool
+	// is full the answer is ErrBusy at once.
+	Submit struct{ Txs []Tx }
+	// Committed has one receipt for each transaction, or an error.
+	Committed struct {
+		Request  *Submit
+		Receipts []Receipt
+		Err      error
+	}
+
+	// Propose is answered by Decided.
+	Propose struct {
+		Slot  uint64
+		Value []byte
+	}
+	// Decided is the result of a Propose.
+	Decided struct {
+		Slot  uint64
+		Value []byte
+		Err   error
+	}
+
+	// ProposeBit is answered by DecidedBit.
+	ProposeBit struct {
+		Slot uint64
+		Bit  bool
+	}
+	// DecidedBit is the result of a ProposeBit.
+	DecidedBit struct {
+		Slot uint64
+		Bit  bool
+		Err  error
+	}
+
+	// Broadcast takes part in a reliable broadcast, and is answered by Delivered.
+	Broadcast struct {
+		Slot   uint64
+		Sender int
+		Value  []byte
+	}
+	// Delivered is the result of a Broadcast.
+	Delivered struct {
+		Slot   uint64
+		Sender int
+		Value  []byte
+		Err    error
+	}
+
+	// BroadcastBit takes part in a BV-broadcast. It is answered by one DeliveredBit
+	// for each bit that is delivered, so once or twice.
+	BroadcastBit struct {
+		Slot uint64
+		Bit  bool
+	}
+	// DeliveredBit is a bit that a correct member broadcast, and all will deliver.
+	DeliveredBit struct {
+		Slot uint64
+		Bit  bool
+		Err  error
+	}
+
+	// GetBlock is answered by GotBlock as soon as the height is committed. To
+	// follow the log, ask for the next height after each answer.
+	GetBlock struct{ Height uint64 }
+	// GotBlock is the result of a GetBlock.
+	GotBlock struct {
+		Block *Block
+		Err   error
+	}
+
+	// GetStatus is answered by a *Status.
+	GetStatus struct{}
+)

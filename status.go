@@ -1,0 +1,147 @@
+package dbft
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dbft/dbft/actors"
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/wire"
+)
+
+// Status is a snapshot of a node.
+type Status struct {
+	// Self is this member's number.
+	Self int
+	// Height and BlockHash are those of the last committed block. At height 0 the
+	// hash is the cluster's identity.
+	Height    uint64
+	BlockHash Hash
+	// Txs counts the transactions since the first block, keyed retries included.
+	Txs uint64
+	// PoolTxs and PoolBytes count what this node has accepted and not yet committed.
+	PoolTxs, PoolBytes int
+
+	// Ready means that the node has links to a quorum and is not catching up.
+	Ready      bool
+	CatchingUp bool
+	// Waiting says in words what holds the node up. It is empty if nothing does.
+	Waiting string
+
+	// Members describes every member, this one too. It is empty once the node has stopped.
+	Members []MemberStatus
+	// Open lists the heights that are being agreed on.
+	Open []HeightStatus
+}
+
+// MemberStatus is what a node knows of a member.
+type MemberStatus struct {
+	Address string
+	Linked  bool
+	// Problem says why the last handshake was refused, until one succeeds.
+	Problem string
+	// Height is what the member says it has committed.
+	Height uint64
+	// Absent means that the node does not wait for this member's proposals.
+	Absent bool
+	// Faults counts the member's misbehaviour by kind, since this node started.
+	Faults map[string]uint64
+	// Link has the round trip and the traffic.
+	Link wire.Stats
+}
+
+// HeightStatus describes an open height.
+type HeightStatus struct {
+	Height uint64
+	// Instances has one entry for each member's proposal.
+	Instances []InstanceStatus
+}
+
+// InstanceStatus describes the agreement on one member's proposal.
+type InstanceStatus struct {
+	// Delivered means that the proposal has arrived by reliable broadcast.
+	Delivered bool
+	// Round is that of the binary consensus, or 0 before it starts.
+	Round int
+	// Accepted is the decision, if Decided.
+	Decided, Accepted bool
+}
+
+// Status returns a snapshot of the node.
+func (n *Node) Status() Status {
+	raw := n.engine.Status()
+	st := Status{
+		Self: n.self, Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
+		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp,
+	}
+	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
+	st.Ready = raw.Linked >= group.Quorum() && !raw.CatchingUp
+	st.Waiting = waitingFor(&raw, group)
+	for k, p := range raw.Peers {
+		m := MemberStatus{
+			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent,
+			Faults: make(map[string]uint64), Link: raw.Links[k],
+		}
+		if !p.Up {
+			m.Problem = raw.Problems[k]
+		}
+		for kind, count := range p.Faults {
+			m.Faults[string(kind)] = count
+		}
+		st.Members = append(st.Members, m)
+	}
+	for _, h := range raw.Open {
+		open := HeightStatus{Height: h.Height}
+		for _, i := range h.Instances {
+			decided := i.Decision != nil
+			open.Instances = append(open.Instances, InstanceStatus{i.Delivered, i.Round, decided, decided && i.Decision.Bit == 1})
+		}
+		st.Open = append(st.Open, open)
+	}
+	return st
+}
+
+// stalledAfter is how long a height may take before Status says whom it waits for.
+const stalledAfter = 2 * time.Second
+
+func waitingFor(st *actors.Status, g instance.Group) string {
+	switch {
+	case len(st.Peers) == 0:
+		return "the node has stopped"
+	case st.Linked < g.Quorum():
+		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; waiting for %s",
+			g.Quorum(), g.N, st.Linked, listMembers(g, func(k int) bool { return !st.Peers[k].Known }))
+	case st.ApplicationBehind:
+		return "waiting for this node's application to apply its blocks"
+	case st.Fence > st.Height:
+		return fmt.Sprintf("rejoining: at height %d, and not voting until it is past all heights where it may have voted", st.Height)
+	case st.CatchingUp:
+		return fmt.Sprintf("catching up: at height %d of %d", st.Height, st.Frontier)
+	case st.Stalled < stalledAfter:
+		return ""
+	}
+	next := st.Open[0]
+	stalled := fmt.Sprintf("height %d has been open for %v", next.Height, st.Stalled.Round(time.Second))
+	if next.Heard.Len()+1 < g.Quorum() {
+		return stalled + "; waiting for votes from " + listMembers(g, func(k int) bool { return k != g.Self && !next.Heard.Has(k) })
+	}
+	return stalled + "; waiting for agreement on the proposals of " + listMembers(g, func(k int) bool {
+		i := next.Instances[k]
+		return i.Decision == nil || i.Decision.Bit == 1 && !i.Delivered
+	})
+}
+
+func listMembers(g instance.Group, include func(int) bool) string {
+	var numbers []string
+	for k := range g.N {
+		if include(k) {
+			numbers = append(numbers, strconv.Itoa(k))
+		}
+	}
+	if len(numbers) == 1 {
+		return "member " + numbers[0]
+	}
+	return "members " + strings.Join(numbers, ", ")
+}

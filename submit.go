@@ -1,0 +1,136 @@
+package dbft
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/dbft/dbft/internal/chain"
+	"github.com/dbft/dbft/internal/replica"
+)
+
+// MaxKeySize is the size of the longest idempotency key.
+const MaxKeySize = chain.MaxKeySize
+
+// Tx is a transaction for [Node.Enqueue].
+type Tx struct {
+	Data []byte
+	// Key, unless empty, makes a retry safe, at this node or another: the same Key
+	// and Data commit once, and every try gets the first receipt. That holds until
+	// 100,000 more keyed transactions have committed. Without a key, two equal
+	// transactions are two transactions.
+	Key string
+}
+
+// Receipt says where a transaction committed: it is Txs[Index] of that block. By
+// then the block is on the node's disk, if it has one, and its App has applied it.
+type Receipt struct {
+	Height    uint64
+	Index     int
+	BlockHash Hash
+}
+
+// Submit commits a transaction and returns its receipt. If the context ends or the
+// node stops first, the transaction may commit all the same; see [Tx] for safe retries.
+func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
+	pending, err := n.Enqueue(ctx, Tx{Data: tx})
+	if err != nil {
+		return Receipt{}, err
+	}
+	receipts, err := pending.Wait(ctx)
+	if err != nil {
+		return Receipt{}, err
+	}
+	return receipts[0], nil
+}
+
+// Enqueue copies transactions into the node's pool, all or none, without waiting
+// for them to commit. While the node runs, each then commits exactly once, and in
+// the order in which the node took them.
+//
+// While the pool is full, Enqueue waits. If the context ends first, the error wraps
+// ErrBusy. A context that has ended already makes it a try that does not wait.
+func (n *Node) Enqueue(ctx context.Context, txs ...Tx) (*Pending, error) {
+	return n.enqueue(ctx, txs, func(*Pending) {})
+}
+
+func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) (*Pending, error) {
+	size := 0
+	for i, tx := range txs {
+		if err := n.checkTx(tx); err != nil && len(txs) > 1 {
+			return nil, fmt.Errorf("txs[%d]: %w", i, err)
+		} else if err != nil {
+			return nil, err
+		}
+		size += len(tx.Data) + len(tx.Key)
+	}
+	weight := weightOf(len(txs), size)
+	if weight > n.cfg.PoolSize {
+		return nil, fmt.Errorf("%w: %d transactions of %d bytes in all do not fit the pool of %d; send fewer at once",
+			ErrTooLarge, len(txs), size, n.cfg.PoolSize)
+	}
+	s := replica.NewSubmission(len(txs), size)
+	for _, tx := range txs {
+		s.Add(tx.Key, tx.Data)
+	}
+	p := &Pending{node: n, submission: s, done: make(chan struct{})}
+	s.Notify = func() {
+		close(p.done)
+		committed(p)
+	}
+	if len(txs) == 0 {
+		s.Notify()
+	} else if err := n.engine.Submit(ctx, s, weight); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+func (n *Node) checkTx(tx Tx) error {
+	if len(tx.Key) > MaxKeySize {
+		return fmt.Errorf("idempotency key is %w: %d bytes, and the limit is %d", ErrTooLarge, len(tx.Key), MaxKeySize)
+	}
+	return n.check("transaction", tx.Data, n.cfg.Valid)
+}
+
+func (n *Node) check(what string, data []byte, valid func([]byte) bool) error {
+	if len(data) > n.cfg.MaxTxSize {
+		return fmt.Errorf("%s is %w: %d bytes, and the limit is %d", what, ErrTooLarge, len(data), n.cfg.MaxTxSize)
+	}
+	if valid != nil && !valid(data) {
+		return fmt.Errorf("%s is %w", what, ErrInvalid)
+	}
+	return nil
+}
+
+// weightOf is about the memory that one call's transactions take in the pool.
+func weightOf(count, size int) int {
+	const perCall, perTx = 384, 64
+	return perCall + count*perTx + size
+}
+
+// Pending stands for the transactions of one call of Enqueue.
+type Pending struct {
+	node       *Node
+	submission *replica.Submission
+	done       chan struct{}
+}
+
+// Done is closed once all the transactions have committed. It stays open if the
+// node stops first, so select on Node.Done too.
+func (p *Pending) Done() <-chan struct{} { return p.done }
+
+// Wait returns one receipt for each transaction, once all have committed.
+func (p *Pending) Wait(ctx context.Context) ([]Receipt, error) {
+	if _, err := await(ctx, p.node, p.done); err != nil {
+		return nil, err
+	}
+	return p.receipts(), nil
+}
+
+func (p *Pending) receipts() []Receipt {
+	receipts := make([]Receipt, len(p.submission.Positions))
+	for i, at := range p.submission.Positions {
+		receipts[i] = Receipt{at.Height, at.Index, Hash(at.Block)}
+	}
+	return receipts
+}
