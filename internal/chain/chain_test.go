@@ -43,7 +43,7 @@ func TestBlockStartsAtTheHeightsProposerAndSkipsWhatIsOutOfTurn(t *testing.T) {
 	if err := errors.Join(first.Verify(Hash{1}), second.Verify(first.Hash)); err != nil {
 		t.Error(err)
 	}
-	second.Batches[0].Payload[40]++
+	second.Batches[0].Payload[0]++
 	if second.Verify(first.Hash) == nil || first.Verify(Hash{2}) == nil {
 		t.Error("Verify accepts a changed batch or another parent")
 	}
