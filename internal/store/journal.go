@@ -1,0 +1,119 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+const (
+	journalMagic = "dbftdata"
+	headerSize   = 72
+	// maxJournalSize is where a segment is replaced, and so about what start-up reads.
+	maxJournalSize = 1 << 20
+)
+
+// journalHeader starts each segment of the journal.
+type journalHeader struct {
+	label
+	generation uint64
+	seal       seal
+}
+
+func (h *journalHeader) append(b []byte) []byte {
+	b = le.AppendUint16(le.AppendUint16(append(b, journalMagic...), formatVersion), membershipEpoch)
+	b = append(le.AppendUint32(b, uint32(h.self)), h.identity[:]...)
+	b = le.AppendUint64(le.AppendUint64(b, uint64(h.segmentSize)), h.generation)
+	b = le.AppendUint32(b, uint32(h.seal))
+	return le.AppendUint32(b, checksum(b[len(b)-(headerSize-4):]))
+}
+
+// journal appends commits to a segment. The segment's first commit is a
+// checkpoint: it holds all that is still needed of the segments before.
+type journal struct {
+	journalHeader
+	out   *appender
+	limit int64
+	body  []byte // reused from one commit to the next
+}
+
+// startJournal puts a segment with a checkpoint in the place of the older ones.
+// It overwrites the spare file, since a sync is cheapest when no file grows.
+func (f *folder) startJournal(generation uint64, checkpoint *commit) (*journal, error) {
+	files, err := f.fs.List(f.dir)
+	if err != nil {
+		return nil, err
+	}
+	j := &journal{journalHeader: journalHeader{f.label, generation, seal(f.fs.Salt())}}
+	size := min(f.segmentSize, maxJournalSize)
+	var length int64
+	err = f.appendTo(spareName, 0, func(a *appender) error {
+		j.out = a
+		a.write(j.journalHeader.append(nil))
+		err := j.write(checkpoint)
+		if length = a.end(); files[spareName] < size && length < size {
+			a.write(make([]byte, size-length))
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	// Doubling keeps the cost of copying many live votes in proportion to new ones.
+	j.limit = max(size, 2*length)
+
+	name := journalName(generation)
+	if err := f.rename(spareName, name); err != nil {
+		return nil, err
+	}
+	if err := f.retireJournals(files, 2*size); err != nil {
+		return nil, err
+	}
+	file, err := f.fs.OpenWriter(f.path(name))
+	if err != nil {
+		return nil, err
+	}
+	if j.out, err = resumeAppender(file, namedFile{f, name}, length); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return j, nil
+}
+
+// retireJournals makes the listed segments the spare file, or removes those above a size.
+func (f *folder) retireJournals(files listing, maxSpare int64) (err error) {
+	for _, name := range slices.Sorted(maps.Keys(files)) {
+		switch {
+		case generationOf(name) == 0 || err != nil:
+		case files[name] > maxSpare:
+			err = f.fs.Remove(f.path(name))
+		default:
+			err = f.rename(name, spareName)
+		}
+	}
+	return err
+}
+
+func (j *journal) write(c *commit) error {
+	body := c.append(j.body[:0])
+	if len(body) > maxBodySize {
+		return fmt.Errorf("%d bytes of votes are more than a journal record holds", len(body))
+	}
+	if cap(body) <= maxJournalSize {
+		j.body = body
+	}
+	j.out.write(j.seal.appendFrame(make([]byte, 0, frameSize), kindCommit, j.out.end(), body))
+	j.out.write(body)
+	return nil
+}
+
+func (j *journal) commit(c *commit) error {
+	if err := j.write(c); err != nil {
+		return err
+	}
+	return j.out.sync()
+}
+
+func (j *journal) full() bool { return j.out.end() >= j.limit }
+
+func (j *journal) close() error { return j.out.out.Close() }
