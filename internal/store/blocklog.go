@@ -1,9 +1,19 @@
 package store
 
 import (
+	"bufio"
 	"fmt"
+	"io"
+	"slices"
 
 	"github.com/dbft/dbft/internal/chain"
+)
+
+const (
+	scanBuffer = 256 << 10
+
+	badChecksum  = "a record fails its checksum"
+	beyondTheEnd = "a record goes beyond the end of the block log"
 )
 
 // snapshot reads the block log and the index as they were after one commit.
@@ -24,50 +34,62 @@ func (s *snapshot) ReadAt(p []byte, position int64) (int, error) {
 	return n + copy(p[n:], s.tail[position+inFiles-s.synced:]), nil
 }
 
-func (s *snapshot) read(e extent) ([]byte, error) {
+// record reads the record at e, checks it and returns its body.
+func (s *snapshot) record(kind byte, e extent) ([]byte, error) {
 	if e.end() > s.end() {
-		return nil, s.logDamage(e.position, "a record goes beyond the end of the block log")
+		return nil, s.logDamage(e.position, beyondTheEnd)
 	}
 	b := make([]byte, e.size)
-	_, err := s.ReadAt(b, e.position)
-	return b, err
-}
-
-// record returns the body of a record, which it checks.
-func (s *snapshot) record(kind byte, e extent) ([]byte, error) {
-	b, err := s.read(e)
-	if err != nil {
+	if _, err := s.ReadAt(b, e.position); err != nil {
 		return nil, err
 	}
-	frame, body, ok := s.seal().parseRecord(b, e.position)
+	return s.body(kind, b, e.position)
+}
+
+func (s *snapshot) body(kind byte, record []byte, position int64) ([]byte, error) {
+	frame, body, ok := s.seal().parseRecord(record, position)
 	switch {
 	case !ok:
-		return nil, s.logDamage(e.position, "a record fails its checksum")
+		return nil, s.logDamage(position, badChecksum)
 	case frame.newer():
 		return nil, newerFormat(s.dir, frame.version, frame.epoch)
-	case frame.kind != kind || frameSize+frame.size != e.size:
-		return nil, s.logDamage(e.position, "a record is not the one that belongs here")
+	case frame.kind != kind || frameSize+len(body) != len(record):
+		return nil, s.logDamage(position, "a record is not the one that belongs here")
 	}
 	return body, nil
 }
 
-// scan checks every record from a position on, and shows the blocks to visit.
-func (s *snapshot) scan(position int64, visit func(*blockRecord, extent) error) error {
+// scan checks every record from a position on, and shows visit each block's
+// record, whose body is valid only during the call.
+func (s *snapshot) scan(position int64, visit func(body []byte, e extent) error) error {
+	length := s.end() - position
+	in := bufio.NewReaderSize(io.NewSectionReader(s, position, length), int(min(length, scanBuffer)))
+	record := make([]byte, frameSize)
 	for position < s.end() {
-		b, err := s.read(extent{position, frameSize})
-		if err != nil {
+		if position+frameSize > s.end() {
+			return s.logDamage(position, beyondTheEnd)
+		}
+		if _, err := io.ReadFull(in, record[:frameSize]); err != nil {
 			return err
 		}
-		frame, ok := s.seal().parseFrame(b, position)
-		if !ok {
-			return s.logDamage(position, "a record fails its checksum")
-		}
+		frame, ok := s.seal().parseFrame(record[:frameSize], position)
 		e := extent{position, frameSize + frame.size}
-		var block *blockRecord
-		if frame.kind != kindBlock {
-			_, err = s.record(kindPayload, e)
-		} else if block, err = s.blockAt(e); err == nil {
-			err = visit(block, e)
+		if !ok {
+			return s.logDamage(position, badChecksum)
+		} else if e.end() > s.end() {
+			return s.logDamage(position, beyondTheEnd)
+		}
+		record = slices.Grow(record[:frameSize], int(frame.size))[:e.size]
+		if _, err := io.ReadFull(in, record[frameSize:]); err != nil {
+			return err
+		}
+		kind := byte(kindPayload)
+		if frame.kind == kindBlock {
+			kind = kindBlock
+		}
+		body, err := s.body(kind, record, position)
+		if err == nil && kind == kindBlock {
+			err = visit(body, e)
 		}
 		if err != nil {
 			return err
@@ -92,27 +114,18 @@ func (r *blockRecord) append(b []byte) []byte {
 	return b
 }
 
-func parseBlockRecord(body []byte) (*blockRecord, bool) {
+func (s *snapshot) parseBlock(body []byte, position int64) (*blockRecord, error) {
 	d := decoder{rest: body}
 	header, err := chain.ParseHeader(d.bytes())
 	if err != nil {
-		return nil, false
+		return nil, s.logDamage(position, err.Error())
 	}
 	r := &blockRecord{header, d.bytes(), make([]extent, len(header.Parts))}
 	for i := range r.batches {
 		r.batches[i] = d.extent()
 	}
-	return r, d.done()
-}
-
-func (s *snapshot) blockAt(e extent) (*blockRecord, error) {
-	body, err := s.record(kindBlock, e)
-	if err != nil {
-		return nil, err
-	}
-	r, ok := parseBlockRecord(body)
-	if !ok {
-		return nil, s.logDamage(e.position, "a block is malformed")
+	if !d.done() {
+		return nil, s.logDamage(position, "a block is malformed")
 	}
 	return r, nil
 }
@@ -123,7 +136,11 @@ func (s *snapshot) blockRecord(height uint64) (*blockRecord, error) {
 	if err != nil {
 		return nil, err
 	}
-	r, err := s.blockAt(entries[0].extent)
+	body, err := s.record(kindBlock, entries[0].extent)
+	if err != nil {
+		return nil, err
+	}
+	r, err := s.parseBlock(body, entries[0].position)
 	if err == nil && (r.header.Height != height || r.header.Hash != entries[0].hash) {
 		return nil, s.logDamage(entries[0].position, fmt.Sprintf("block %d is not the one that was stored", height))
 	}

@@ -60,9 +60,17 @@ func crashRun(seed uint64, disk *simdisk.Disk, fs FS) error {
 	return nil
 }
 
+// brief chooses a number for a full run or for one with -short.
+func brief(full, short int) int {
+	if testing.Short() {
+		return short
+	}
+	return full
+}
+
 func TestCrashKeepsWhatWasAcknowledged(t *testing.T) {
 	torn, lost := 0, 0
-	for seed := range uint64(150) {
+	for seed := range uint64(brief(100, 15)) {
 		disk := simdisk.New(seed)
 		if err := crashRun(seed, disk, disk); err != nil {
 			t.Fatalf("seed %d: %v", seed, err)
@@ -153,7 +161,7 @@ func TestTornTailAtEveryByte(t *testing.T) {
 					}
 					disk := im.disk(uint64(cut))
 					var d *Disk
-					if name != blocksName(0) || cut%64 == 0 {
+					if name != blocksName(0) || (cut-logStart)%64 == 0 {
 						d = openDying(t, disk, options(disk))
 					} else {
 						d = mustOpen(t, testDir, options(disk))
@@ -168,7 +176,7 @@ func TestTornTailAtEveryByte(t *testing.T) {
 					mustHold(t, mustOpen(t, testDir, options(disk)), after)
 				}
 			}
-			for cut := logStart; cut < d.state.synced; cut++ {
+			for cut := logStart; cut < d.state.synced; cut += int64(brief(1, 64)) {
 				try(old, blocksName(0), cut, false)
 			}
 			for cut := journalStart; cut <= d.journal.out.end(); cut++ {

@@ -91,9 +91,13 @@ func (s *snapshot) rebuildIndex() error {
 // scanChain checks the whole block log, and shows visit what the index should hold.
 func (s *snapshot) scanChain(visit func(height uint64, e indexEntry) error) error {
 	var height uint64
-	err := s.scan(0, func(r *blockRecord, e extent) error {
-		if height++; r.header.Height != height {
-			return s.logDamage(e.position, fmt.Sprintf("block %d stands in the place of block %d", r.header.Height, height))
+	err := s.scan(0, func(body []byte, e extent) error {
+		r, err := s.parseBlock(body, e.position)
+		if err != nil {
+			return err
+		}
+		if height++; r.header.Height != height || height > s.height() {
+			return s.logDamage(e.position, fmt.Sprintf("block %d is out of place", r.header.Height))
 		}
 		return visit(height, indexEntry{r.header.Hash, e})
 	})

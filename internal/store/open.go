@@ -150,7 +150,7 @@ func (s *snapshot) checkEnd() error {
 			from = min(from, e.end())
 		}
 	}
-	return s.scan(from, func(*blockRecord, extent) error { return nil })
+	return s.scan(from, func([]byte, extent) error { return nil })
 }
 
 // recoverVotes reads the live votes' payloads, and notes where they are.

@@ -48,12 +48,18 @@ func (b *blocks) Self() int { return b.latest.Load().self }
 // Check reads the whole block log and the index, and reports the first damage.
 func (b *blocks) Check() error {
 	s := b.latest.Load()
-	return s.scanChain(func(height uint64, want indexEntry) error {
-		entries, err := s.entries(height, 1)
-		if err == nil && entries[0] != want {
+	var ahead []indexEntry
+	return s.scanChain(func(height uint64, want indexEntry) (err error) {
+		if len(ahead) == 0 {
+			if ahead, err = s.entries(height, int(min(s.height()-height+1, checkedEntries))); err != nil {
+				return err
+			}
+		}
+		if ahead[0] != want {
 			return s.damage(indexName, int64(height-1)*indexEntrySize, "an entry does not match its block")
 		}
-		return err
+		ahead = ahead[1:]
+		return nil
 	})
 }
 

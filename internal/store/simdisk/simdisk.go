@@ -89,7 +89,8 @@ func (d *Disk) Stats() Stats {
 }
 
 // Kill is the death of the process. Files close and locks open. What was not
-// synced stays readable, and at the mercy of a later Crash.
+// synced stays readable, and at the mercy of a later Crash. Drop a store that was
+// open, without closing it: a dead process does nothing more.
 func (d *Disk) Kill() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
