@@ -60,11 +60,9 @@ func (s *Scanner) Bytes() []byte { return s.line }
 // Line returns the line's number, counting from 1 and including empty lines.
 func (s *Scanner) Line() int { return s.number }
 
-// Ready reports whether the next Scan will return without waiting for input. A
-// caller that gathers lines should pass them on when it is false.
-func (s *Scanner) Ready() bool {
-	return s.err != nil || lineEnd(bytes.TrimLeft(s.unread, "\r\n")) >= 0
-}
+// Ready reports whether a whole line is at hand, so that Scan will not wait for
+// input. A caller that gathers lines should pass them on when it is false.
+func (s *Scanner) Ready() bool { return lineEnd(bytes.TrimLeft(s.unread, "\r\n")) >= 0 }
 
 // Err returns the error that ended the scan, or nil at the end of the input.
 func (s *Scanner) Err() error {
