@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"golang.org/x/text/unicode/norm"
 )
 
 var (
@@ -119,15 +121,15 @@ func (t *squareTable) placeRows(header row, body []row) error {
 	}
 	column := make(map[string]int)
 	for i, site := range t.sites {
-		if _, seen := column[strings.ToLower(site)]; seen || site == "" {
+		if _, seen := column[siteKey(site)]; seen || site == "" {
 			return fmt.Errorf("line %d: column %d is headed %q: give each site a name of its own", header.line, i+2, site)
 		}
-		column[strings.ToLower(site)] = i
+		column[siteKey(site)] = i
 	}
 	for _, r := range body {
-		i, ok := column[strings.ToLower(r.cells[0])]
+		i, ok := column[siteKey(r.cells[0])]
 		if !ok {
-			return fmt.Errorf("line %d: %q is not among the sites named on line %d", r.line, r.cells[0], header.line)
+			return fmt.Errorf("line %d: %q is not among the sites named on line %d: start each row with its site's name", r.line, r.cells[0], header.line)
 		}
 		if t.rows[i].cells != nil {
 			return fmt.Errorf("line %d: %q already has a row, on line %d", r.line, r.cells[0], t.rows[i].line)
@@ -135,10 +137,13 @@ func (t *squareTable) placeRows(header row, body []row) error {
 		t.rows[i] = row{line: r.line, cells: r.cells[1:]}
 	}
 	if i := slices.IndexFunc(t.rows, func(r row) bool { return r.cells == nil }); i >= 0 {
-		return fmt.Errorf("line %d: the site %q has a column but no row", header.line, t.sites[i])
+		return fmt.Errorf("line %d: the site %q has a column but no row: add the row or remove the column", header.line, t.sites[i])
 	}
 	return nil
 }
+
+// siteKey is the same for two spellings of a name that look alike.
+func siteKey(name string) string { return strings.ToLower(norm.NFKC.String(name)) }
 
 // isDelay reports whether a cell is a figure or stands for none, as opposed to a name.
 func isDelay(cell string) bool {

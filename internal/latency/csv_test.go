@@ -31,6 +31,8 @@ func TestSpreadsheetFormsGiveTheSameMatrix(t *testing.T) {
 		"typed by hand":     "# measured\nsite, Paris, New York\nparis, -, 40.5 ms\nnew york, 41\u00a0ms,\n",
 		"rows reordered":    ",paris,new york\nnew york,41,0\nparis,0,4.05E+01\n",
 		"round trips":       "RTT (ms),paris,new york\nparis,0,81\nnew york,82,0\n",
+		"lookalike names":   ",zürich,new york\nzu\u0308rich,0,40.5\nnew\u00a0york,41,0\n",
+		"spacer column":     "site,,paris,new york\nparis,,0,40.5\nnew york,,41,0\n",
 		"no names":          "0,40.5\n41,0\n",
 		"no names, hollow":  ",40.5\n41,\n",
 		"names on top only": "paris,new york\n0,40.5\n41,0\n",

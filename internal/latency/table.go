@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"slices"
 	"strings"
 	"unicode"
@@ -24,7 +25,7 @@ type row struct {
 }
 
 // readTable returns the rectangle of trimmed cells in a CSV file, without the
-// titles, comments, empty rows and empty columns around it.
+// titles, comments, empty rows and empty columns.
 func readTable(r io.Reader) ([]row, error) {
 	data, err := io.ReadAll(io.LimitReader(text.NewReader(r), maxFileSize+1))
 	switch {
@@ -75,8 +76,8 @@ func split(content string, separator rune) ([]row, error) {
 	}
 }
 
-// crop drops the titles above the table and the empty columns on both sides, and
-// pads the rows to one width.
+// crop drops the titles above the table and the empty columns, and pads
+// the rows to one width.
 func crop(rows []row) ([]row, error) {
 	if len(rows) == 0 {
 		return nil, nil
@@ -86,20 +87,25 @@ func crop(rows []row) ([]row, error) {
 		!isDelay(rows[0].cells[slices.IndexFunc(rows[0].cells, isFilled)]) {
 		rows = rows[1:]
 	}
-	left, right := len(rows[0].cells), 0
+	used := make(map[int]bool)
 	for _, r := range rows {
-		for i, cell := range r.cells {
+		for column, cell := range r.cells {
 			if isFilled(cell) {
-				left, right = min(left, i), max(right, i+1)
+				used[column] = true
 			}
 		}
 	}
-	if max(len(rows), right-left) > maxSites+1 {
+	if max(len(rows), len(used)) > maxSites+1 {
 		return nil, fmt.Errorf("the table is over the limit of %d sites", maxSites)
 	}
+	columns := slices.Sorted(maps.Keys(used))
 	for i, r := range rows {
-		rows[i].cells = make([]string, right-left)
-		copy(rows[i].cells, r.cells[left:])
+		rows[i].cells = make([]string, len(columns))
+		for k, column := range columns {
+			if column < len(r.cells) {
+				rows[i].cells[k] = r.cells[column]
+			}
+		}
 	}
 	return rows, nil
 }
