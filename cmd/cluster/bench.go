@@ -11,7 +11,7 @@ func newBenchCommand() *cobra.Command {
   cluster bench paper --quick --out results`,
 	}
 	cmd.AddCommand(
-	// One line per benchmark.
+		newBenchOrderCommand(),
 	)
 	return cmd
 }

@@ -31,6 +31,8 @@ Exit status: 0 done, 1 failed, 2 wrong usage or input.`,
 		SilenceUsage:  true,
 	}
 	root.AddCommand(
+		newRunCommand(),
+		newAgreeCommand(),
 		newBenchCommand(),
 		newVersionCommand(),
 	)

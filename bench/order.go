@@ -1,0 +1,232 @@
+package bench
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"time"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/testbed"
+)
+
+// OrderCluster describes the cluster that [Order] runs: N nodes, their Network,
+// how many are Faulty and their Behavior, a Delay or Latency matrix, a Dir to make
+// them durable, and a function to Configure each.
+type OrderCluster = testbed.Config
+
+// OrderConfig describes one run of [Order]. Only Cluster.N is required.
+type OrderConfig struct {
+	// Cluster.Dir, unless empty, is where the run makes a folder for the nodes'
+	// data, which it removes afterwards.
+	Cluster OrderCluster
+	// Size is each transaction's, in bytes: 256 by default, and at least 8.
+	Size int
+	// Duration is measured after Warmup. They are 10 s and 1 s by default. At full
+	// load each lasts a pipeline's worth of heights at least.
+	Duration, Warmup time.Duration
+	// Inflight bounds the transactions that are submitted and not yet counted, in
+	// the whole cluster. The default reaches the peak.
+	Inflight int
+	// Rate, unless zero, offers this many transactions a second, and counts latency
+	// from when each was due. Otherwise each one that commits is replaced at once.
+	Rate float64
+	// Measuring, unless nil, is called when the warm-up is over, and the function
+	// that it returns when the measurement is. The load runs on meanwhile.
+	Measuring func() (ended func())
+}
+
+// OrderResult is what one run measured.
+type OrderResult struct {
+	// Inflight is the bound that was in force.
+	Inflight int `json:"inflight"`
+	// Offered is OrderConfig.Rate.
+	Offered float64 `json:"offered_tx_per_s,omitempty"`
+
+	// These cover the measured time. A transaction counts once t+1 correct nodes
+	// have committed it. CPU and memory are the whole process's, load included.
+	Seconds        float64 `json:"seconds"`
+	Transactions   float64 `json:"transactions"`
+	Heights        float64 `json:"heights"`
+	TxPerS         float64 `json:"tx_per_s"`
+	P50MS          float64 `json:"p50_ms"`
+	P99MS          float64 `json:"p99_ms"`
+	MaxMS          float64 `json:"max_ms"`
+	MSPerHeight    float64 `json:"ms_per_height"`
+	CPUMicrosPerTx float64 `json:"cpu_us_per_tx"`
+	PeakMiBPerNode float64 `json:"peak_mib_per_node"`
+
+	// These are what all nodes sent, from the first height to the last, so that no
+	// height is counted in part. Every message is a vote here, whatever its kind.
+	VotesPerHeight   float64 `json:"votes_per_height"`
+	FramesPerHeight  float64 `json:"frames_per_height"`
+	PacketsPerHeight float64 `json:"packets_per_height"`
+	BytesPerHeight   float64 `json:"bytes_per_height"`
+}
+
+const (
+	mebibyte = 1 << 20
+	// txOverhead is about what a transaction takes in a node besides its bytes.
+	txOverhead = 16
+	// maxInflightBytes keeps a mistyped flag from exhausting the machine.
+	maxInflightBytes = 256 * mebibyte
+	// orderPatience is how long a run may go without a block.
+	orderPatience = 5 * time.Minute
+)
+
+// Check reports what is wrong with the config, by an error that is dbft.ErrConfig.
+func (c OrderConfig) Check() error {
+	if err := c.Cluster.Check(); err != nil {
+		return err
+	}
+	switch size := cmp.Or(c.Size, 256); {
+	case size < stampSize || size > dbft.DefaultMaxTxSize:
+		return testbed.ConfigErrorf("a transaction's size must be %d to %d bytes, not %d", stampSize, dbft.DefaultMaxTxSize, size)
+	case c.Duration < 0 || c.Warmup < 0:
+		return testbed.ConfigErrorf("the duration and the warm-up must not be negative")
+	case c.Inflight < 0 || c.Inflight > maxInflightBytes/(size+txOverhead):
+		return testbed.ConfigErrorf("1 to %d transactions of this size can be in flight, not %d", maxInflightBytes/(size+txOverhead), c.Inflight)
+	case c.Rate != 0 && !(c.Rate >= 0.1 && c.Rate <= 1e9):
+		return testbed.ConfigErrorf("the rate must be 0.1 to 1e9 transactions a second, not %v", c.Rate)
+	}
+	return nil
+}
+
+func (c OrderConfig) withDefaults() OrderConfig {
+	c.Size = cmp.Or(c.Size, 256)
+	c.Duration = cmp.Or(c.Duration, 10*time.Second)
+	c.Warmup = cmp.Or(c.Warmup, time.Second)
+	c.Inflight = cmp.Or(c.Inflight, max(c.peakBytes()/(c.Size+txOverhead), c.Cluster.N))
+	return c
+}
+
+// peakBytes is how much must be in flight to keep the processors busy. Delayed
+// links need a whole pipeline of full blocks; more would only wait in the pools.
+// Large clusters get less, because one process holds n copies of it.
+func (c OrderConfig) peakBytes() int {
+	if c.Cluster.Delay > 0 || c.Cluster.Latency != "" {
+		return min(20*mebibyte, 320*mebibyte/c.Cluster.N)
+	}
+	return min(8*mebibyte, 128*mebibyte/c.Cluster.N)
+}
+
+// history is each node's Config.History: the default, unless n of them would fill
+// the machine or it would not cover what is in flight.
+func (c OrderConfig) history() int {
+	return max(min(64*mebibyte, 512*mebibyte/c.Cluster.N), 3*c.Inflight*(c.Size+txOverhead))
+}
+
+// Order measures the log's throughput and latency on a new cluster in this process.
+// It fails unless every transaction commits exactly once, in its node's order, and
+// all correct nodes end up with the same chain.
+func Order(ctx context.Context, cfg OrderConfig) (_ OrderResult, err error) {
+	if err := cfg.Check(); err != nil {
+		return OrderResult{}, err
+	}
+	cfg = cfg.withDefaults()
+	if cfg.Cluster.Dir != "" {
+		if cfg.Cluster.Dir, err = os.MkdirTemp(cfg.Cluster.Dir, "dbft-bench-"); err != nil {
+			return OrderResult{}, testbed.ConfigErrorf("no folder for the nodes' data: %w", err)
+		}
+		defer func() { err = errors.Join(err, os.RemoveAll(cfg.Cluster.Dir)) }()
+	}
+	configure := cfg.Cluster.Configure
+	cfg.Cluster.Configure = func(i int, node *dbft.Config) {
+		node.History = cfg.history()
+		if configure != nil {
+			configure(i, node)
+		}
+	}
+	debug.FreeOSMemory() // or an earlier run's garbage counts as this one's memory
+
+	meter := newOrderMeter(cfg)
+	cluster, err := testbed.Start(ctx, cfg.Cluster, testbed.Hooks{Confirmed: meter.confirm, Settled: meter.settle})
+	if err != nil {
+		return OrderResult{}, err
+	}
+	run := orderRun{cfg: cfg, cluster: cluster, meter: meter}
+	result, err := run.measure()
+	err = cluster.Explain(err)
+	return result, cmp.Or(cluster.Close(), err)
+}
+
+// orderRun takes a started cluster through warm-up, measurement and draining.
+type orderRun struct {
+	cfg     OrderConfig
+	cluster *testbed.Cluster
+	meter   *orderMeter
+	peak    uint64 // bytes of memory
+}
+
+func (r *orderRun) measure() (OrderResult, error) {
+	before := r.traffic()
+	load := startLoad(r.cluster, r.cfg, r.meter)
+	err := r.await(load.failed, r.meter.warm)
+	if err == nil {
+		ended := func() {}
+		if r.cfg.Measuring != nil {
+			ended = r.cfg.Measuring()
+		}
+		err = r.await(load.failed, r.meter.measured)
+		ended()
+	}
+	load.stop()
+	if err != nil {
+		return OrderResult{}, err
+	}
+	if err := r.await(nil, r.meter.drain()); err != nil {
+		return OrderResult{}, err
+	}
+
+	result := r.meter.result()
+	result.PeakMiBPerNode = float64(r.peak) / mebibyte / float64(r.cfg.Cluster.N)
+	after := r.traffic()
+	heights := max(after.heights-before.heights, 1)
+	result.VotesPerHeight = (after.votes - before.votes) / heights
+	result.FramesPerHeight = (after.frames - before.frames) / heights
+	result.PacketsPerHeight = (after.packets - before.packets) / heights
+	result.BytesPerHeight = (after.bytes - before.bytes) / heights
+	return result, nil
+}
+
+// await samples the memory until an event comes, or the run fails or stalls.
+func (r *orderRun) await(failed <-chan error, event <-chan struct{}) error {
+	ticker := time.NewTicker(50 * time.Millisecond)
+	defer ticker.Stop()
+	for {
+		r.peak = max(r.peak, processMemory())
+		select {
+		case <-event:
+			return nil
+		case err := <-failed:
+			return err
+		case <-r.cluster.Context().Done():
+			return context.Cause(r.cluster.Context())
+		case <-ticker.C:
+			if r.meter.idle() > orderPatience {
+				return fmt.Errorf("no block for %v: %s", orderPatience, r.cluster.Correct()[0].Status().Waiting)
+			}
+		}
+	}
+}
+
+type orderTraffic struct{ heights, votes, frames, packets, bytes float64 }
+
+func (r *orderRun) traffic() (sum orderTraffic) {
+	for i, node := range r.cluster.Nodes {
+		status := node.Status()
+		if i >= r.cfg.Cluster.Faulty {
+			sum.heights = max(sum.heights, float64(status.Height))
+		}
+		for _, member := range status.Members {
+			sum.votes += float64(member.Link.MessagesSent)
+			sum.frames += float64(member.Link.FramesSent)
+			sum.packets += float64(member.Link.PacketsSent)
+			sum.bytes += float64(member.Link.BytesSent)
+		}
+	}
+	return sum
+}

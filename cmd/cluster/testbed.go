@@ -1,0 +1,53 @@
+package main
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/testbed"
+)
+
+// addTestbedFlags adds the flags of the commands that run a cluster in this process.
+func addTestbedFlags(cmd *cobra.Command, cfg *testbed.Config) {
+	flags := cmd.Flags()
+	flags.IntVarP(&cfg.N, "nodes", "n", 4, "number of nodes")
+	flags.StringVar(&cfg.Network, "network", testbed.QUIC, "quic, on loopback UDP ports, or memory")
+	flags.IntVar(&cfg.Faulty, "faulty", 0, "make the first `K` nodes faulty, fewer than a third")
+	flags.StringVar(&cfg.Behavior, "behavior", string(faulty.Mute), "what faulty nodes do: "+faulty.Names())
+	flags.DurationVar(&cfg.Delay, "delay", 0, "one-way delay on every link, such as 25ms")
+	flags.StringVar(&cfg.Latency, "latency", "", "delays by `MATRIX`: "+strings.Join(latency.Names(), ", ")+", or a CSV file")
+
+	completeFlag(cmd, "network", cobra.ShellCompDirectiveNoFileComp, testbed.QUIC, testbed.Memory)
+	completeFlag(cmd, "behavior", cobra.ShellCompDirectiveNoFileComp, strings.Split(faulty.Names(), ", ")...)
+	completeFlag(cmd, "latency", cobra.ShellCompDirectiveDefault, latency.Names()...)
+}
+
+func completeFlag(cmd *cobra.Command, flag string, directive cobra.ShellCompDirective, choices ...string) {
+	if err := cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(choices, directive)); err != nil {
+		panic(err) // the flag does not exist
+	}
+}
+
+// checkTestbedFlags refuses flags that describe no cluster.
+func checkTestbedFlags(cmd *cobra.Command, cfg testbed.Config) error {
+	if err := cfg.Check(); err != nil {
+		return usageError{err}
+	}
+	if cmd.Flags().Changed("behavior") && !cmd.Flags().Changed("faulty") {
+		return usageErrorf("--behavior %s applies to no node: add --faulty K", cfg.Behavior)
+	}
+	return nil
+}
+
+// configAsUsage makes a bad configuration, which came from flags, a usage error.
+func configAsUsage(err error) error {
+	if errors.Is(err, dbft.ErrConfig) {
+		return usageError{err}
+	}
+	return err
+}

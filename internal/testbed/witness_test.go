@@ -1,0 +1,67 @@
+package testbed
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/dbft/dbft"
+)
+
+func block(height uint64, parent, hash byte) *dbft.Block {
+	return &dbft.Block{Height: height, Parent: dbft.Hash{parent}, Hash: dbft.Hash{hash}}
+}
+
+func TestBlockIsConfirmedByTPlusOneCorrectNodesAndSettledByAll(t *testing.T) {
+	var events []string
+	node := 0
+	note := func(what string) func(*dbft.Block) error {
+		return func(*dbft.Block) error {
+			events = append(events, fmt.Sprint(what, " at node ", node))
+			return nil
+		}
+	}
+	w := newWitness(Config{N: 7, Faulty: 1}, 0, Hooks{Confirmed: note("confirmed"), Settled: note("settled")})
+	for node = 1; node < 7; node++ {
+		if err := w.appOf(node).Apply(block(1, 0, 1)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if !slices.Equal(events, []string{"confirmed at node 3", "settled at node 6"}) || len(w.open) > 0 {
+		t.Errorf("events %q, and %d heights still open", events, len(w.open))
+	}
+}
+
+func TestWitnessCatchesBrokenChains(t *testing.T) {
+	for name, wrong := range map[string]*dbft.Block{
+		"a fork":         block(2, 1, 9),
+		"a wrong parent": block(2, 9, 2),
+		"a gap":          block(3, 1, 3),
+		"a repeat":       block(1, 0, 1),
+	} {
+		w := newWitness(Config{N: 4}, 0, Hooks{})
+		honest, other := w.appOf(0), w.appOf(1)
+		if err := errors.Join(honest.Apply(block(1, 0, 1)), honest.Apply(block(2, 1, 2)), other.Apply(block(1, 0, 1))); err != nil {
+			t.Fatal(err)
+		}
+		if err := other.Apply(wrong); !errors.Is(err, ErrDisagreement) {
+			t.Errorf("%s gave %v", name, err)
+		}
+	}
+}
+
+func TestFailingHookStopsTheCluster(t *testing.T) {
+	refusal := errors.New("refused")
+	c, err := Start(t.Context(), Config{N: 4, Network: Memory}, Hooks{Settled: func(*dbft.Block) error { return refusal }})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if _, err := c.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("tx")}); err != nil {
+		t.Error(err)
+	}
+	<-c.Context().Done()
+	if cause, closed := c.Explain(c.Context().Err()), c.Close(); !errors.Is(cause, refusal) || !errors.Is(closed, refusal) {
+		t.Errorf("the cause is %v, and Close gave %v", cause, closed)
+	}
+}
