@@ -7,6 +7,7 @@
 package faulty
 
 import (
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft/instance"
@@ -45,7 +46,7 @@ type Adversary struct {
 	equivocator equivocator
 	laggards    []laggard
 	flooder     flooder
-	heights     []uint64 // the height that each faulty node last announced
+	heights     []uint64 // the height that each node last announced
 }
 
 // New returns the adversary of a cluster.
@@ -86,7 +87,9 @@ func (a *Adversary) Behavior(member int) Behavior { return a.members[member] }
 
 // Watches reports whether the adversary looks at the correct members' traffic.
 // If not, a driver may leave them out of Sent and Received.
-func (a *Adversary) Watches() bool { return len(a.coalition.members) > 0 }
+func (a *Adversary) Watches() bool {
+	return len(a.coalition.members) > 0 || slices.Contains(a.members, Deaf)
+}
 
 // Sent takes a message that a node wants to send, and gives what travels in its
 // place. A correct member's message always travels as it is, as the first packet.
@@ -99,7 +102,7 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 	switch a.members[from] {
 	case Correct:
 		return a.coalition.see(from, sending, &m, append(out, p))
-	case Mute:
+	case Mute, Deaf:
 		return out
 	case Flip:
 		p.Message.Bits = flip(m.Bits)
@@ -142,7 +145,7 @@ func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packe
 	return out
 }
 
-// Burst gives what [Flood] and [Greedy] send to a peer of their own accord. A
+// Burst gives what [Flood], [Greedy] and [Deaf] send to a peer of their own accord. A
 // driver calls it as often as it likes, or never.
 func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
 	switch a.members[from] {
@@ -150,6 +153,8 @@ func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
 		return a.flooder.burst(from, to, a.heights[from], out)
 	case Greedy:
 		return askForBlocks(from, to, a.heights[from], out)
+	case Deaf:
+		return feignProgress(from, to, a.heights[to], out)
 	}
 	return out
 }

@@ -53,6 +53,13 @@ func askForBlocks(from, to int, height uint64, out []Packet) []Packet {
 	return out
 }
 
+// feignProgress claims the peer's own height, so that the peer goes on sending its
+// votes and batches, and asks for blocks on top of them.
+func feignProgress(from, to int, height uint64, out []Packet) []Packet {
+	status := wire.Message{Kind: wire.Status, Slot: wire.Slot{Lane: wire.LaneLog, Number: height}}
+	return askForBlocks(from, to, min(height, 1), append(out, Packet{From: from, To: to, Message: status}))
+}
+
 // starve asks to be waited for in every status, and keeps its proposals back.
 func starve(p Packet, out []Packet) []Packet {
 	switch p.Message.Kind {

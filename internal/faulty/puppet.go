@@ -12,6 +12,7 @@ import (
 const (
 	burstInterval     = 5 * time.Millisecond
 	reconnectInterval = 50 * time.Millisecond
+	cutOffAfter       = time.Second
 	// maxHeld bounds the messages that wait for their time. Any more are dropped.
 	maxHeld = 1 << 12
 )
@@ -54,7 +55,7 @@ func (s *stage) joinFaulty(network wire.Network, cfg wire.Config, h wire.Handler
 
 func (p *puppet) startLoops() {
 	switch p.behavior {
-	case Flood, Greedy:
+	case Flood, Greedy, Deaf:
 		for peer := range p.seats.links {
 			if peer != p.self {
 				p.every(burstInterval, func() { p.burst(peer) })
@@ -62,23 +63,31 @@ func (p *puppet) startLoops() {
 		}
 	case Reconnect:
 		p.every(reconnectInterval, func() {
-			_ = p.disconnect()
-			_ = p.connect() // tried again at the next turn
+			// Each visit lasts until the sessions are up, each of which costs a peer a resend.
+			if p.endpoint.Load() == nil || p.seats.upCount() >= len(p.stage.adversary.correct) {
+				_ = p.disconnect()
+				_ = p.connect() // tried again at the next turn
+			}
 		})
 	}
 }
 
 func (p *puppet) every(interval time.Duration, act func()) {
 	p.loops.Go(func() {
-		for {
-			select {
-			case <-p.ctx.Done():
-				return
-			case <-time.After(interval):
-				act()
-			}
+		for p.pause(interval) {
+			act()
 		}
 	})
+}
+
+// pause reports whether the member is still there after d.
+func (p *puppet) pause(d time.Duration) bool {
+	select {
+	case <-p.ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
 }
 
 // burst sends no faster than the peer reads, or the backlog would end the session.
@@ -134,6 +143,13 @@ func (p *puppet) drain(ctx context.Context, peer int) error {
 	return nil
 }
 
+func (p *puppet) stats(peer int) wire.Stats {
+	if endpoint := p.endpoint.Load(); endpoint != nil {
+		return (*endpoint).Stats(peer)
+	}
+	return wire.Stats{}
+}
+
 // Up implements wire.Handler.
 func (p *puppet) Up(peer int) { p.seats.up(peer) }
 
@@ -147,7 +163,7 @@ func (p *puppet) Refused(int, error) {}
 func (p *puppet) Receive(peer int, msgs []wire.Message) {
 	switch p.behavior {
 	case Deaf:
-		p.feignProgress(peer)
+		p.stopReading(peer)
 		return
 	case Late:
 		p.stage.received(peer, p.self, msgs)
@@ -155,18 +171,13 @@ func (p *puppet) Receive(peer int, msgs []wire.Message) {
 	p.seats.receive(peer, msgs)
 }
 
-// feignProgress blocks the reader for good. It claims a height far ahead and asks
-// for blocks meanwhile, so that the peer has reasons to keep on writing.
-func (p *puppet) feignProgress(peer int) {
-	for height := uint64(1); ; height++ {
-		p.send(peer, []wire.Message{
-			{Kind: wire.Status, Slot: wire.Slot{Number: height}},
-			{Kind: wire.GetBlock, Slot: wire.Slot{Number: 1 + height%blocksPerBurst}},
-		})
-		select {
-		case <-p.ctx.Done():
+// stopReading blocks a session's reader until the peer has ended that session,
+// which shows in that the bursts no longer go out.
+func (p *puppet) stopReading(peer int) {
+	for sent := p.stats(peer).MessagesSent; p.pause(cutOffAfter); {
+		before := sent
+		if sent = p.stats(peer).MessagesSent; sent == before {
 			return
-		case <-time.After(burstInterval):
 		}
 	}
 }

@@ -60,6 +60,19 @@ func (s *seats) receive(peer int, msgs []wire.Message) {
 	}
 }
 
+// upCount is the number of running sessions.
+func (s *seats) upCount() (count int) {
+	for peer := range s.links {
+		l := &s.links[peer]
+		l.mu.RLock()
+		if l.up {
+			count++
+		}
+		l.mu.RUnlock()
+	}
+	return count
+}
+
 // set puts a node's handler into a seat, or with nil takes it out.
 func (s *seats) set(number int, h wire.Handler) {
 	s.taken[number] = h != nil
@@ -112,11 +125,6 @@ func (s *seat) Send(peer int, msgs []wire.Message) {
 
 func (s *seat) Drain(ctx context.Context, peer int) error { return s.puppet.drain(ctx, peer) }
 
-func (s *seat) Stats(peer int) wire.Stats {
-	if endpoint := s.puppet.endpoint.Load(); endpoint != nil {
-		return (*endpoint).Stats(peer)
-	}
-	return wire.Stats{}
-}
+func (s *seat) Stats(peer int) wire.Stats { return s.puppet.stats(peer) }
 
 func (s *seat) Close() error { return s.close() }

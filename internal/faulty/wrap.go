@@ -102,7 +102,7 @@ func (s *stage) dispatch(to int, packets []Packet) {
 	}
 }
 
-// watchedEndpoint shows the coalition what a correct member sends.
+// watchedEndpoint shows the adversary what a correct member sends.
 type watchedEndpoint struct {
 	wire.Endpoint
 	stage *stage
@@ -114,7 +114,7 @@ func (e watchedEndpoint) Send(peer int, msgs []wire.Message) {
 	e.Endpoint.Send(peer, msgs)
 }
 
-// watchedHandler shows the coalition what a correct member receives.
+// watchedHandler shows the adversary what a correct member receives.
 type watchedHandler struct {
 	wire.Handler
 	stage *stage
