@@ -1,0 +1,200 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/faulty"
+)
+
+var (
+	seedFlag = flag.Uint64("seed", 0, "seed of the clients, the crashes and the faulty member (0 picks one)")
+	crashes  = flag.Int("crashes", 4, "crashes in each linearizability run")
+)
+
+func Example() {
+	main()
+	// Output:
+	// member 0 writes red, member 3 reads red
+	// member 1 writes green, member 3 reads green
+	// member 2 writes blue, member 3 reads blue
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func startForTest(t *testing.T, n int, option func(int, *dbft.Config)) (context.Context, *dbft.Local, []replica) {
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
+	t.Cleanup(cancel)
+	cluster, replicas, err := start(ctx, n, option)
+	check(t, err)
+	t.Cleanup(func() { check(t, cluster.Close()) })
+	return ctx, cluster, replicas
+}
+
+// Seven members tolerate two faults: member 0 lies, and one more is down at a time.
+func TestLinearizableWhileNodesCrashAndOneIsFaulty(t *testing.T) {
+	behaviors := []faulty.Behavior{faulty.Equivocate, faulty.Flip, faulty.Withhold}
+	if testing.Short() {
+		behaviors = behaviors[:1]
+	}
+	for _, behavior := range behaviors {
+		t.Run(string(behavior), func(t *testing.T) { runWithCrashes(t, 7, behavior) })
+	}
+}
+
+func runWithCrashes(t *testing.T, n int, behavior faulty.Behavior) {
+	const clients, callsPerPhase = 5, 25
+	seed := *seedFlag
+	if seed == 0 {
+		seed = rand.Uint64()
+	}
+	t.Logf("-seed %d", seed)
+
+	var network *faulty.Network
+	ctx, cluster, replicas := startForTest(t, n, func(i int, cfg *dbft.Config) {
+		if i == 0 {
+			network = faulty.Wrap(cfg.Network, faulty.New(faulty.Config{Members: faulty.First(n, 1, behavior), Seed: seed}))
+		}
+		cfg.Network, cfg.Dir = network, t.TempDir()
+	})
+	w := &workload{up: make([]atomic.Pointer[replica], n), completed: make(chan struct{})}
+	for i := 1; i < n; i++ { // nobody trusts member 0
+		w.up[i].Store(new(replicas[i]))
+	}
+
+	working, stop := context.WithCancel(ctx)
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer stop()
+	for client := range uint64(clients) {
+		running.Go(func() { w.client(working, t, rand.New(rand.NewPCG(seed, client))) })
+	}
+
+	random := rand.New(rand.NewPCG(seed, clients))
+	for range *crashes {
+		victim := 1 + random.IntN(n-1)
+		check(t, w.await(ctx, callsPerPhase))
+		w.up[victim].Store(nil)
+		check(t, cluster.Nodes[victim].Close())
+		check(t, w.await(ctx, callsPerPhase))
+		state := newState()
+		check(t, cluster.Restart(ctx, victim, func(cfg *dbft.Config) { cfg.App, cfg.Existing = state, true }))
+		back := replica{cluster.Nodes[victim], state}
+		w.up[victim].Store(&back)
+		// The member that is furthest behind is the likeliest to give a stale answer.
+		check(t, w.get("0", func() (string, error) { return back.get(ctx, "0") }))
+	}
+	stop()
+	running.Wait()
+	if result := w.check(); result != porcupine.Ok {
+		t.Fatalf("the history is %s: %v", result, w.ops)
+	}
+	t.Logf("%d calls are linearizable", len(w.ops))
+}
+
+// workload is clients that read and write a few keys at the members that are up.
+type workload struct {
+	history
+	up        []atomic.Pointer[replica]
+	values    atomic.Int64
+	completed chan struct{}
+}
+
+func (w *workload) client(ctx context.Context, t *testing.T, random *rand.Rand) {
+	for ctx.Err() == nil {
+		r, key := w.up[random.IntN(len(w.up))].Load(), fmt.Sprint(random.IntN(3))
+		var err error
+		switch {
+		case r == nil:
+			continue
+		case random.IntN(2) == 0:
+			err = w.put(ctx, *r, key, fmt.Sprint(w.values.Add(1)))
+		default:
+			err = w.get(key, func() (string, error) { return r.get(ctx, key) })
+		}
+		if err == nil {
+			select {
+			case w.completed <- struct{}{}:
+			default:
+			}
+		} else if ctx.Err() == nil && !errors.Is(err, dbft.ErrClosed) {
+			t.Error(err)
+			return
+		}
+	}
+}
+
+// await returns once the clients have completed at least this many more calls.
+func (w *workload) await(ctx context.Context, calls int) error {
+	for range calls {
+		select {
+		case <-w.completed:
+		case <-ctx.Done():
+			return fmt.Errorf("the store makes no progress: %w", ctx.Err())
+		}
+	}
+	return nil
+}
+
+// gatedApp applies nothing until its gate is closed.
+type gatedApp struct {
+	dbft.App
+	gate <-chan struct{}
+}
+
+func (g gatedApp) Apply(block *dbft.Block) error {
+	<-g.gate
+	return g.App.Apply(block)
+}
+
+func TestAReadThatSkipsTheLogIsRejected(t *testing.T) {
+	held, release := context.WithCancel(t.Context())
+	defer release()
+	ctx, _, replicas := startForTest(t, 4, func(i int, cfg *dbft.Config) {
+		if i == 3 {
+			cfg.App = gatedApp{cfg.App, held.Done()}
+		}
+	})
+	slow := replicas[3]
+
+	var stale, fresh history
+	check(t, stale.put(ctx, replicas[0], "k", "first"))
+	check(t, stale.get("k", func() (string, error) { return slow.state.peek("k"), nil }))
+	if result := stale.check(); result != porcupine.Illegal {
+		t.Errorf("the history with a stale read is %s: %v", result, stale.ops)
+	}
+
+	// In the same plight, get gives no answer rather than a stale one.
+	check(t, fresh.put(ctx, replicas[0], "k", "second"))
+	brief, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
+	defer cancel()
+	if value, err := slow.get(brief, "k"); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("a member that has applied nothing answers %q, %v", value, err)
+	}
+	release()
+	check(t, fresh.get("k", func() (string, error) { return slow.get(ctx, "k") }))
+	if result := fresh.check(); result != porcupine.Ok {
+		t.Errorf("the history with a proper read is %s: %v", result, fresh.ops)
+	}
+}
+
+func TestAKeyCannotHoldTheSeparator(t *testing.T) {
+	if err := (replica{}).put(t.Context(), "a=b", "c"); err == nil {
+		t.Error("the write would have gone to key a")
+	}
+}
