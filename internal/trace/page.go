@@ -6,6 +6,8 @@ import (
 	"html/template"
 	"io"
 	"slices"
+
+	"github.com/dbft/dbft/instance"
 )
 
 var (
@@ -15,6 +17,8 @@ var (
 	pageCSS string
 	//go:embed model.js
 	modelJS string
+	//go:embed story.js
+	storyJS string
 	//go:embed draw.js
 	drawJS string
 	//go:embed controls.js
@@ -24,7 +28,12 @@ var (
 // pageData is the run as the page's script reads it.
 type pageData struct {
 	Behaviors []string `json:"behaviors"`
-	Omitted   int      `json:"omitted"`
+	Omitted   int      `json:"-"`
+	// The thresholds, named as in instance.Group.
+	OneCorrect    int `json:"oneCorrect"`
+	MostlyCorrect int `json:"mostlyCorrect"`
+	EchoQuorum    int `json:"echoQuorum"`
+	Quorum        int `json:"quorum"`
 	// Words holds each text once. Rows refer to it by position.
 	Words []string `json:"words"`
 	// Rows has an event each, with the columns that model.js names.
@@ -39,14 +48,21 @@ func (r *Recorder) WriteHTML(w io.Writer) error {
 	}
 	return page.Execute(w, struct {
 		Run
+		Group  instance.Group
 		Data   pageData
 		Style  template.CSS
 		Script template.JS
-	}{r.run, r.data(), template.CSS(pageCSS), template.JS(modelJS + drawJS + controlsJS)})
+	}{r.run, r.group(), r.data(), template.CSS(pageCSS), template.JS(modelJS + storyJS + drawJS + controlsJS)})
 }
 
+func (r *Recorder) group() instance.Group { return instance.Group{N: len(r.run.Behaviors)} }
+
 func (r *Recorder) data() pageData {
-	data := pageData{Behaviors: r.run.Behaviors, Omitted: r.omitted, Words: []string{""}, Rows: [][10]int64{}}
+	g := r.group()
+	data := pageData{
+		Behaviors: r.run.Behaviors, Omitted: r.omitted, Words: []string{""}, Rows: [][10]int64{},
+		OneCorrect: g.OneCorrect(), MostlyCorrect: g.MostlyCorrect(), EchoQuorum: g.EchoQuorum(), Quorum: g.Quorum(),
+	}
 	positions := map[string]int64{"": 0}
 	word := func(text string) int64 {
 		if _, ok := positions[text]; !ok {
