@@ -171,9 +171,12 @@ func (c *Config) cluster() wire.Cluster {
 }
 
 func (c *Config) link() wire.Config {
+	maxPayload := chain.MaxPayload(c.MaxTxSize)
 	return wire.Config{
 		Cluster: c.cluster(), Self: c.self(), Key: c.Key, Listen: c.Listen,
-		MaxPayload: chain.MaxPayload(c.MaxTxSize), Logger: c.Logger,
+		MaxPayload: maxPayload, Logger: c.Logger,
+		// A new session gets the batches of three pipelines at once, and values and answers beside them.
+		MaxBacklog: (3*c.Pipeline + 24) * maxPayload,
 	}
 }
 

@@ -85,7 +85,7 @@ type Message struct {
 	Index int
 	Round int
 	// Digest, beside a Payload, is set by the sender, which has hashed it before,
-	// and computed afresh from the received bytes at the other end.
+	// and checked against the received bytes at the other end.
 	Digest instance.Digest
 	// Payload is shared, and never changed.
 	Payload []byte
@@ -99,4 +99,12 @@ func VoteMessage(slot Slot, index int, v instance.Vote) Message {
 // Vote returns the vote in a message whose Kind.IsVote.
 func (m *Message) Vote() instance.Vote {
 	return instance.Vote{Kind: instance.Kind(m.Kind), Bits: m.Bits, Round: m.Round, Digest: m.Digest, Payload: m.Payload}
+}
+
+// payload is the part of Payload that travels.
+func (m *Message) payload() []byte {
+	if !m.Kind.HasPayload() {
+		return nil
+	}
+	return m.Payload
 }

@@ -22,6 +22,8 @@ type Config struct {
 	Listen string
 	// MaxPayload is the size of the largest Payload that is accepted.
 	MaxPayload int
+	// MaxBacklog bounds the bytes queued for one peer: 64 MiB by default.
+	MaxBacklog int
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -29,9 +31,9 @@ type Config struct {
 // Endpoint is one member's links to all the others. It is safe for concurrent use.
 //
 // A link carries one session after another, each from Handler.Up to Handler.Down.
-// Within a session nothing is lost or repeated; messages with a payload keep
-// their order, and so do those without, which may overtake the former. What was
-// queued when a session ends is dropped: the caller sends again after Up.
+// Within a session nothing is lost or repeated. Messages with a payload keep their
+// order; so do those without and small Inits, which may overtake the former. What
+// was queued when a session ends is dropped: the caller sends again after Up.
 type Endpoint interface {
 	// Send queues messages for a peer. It never blocks, and does not keep the
 	// slice. Without a session it drops them. If the peer has left too much

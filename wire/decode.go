@@ -1,0 +1,183 @@
+package wire
+
+import (
+	"bytes"
+	"fmt"
+	"math"
+	"math/bits"
+
+	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+
+	"github.com/dbft/dbft/instance"
+)
+
+// Decoder reads the bodies of frames. It trusts no length, and neither nests nor skips.
+type Decoder struct {
+	// MaxPayload is the size of the largest payload that is accepted.
+	MaxPayload int
+
+	in       cursor
+	msgs     []Message
+	payloads int // their bytes so far
+	lastLen  int // the best guess at the next frame's number of messages
+}
+
+// Decode returns the messages of a body, or an error that wraps ErrBadFrame. Each
+// Payload is allocated at its size, to be filled with the bytes after the body.
+func (d *Decoder) Decode(body []byte) ([]Message, error) {
+	d.in.reset(body)
+	d.msgs, d.payloads = nil, 0
+	d.in.uint("epoch", epoch)
+	for d.in.more() {
+		d.entry()
+	}
+	msgs := d.msgs
+	d.msgs, d.lastLen = nil, len(msgs)
+	if d.in.err != nil {
+		return nil, d.in.err
+	}
+	return msgs, nil
+}
+
+func (d *Decoder) entry() {
+	in := &d.in
+	elements := in.arrayLen()
+	m := Message{Kind: Kind(in.uint("kind", math.MaxUint8))}
+	if !m.Kind.known() || elements != m.Kind.entryLen() {
+		in.refuse("kind")
+		return
+	}
+	m.Slot = Slot{Lane: Lane(in.uint("lane", math.MaxUint8)), Number: in.uint("slot", math.MaxUint64)}
+	if m.Kind.hasRound() {
+		m.Round = int(in.uint("round", math.MaxInt))
+		m.Bits = instance.Bits(in.uint("bits", math.MaxUint8))
+	}
+	first := len(d.msgs)
+	switch {
+	case !m.Kind.hasIndex():
+		d.add(&m)
+	case !m.Kind.HasPayload() && in.atBytes():
+		for i, b := range in.bytes("bit set", instance.MaxMembers/8) {
+			for ; b != 0; b &= b - 1 {
+				m.Index = i*8 + bits.TrailingZeros8(b)
+				d.add(&m)
+			}
+		}
+	default:
+		m.Index = int(in.uint("index", instance.MaxMembers-1))
+		d.add(&m)
+	}
+	run := d.msgs[first:]
+	if len(run) == 0 {
+		in.refuse("bit set")
+		return
+	}
+	if m.Kind.hasDigest() {
+		d.digests(run)
+	}
+	if m.Kind.HasPayload() {
+		run[0].Payload = d.payload()
+	}
+}
+
+func (d *Decoder) add(m *Message) {
+	if len(d.msgs) == maxFrameMessages {
+		d.in.refuse("number of messages")
+		return
+	}
+	if d.msgs == nil {
+		d.msgs = make([]Message, 0, min(max(d.lastLen, 4), 4*len(d.in.data)))
+	}
+	d.msgs = append(d.msgs, *m)
+}
+
+func (d *Decoder) digests(run []Message) {
+	const size = len(instance.Digest{})
+	all := d.in.bytes("digest", len(run)*size)
+	if len(all) != len(run)*size {
+		d.in.refuse("digest")
+		return
+	}
+	for i := range run {
+		run[i].Digest = instance.Digest(all[i*size:])
+	}
+}
+
+func (d *Decoder) payload() []byte {
+	room := d.MaxPayload
+	if d.payloads > 0 {
+		room = min(room, max(framePayloads-d.payloads, 0))
+	}
+	size := int(d.in.uint("payload size", uint64(room)))
+	d.payloads += size
+	return make([]byte, size)
+}
+
+// cursor reads msgpack's primitives strictly. After its first error it reads zeros.
+type cursor struct {
+	data    []byte
+	reader  bytes.Reader
+	msgpack *msgpack.Decoder
+	err     error
+}
+
+func (c *cursor) reset(data []byte) {
+	c.data, c.err = data, nil
+	c.reader.Reset(data)
+	if c.msgpack == nil {
+		c.msgpack = msgpack.NewDecoder(&c.reader) // unbuffered, since this is an io.ByteScanner
+	}
+}
+
+func (c *cursor) refuse(what string) {
+	if c.err == nil {
+		c.err = fmt.Errorf("%w: wrong %s", ErrBadFrame, what)
+	}
+}
+
+func (c *cursor) more() bool { return c.err == nil && c.reader.Len() > 0 }
+
+func (c *cursor) rest() []byte { return c.data[len(c.data)-c.reader.Len():] }
+
+// code is the type of the next value, or Nil, which no field may be.
+func (c *cursor) code() byte {
+	if !c.more() {
+		return msgpcode.Nil
+	}
+	return c.rest()[0]
+}
+
+func (c *cursor) atBytes() bool { return msgpcode.IsBin(c.code()) }
+
+func (c *cursor) arrayLen() int {
+	n, err := c.msgpack.DecodeArrayLen()
+	if err != nil || n < 0 {
+		c.refuse("array")
+		return 0
+	}
+	return n
+}
+
+func (c *cursor) uint(what string, limit uint64) uint64 {
+	if code := c.code(); code <= msgpcode.PosFixedNumHigh || code >= msgpcode.Uint8 && code <= msgpcode.Uint64 {
+		if v, err := c.msgpack.DecodeUint64(); err == nil && v <= limit {
+			return v
+		}
+	}
+	c.refuse(what)
+	return 0
+}
+
+// bytes returns a part of the data, not a copy.
+func (c *cursor) bytes(what string, limit int) []byte {
+	if c.atBytes() {
+		if n, err := c.msgpack.DecodeBytesLen(); err == nil && n >= 0 && n <= min(limit, c.reader.Len()) {
+			rest := c.rest()
+			c.reader.Reset(rest[n:])
+			return rest[:n]
+		}
+	}
+	c.refuse(what)
+	return nil
+}

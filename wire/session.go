@@ -1,0 +1,189 @@
+package wire
+
+import (
+	"context"
+	"io"
+	"sync"
+	"time"
+	"unsafe"
+)
+
+type stream uint8
+
+const (
+	voteStream stream = iota
+	payloadStream
+)
+
+const (
+	// An Init up to smallInit shares a frame, and so a packet, with the votes.
+	smallInit = 1 << 10
+	// drained is the backlog below which Drain returns.
+	drained = 1 << 20
+)
+
+func (m *Message) stream() stream {
+	if !m.Kind.HasPayload() || m.Kind == Init && len(m.Payload) <= smallInit {
+		return voteStream
+	}
+	return payloadStream
+}
+
+// weight is the memory that a queued message holds.
+func (m *Message) weight() int { return int(unsafe.Sizeof(*m)) + len(m.payload()) }
+
+// session carries frames over one authenticated connection.
+type session struct {
+	link *link
+	conn *conn
+	ctx  context.Context
+	end  context.CancelCauseFunc
+	wake [2]chan struct{}
+
+	mu      sync.Mutex
+	queues  [2][]Message
+	backlog int           // the weight of what is queued or being written
+	relief  chan struct{} // closed when the backlog has drained; nil if nobody waits
+}
+
+func newSession(l *link, c *conn) *session {
+	s := &session{link: l, conn: c, wake: [2]chan struct{}{make(chan struct{}, 1), make(chan struct{}, 1)}}
+	s.ctx, s.end = context.WithCancelCause(l.ctx)
+	return s
+}
+
+// run returns when the session has ended and its goroutines have too.
+func (s *session) run() {
+	l := s.link
+	var workers sync.WaitGroup
+	for id, rw := range [...]io.ReadWriter{voteStream: s.conn.votes, payloadStream: s.conn.payloads} {
+		id := stream(id)
+		r := newFrameReader(rw, l.credentials.mac(s.conn, l.peer, l.peer, id), l.cfg.MaxPayload)
+		w := &frameWriter{stream: rw, mac: l.credentials.mac(s.conn, l.peer, l.cfg.Self, id)}
+		workers.Go(func() { s.end(s.readFrames(r)) })
+		workers.Go(func() { s.end(s.writeFrames(w, id)) })
+	}
+	s.keepAlive()
+	s.conn.close()
+	for id := range s.wake {
+		s.signal(stream(id))
+	}
+	workers.Wait()
+}
+
+// keepAlive has an empty frame sent on an idle link. Unlike QUIC's own keep-alive,
+// that is large enough for a restarted peer to answer with a stateless reset.
+func (s *session) keepAlive() {
+	beat := time.NewTicker(s.link.patience / 5)
+	defer beat.Stop()
+	for before := uint64(0); s.ctx.Err() == nil; {
+		select {
+		case <-beat.C:
+			sent := s.link.sent.frames.Load()
+			if sent == before {
+				s.signal(voteStream)
+			}
+			before = sent
+		case <-s.ctx.Done():
+		}
+	}
+}
+
+func (s *session) readFrames(r *frameReader) error {
+	for {
+		msgs, size, err := r.read()
+		if err != nil {
+			return err
+		}
+		if len(msgs) > 0 {
+			s.link.received.addFrame(len(msgs), size)
+			s.link.handler.Receive(s.link.peer, msgs)
+		}
+	}
+}
+
+func (s *session) send(msgs []Message) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx.Err() != nil {
+		return
+	}
+	for i := range msgs {
+		m, id := &msgs[i], msgs[i].stream()
+		if s.backlog += m.weight(); s.backlog > s.link.cfg.MaxBacklog {
+			s.end(ErrBacklog)
+			return
+		}
+		if len(s.queues[id]) == 0 {
+			s.signal(id)
+		}
+		s.queues[id] = append(s.queues[id], *m)
+	}
+}
+
+func (s *session) signal(id stream) {
+	select {
+	case s.wake[id] <- struct{}{}:
+	default:
+	}
+}
+
+// writeFrames writes all that is pending, or a heartbeat if nothing is, at each signal.
+func (s *session) writeFrames(w *frameWriter, id stream) error {
+	var msgs []Message
+	for range s.wake[id] {
+		if s.ctx.Err() != nil {
+			break
+		}
+		if cap(msgs) > 4*maxFrameMessages {
+			msgs = nil // a burst must not hold its memory for good
+		}
+		s.mu.Lock()
+		msgs, s.queues[id] = s.queues[id], msgs[:0]
+		s.mu.Unlock()
+		for rest := msgs; ; {
+			count, size, err := w.write(rest)
+			if err != nil {
+				return err
+			}
+			if count > 0 {
+				s.link.sent.addFrame(count, size)
+				s.release(rest[:count])
+			}
+			if rest = rest[count:]; len(rest) == 0 {
+				break
+			}
+		}
+	}
+	return nil
+}
+
+func (s *session) release(written []Message) {
+	weight := 0
+	for i := range written {
+		weight += written[i].weight()
+		written[i].Payload = nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.backlog -= weight; s.relief != nil && s.backlog < drained {
+		close(s.relief)
+		s.relief = nil
+	}
+}
+
+func (s *session) drain(ctx context.Context) {
+	s.mu.Lock()
+	if s.relief == nil && s.backlog >= drained {
+		s.relief = make(chan struct{})
+	}
+	relief := s.relief
+	s.mu.Unlock()
+	if relief != nil {
+		select {
+		case <-relief:
+		case <-s.ctx.Done():
+		case <-ctx.Done():
+		}
+	}
+}
