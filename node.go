@@ -3,6 +3,7 @@ package dbft
 import (
 	"context"
 	"log/slog"
+	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 
@@ -30,9 +31,11 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 // newActorSystem returns a silent actor system. It has no goroutine of its own, and
 // so needs no shutdown.
 func newActorSystem() *actor.ActorSystem {
-	return actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger {
-		return slog.New(slog.DiscardHandler)
-	}))
+	return actor.NewActorSystem(
+		actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }),
+		// A dead letter leaves a goroutine behind for this long.
+		actor.WithDeadLetterThrottleInterval(time.Nanosecond),
+	)
 }
 
 func start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
