@@ -25,13 +25,16 @@ type streamSettings struct {
 // makes the sender wait.
 var streamCandidates = []streamSettings{
 	{window: 512 << 10, write: 256 << 10},
-	{window: 2 << 20, write: 256 << 10},
-	{window: 4 << 20, write: 1 << 20},
+	{window: 2 << 20, write: 1 << 20},
+	{window: 6 << 20, write: 1 << 20},
 	{window: 32 << 20, write: 4 << 20},
 }
 
-// largestPacket is quic-go's limit. Starting there leaves nothing to discover.
-const largestPacket = 1452
+const (
+	// largestPacket is quic-go's limit. Starting there leaves nothing to discover.
+	largestPacket = 1452
+	readSize      = 64 << 10
+)
 
 // LinkLimit returns the bytes per second of one bare quic-go stream on loopback,
 // with both ends in this process. It spends about d on trying several settings in
@@ -57,7 +60,7 @@ func (s streamSettings) measure(ctx context.Context, d time.Duration) (float64, 
 		return 0, err
 	}
 	defer stream.close()
-	buf := make([]byte, 64<<10)
+	buf := make([]byte, readSize)
 	// The first part is for slow start. Each is long enough that what was
 	// buffered at its start does not count.
 	var speed float64

@@ -14,7 +14,7 @@ import (
 )
 
 // OrderCluster describes the cluster that [Order] runs: N nodes, their Network,
-// how many are Faulty and their Behavior, a Delay or Latency matrix, a Dir to make
+// how many are Faulty and their Behavior, a Delay or Latency matrix, how Far the last node is, a Dir to make
 // them durable, and a function to Configure each.
 type OrderCluster = testbed.Config
 
@@ -59,6 +59,11 @@ type OrderResult struct {
 	CPUMicrosPerTx float64 `json:"cpu_us_per_tx"`
 	PeakMiBPerNode float64 `json:"peak_mib_per_node"`
 
+	// These cover the far node's transactions that were due in the measured time,
+	// whenever they committed. It offers 100 a second, beside the others' load.
+	FarP50MS float64 `json:"far_p50_ms,omitempty"`
+	FarMaxMS float64 `json:"far_max_ms,omitempty"`
+
 	// These are what all nodes sent, from the first height to the last, so that no
 	// height is counted in part. Every message is a vote here, whatever its kind.
 	VotesPerHeight   float64 `json:"votes_per_height"`
@@ -73,8 +78,10 @@ const (
 	txOverhead = 16
 	// maxInflightBytes keeps a mistyped flag from exhausting the machine.
 	maxInflightBytes = 256 * mebibyte
-	// orderPatience is how long a run may go without a block.
-	orderPatience = 5 * time.Minute
+	// farRate is light, so that the far node's latency is not that of its own queue.
+	farRate = 100
+	// patience is how long a run may go without progress.
+	patience = 5 * time.Minute
 )
 
 // Check reports what is wrong with the config, by an error that is dbft.ErrConfig.
@@ -162,7 +169,7 @@ type orderRun struct {
 }
 
 func (r *orderRun) measure() (OrderResult, error) {
-	before := r.traffic()
+	before, firstHeight := r.traffic()
 	load := startLoad(r.cluster, r.cfg, r.meter)
 	err := r.await(load.failed, r.meter.warm)
 	if err == nil {
@@ -183,12 +190,10 @@ func (r *orderRun) measure() (OrderResult, error) {
 
 	result := r.meter.result()
 	result.PeakMiBPerNode = float64(r.peak) / mebibyte / float64(r.cfg.Cluster.N)
-	after := r.traffic()
-	heights := max(after.heights-before.heights, 1)
-	result.VotesPerHeight = (after.votes - before.votes) / heights
-	result.FramesPerHeight = (after.frames - before.frames) / heights
-	result.PacketsPerHeight = (after.packets - before.packets) / heights
-	result.BytesPerHeight = (after.bytes - before.bytes) / heights
+	after, lastHeight := r.traffic()
+	sent, heights := after.since(before), float64(lastHeight-firstHeight)
+	result.VotesPerHeight, result.FramesPerHeight = sent.messages/heights, sent.frames/heights
+	result.PacketsPerHeight, result.BytesPerHeight = sent.packets/heights, sent.bytes/heights
 	return result, nil
 }
 
@@ -206,27 +211,21 @@ func (r *orderRun) await(failed <-chan error, event <-chan struct{}) error {
 		case <-r.cluster.Context().Done():
 			return context.Cause(r.cluster.Context())
 		case <-ticker.C:
-			if r.meter.idle() > orderPatience {
-				return fmt.Errorf("no block for %v: %s", orderPatience, r.cluster.Correct()[0].Status().Waiting)
+			if r.meter.idle() > patience {
+				return fmt.Errorf("no block for %v: %s", patience, r.cluster.Correct()[0].Status().Waiting)
 			}
 		}
 	}
 }
 
-type orderTraffic struct{ heights, votes, frames, packets, bytes float64 }
-
-func (r *orderRun) traffic() (sum orderTraffic) {
+// traffic returns what all nodes have sent, and the greatest height of a correct one.
+func (r *orderRun) traffic() (sum traffic, height uint64) {
 	for i, node := range r.cluster.Nodes {
 		status := node.Status()
+		sum.addNode(status)
 		if i >= r.cfg.Cluster.Faulty {
-			sum.heights = max(sum.heights, float64(status.Height))
-		}
-		for _, member := range status.Members {
-			sum.votes += float64(member.Link.MessagesSent)
-			sum.frames += float64(member.Link.FramesSent)
-			sum.packets += float64(member.Link.PacketsSent)
-			sum.bytes += float64(member.Link.BytesSent)
+			height = max(height, status.Height)
 		}
 	}
-	return sum
+	return sum, height
 }

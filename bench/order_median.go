@@ -19,7 +19,7 @@ func MedianOrder(runs []OrderResult) OrderResult {
 func (r *OrderResult) figures() []*float64 {
 	return []*float64{
 		&r.Offered, &r.Seconds, &r.Transactions, &r.Heights, &r.TxPerS, &r.P50MS, &r.P99MS, &r.MaxMS,
-		&r.MSPerHeight, &r.CPUMicrosPerTx, &r.PeakMiBPerNode,
+		&r.MSPerHeight, &r.CPUMicrosPerTx, &r.PeakMiBPerNode, &r.FarP50MS, &r.FarMaxMS,
 		&r.VotesPerHeight, &r.FramesPerHeight, &r.PacketsPerHeight, &r.BytesPerHeight,
 	}
 }

@@ -19,12 +19,13 @@ type orderMeter struct {
 
 	mu      sync.Mutex
 	clients []orderClient
+	near    int // the first so many clients make the load; one more is the far node's
 	start   time.Time
 	lastAt  time.Time // of the last confirmed block
 
-	heights, txs int // confirmed
-	first, last  *orderMark
-	latencies    histogram.Histogram
+	heights, txs            int // confirmed
+	first, last             *orderMark
+	latencies, farLatencies histogram.Histogram
 
 	// lag is the size of the blocks that are confirmed and that some correct node
 	// lacks. Clients pause at maxLag, lest that node fall out of the others' history.
@@ -33,6 +34,9 @@ type orderMeter struct {
 }
 
 type orderClient struct {
+	// rate, unless zero, is in transactions a second, and phase is when the first
+	// is due, as a share of the time between two.
+	rate, phase     float64
 	credit          int
 	sent, confirmed uint64
 	// batches say when the transactions in flight were submitted, in a closed loop.
@@ -57,8 +61,18 @@ func newOrderMeter(cfg OrderConfig) *orderMeter {
 		cfg: cfg, warm: make(chan struct{}), measured: make(chan struct{}),
 		clients: make([]orderClient, cfg.Cluster.Correct()), maxLag: cfg.history() / 3,
 	}
+	if m.near = len(m.clients); cfg.Cluster.Far > 0 {
+		m.near--
+	}
 	for i := range m.clients {
-		m.clients[i] = orderClient{credit: (cfg.Inflight + len(m.clients) - 1 - i) / len(m.clients), wake: make(chan struct{}, 1)}
+		c := &m.clients[i]
+		c.wake = make(chan struct{}, 1)
+		if i == m.near {
+			c.rate, c.credit = farRate, 8*mebibyte/(cfg.Size+txOverhead)
+			continue
+		}
+		c.rate, c.phase = cfg.Rate/float64(m.near), float64(i)/float64(m.near)
+		c.credit = (cfg.Inflight + m.near - 1 - i) / m.near
 	}
 	return m
 }
@@ -71,8 +85,8 @@ func (m *orderMeter) begin() {
 
 // due is when a client's transaction number seq should be submitted, at a fixed rate.
 func (m *orderMeter) due(client int, seq uint64) time.Time {
-	place := float64(seq)*float64(len(m.clients)) + float64(client)
-	return m.start.Add(time.Duration(place / m.cfg.Rate * float64(time.Second)))
+	c := &m.clients[client]
+	return m.start.Add(time.Duration((float64(seq) + c.phase) / c.rate * float64(time.Second)))
 }
 
 // take books up to most transactions that a client is to submit now. If there are
@@ -85,12 +99,12 @@ func (m *orderMeter) take(client, most int) (count int, pause time.Duration) {
 		return 0, 0
 	}
 	count = min(most, c.credit)
-	if m.cfg.Rate == 0 {
+	if c.rate == 0 {
 		c.batches = append(c.batches, sentBatch{count, now})
 	} else if pause = m.due(client, c.sent).Sub(now); pause > 0 {
 		return 0, pause
 	} else {
-		overdue := -pause.Seconds() * m.cfg.Rate / float64(len(m.clients))
+		overdue := -pause.Seconds() * c.rate
 		count = int(min(float64(count), 1+overdue))
 	}
 	c.credit -= count
@@ -138,8 +152,8 @@ func (m *orderMeter) confirmBatch(client int, txs [][]byte) error {
 	m.txs += len(txs)
 
 	// With fewer transactions in flight than clients, these take turns.
-	if m.cfg.Inflight < len(m.clients) {
-		c = &m.clients[(client+m.cfg.Inflight)%len(m.clients)]
+	if m.cfg.Inflight < m.near && client < m.near {
+		c = &m.clients[(client+m.cfg.Inflight)%m.near]
 	}
 	c.credit += len(txs)
 	c.signal()
@@ -149,9 +163,15 @@ func (m *orderMeter) confirmBatch(client int, txs [][]byte) error {
 // timeBatch records the latencies of a client's next count transactions.
 func (m *orderMeter) timeBatch(client, count int) {
 	c, measuring := &m.clients[client], m.first != nil && m.last == nil
-	if m.cfg.Rate > 0 {
-		for i := 0; measuring && i < count; i++ {
-			m.latencies.Add(m.lastAt.Sub(m.due(client, c.confirmed+uint64(i))), 1)
+	if c.rate > 0 {
+		for i := range uint64(count) {
+			switch due := m.due(client, c.confirmed+i); {
+			case client < m.near && measuring:
+				m.latencies.Add(m.lastAt.Sub(due), 1)
+			case client == m.near && m.isMeasured(due):
+				// One that starves until the load stops must count too.
+				m.farLatencies.Add(m.lastAt.Sub(due), 1)
+			}
 		}
 		return
 	}
@@ -166,6 +186,10 @@ func (m *orderMeter) timeBatch(client, count int) {
 			c.batches = c.batches[1:]
 		}
 	}
+}
+
+func (m *orderMeter) isMeasured(at time.Time) bool {
+	return m.first != nil && !at.Before(m.first.at) && (m.last == nil || !at.After(m.last.at))
 }
 
 // advance opens or closes the measurement. It does so at blocks, and at full load
@@ -243,6 +267,7 @@ func (m *orderMeter) result() OrderResult {
 		Seconds: seconds, Transactions: txs, Heights: heights,
 		TxPerS: txs / seconds, MSPerHeight: 1000 * seconds / heights,
 		P50MS: m.latencies.Milliseconds(0.5), P99MS: m.latencies.Milliseconds(0.99), MaxMS: m.latencies.Milliseconds(1),
+		FarP50MS: m.farLatencies.Milliseconds(0.5), FarMaxMS: m.farLatencies.Milliseconds(1),
 		CPUMicrosPerTx: float64((m.last.cpu - m.first.cpu).Microseconds()) / txs,
 	}
 }

@@ -19,6 +19,7 @@ func TestOrderMeasuresARealCluster(t *testing.T) {
 	for name, cfg := range map[string]OrderConfig{
 		"durable":       {Cluster: OrderCluster{N: 4, Dir: dir}, Inflight: 100},
 		"one in flight": {Cluster: OrderCluster{N: 4, Delay: 2 * time.Millisecond}, Inflight: 1},
+		"a crash":       {Cluster: OrderCluster{N: 4, Faulty: 1, Behavior: "crash"}, Inflight: 2},
 		"fixed rate":    {Cluster: OrderCluster{N: 4, Faulty: 1, Behavior: "flip", Network: "memory"}, Rate: 1000},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -37,6 +38,39 @@ func TestOrderMeasuresARealCluster(t *testing.T) {
 	if left, err := os.ReadDir(dir); err != nil || len(left) > 0 {
 		t.Errorf("left %v behind (%v)", left, err)
 	}
+}
+
+func TestOrderTimesTheFarNodeApart(t *testing.T) {
+	cluster := OrderCluster{N: 4, Network: "memory", Far: 100 * time.Millisecond}
+	r, err := Order(t.Context(), OrderConfig{Cluster: cluster, Inflight: 30, Warmup: 1, Duration: 100 * time.Millisecond})
+	if err != nil || r.FarP50MS < 100 || r.FarMaxMS < r.FarP50MS || r.P50MS <= 0 {
+		t.Errorf("got %+v, %v", r, err)
+	}
+}
+
+func TestOrderMeterCountsAFarTransactionThatStarves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newOrderMeter(OrderConfig{Cluster: OrderCluster{N: 2, Far: time.Second}, Warmup: 1, Duration: time.Second}.withDefaults())
+		m.begin()
+		near, far := newPayloads(0, m.cfg.Size), newPayloads(1, m.cfg.Size)
+		commit := func(p *payloads) {
+			count, _ := m.take(p.client, 1000)
+			b := blockOf(p.next(count)...)
+			b.Batches[0].Proposer = p.client
+			if err := errors.Join(m.confirm(b), m.settle(b)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		for m.last == nil {
+			time.Sleep(10 * time.Millisecond)
+			commit(near)
+		}
+		time.Sleep(time.Second)
+		commit(far)
+		if r := m.result(); r.FarMaxMS != 2000 || r.MaxMS != 0 {
+			t.Errorf("got %+v", r)
+		}
+	})
 }
 
 func TestOrderStopsWhenCancelled(t *testing.T) {

@@ -12,6 +12,7 @@ func newBenchCommand() *cobra.Command {
 	}
 	cmd.AddCommand(
 		newBenchOrderCommand(),
+		newBenchMessagesCommand(),
 	)
 	return cmd
 }

@@ -37,6 +37,7 @@ type orderReport struct {
 	Behavior string  `json:"behavior,omitempty"`
 	Network  string  `json:"network"`
 	DelayMS  float64 `json:"delay_ms"`
+	FarMS    float64 `json:"far_ms,omitempty"`
 	Latency  string  `json:"latency,omitempty"`
 	Size     int     `json:"size"`
 	Durable  bool    `json:"durable"`
@@ -60,10 +61,14 @@ A transaction counts once t+1 correct nodes have committed it. The warm-up is le
 Fails unless each commits exactly once, in its node's order, and all chains are the same.
 
 The link limit is the speed of a bare QUIC stream on loopback, measured in the same run,
-divided by (n-1) times the size: every transaction must cross that many links.`,
+divided by (n-1) times the size: every transaction must cross that many links.
+
+With --far, the far node offers 100 transactions a second beside the others' load, and
+their latency is reported apart.`,
 		Example: `  cluster bench order -n 4 --durable --runs 5
   cluster bench order --durable --inflight 1
   cluster bench order --rate 50000 --delay 25ms --json
+  cluster bench order -n 7 --faulty 2 --behavior crash
   cluster bench order --sweep --plot sweep.png --duration 3s`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -112,14 +117,12 @@ func (o *benchOrderOptions) prepare(cmd *cobra.Command) error {
 	if err := checkTestbedFlags(cmd, o.cfg.Cluster); err != nil {
 		return err
 	}
-	changed := cmd.Flags().Changed
-	for flag, isPositive := range map[string]bool{
+	if err := requirePositive(cmd, map[string]bool{
 		"size": o.cfg.Size > 0, "duration": o.cfg.Duration > 0, "runs": o.runs > 0, "inflight": o.cfg.Inflight > 0, "rate": o.cfg.Rate > 0,
-	} {
-		if changed(flag) && !isPositive {
-			return usageErrorf("--%s must be more than 0, not %s", flag, cmd.Flags().Lookup(flag).Value)
-		}
+	}); err != nil {
+		return err
 	}
+	changed := cmd.Flags().Changed
 	switch format := strings.ToLower(filepath.Ext(o.plot)); {
 	case o.sweep && changed("rate"):
 		return usageErrorf("--sweep chooses its own rates: leave out --rate")
@@ -147,7 +150,7 @@ func (o *benchOrderOptions) measure(ctx context.Context) (*orderReport, error) {
 	cluster := o.cfg.Cluster
 	report := &orderReport{
 		N: cluster.N, Faulty: cluster.Faulty, Network: cluster.NetworkName(), Size: o.cfg.Size, Durable: o.durable,
-		DelayMS: float64(cluster.Delay.Microseconds()) / 1000, Latency: cluster.Latency,
+		DelayMS: float64(cluster.Delay.Microseconds()) / 1000, FarMS: float64(cluster.Far.Microseconds()) / 1000, Latency: cluster.Latency,
 	}
 	if cluster.Faulty > 0 {
 		report.Behavior = cluster.Behavior

@@ -31,6 +31,9 @@ func (r *orderReport) setting() string {
 	if r.Latency != "" {
 		parts = append(parts, "delays of "+r.Latency)
 	}
+	if r.FarMS > 0 {
+		parts = append(parts, fmt.Sprintf("node %d is %g ms further", r.N-1, r.FarMS))
+	}
 	if len(r.Runs) > 1 {
 		parts = append(parts, fmt.Sprintf("medians of %d runs", len(r.Runs)))
 	}
@@ -56,6 +59,9 @@ func (r *orderReport) print(out io.Writer) error {
 		fmt.Fprintf(w, "\nlink limit\t%s tx/s (%.0f MB/s); reached %.1f%%", grouped(r.LinkLimitTxPerS), r.LinkBytesPerS/1e6, 100*r.LinkLimitShare)
 	}
 	fmt.Fprintf(w, "\nlatency\t%.2f ms median, %.2f ms p99, %.2f ms at most\n", r.P50MS, r.P99MS, r.MaxMS)
+	if r.FarMS > 0 {
+		fmt.Fprintf(w, "far node\t%.2f ms median, %.2f ms at most\n", r.FarP50MS, r.FarMaxMS)
+	}
 	fmt.Fprintf(w, "cost\t%.2f µs of CPU a transaction, %.0f MiB a node at the peak\n", r.CPUMicrosPerTx, r.PeakMiBPerNode)
 	fmt.Fprintf(w, "heights\t%s in %.1f s, one every %.2f ms\n", grouped(r.Heights), r.Seconds, r.MSPerHeight)
 	fmt.Fprintf(w, "a height\t%s votes, %s frames, %s packets, %s bytes\n",

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/testbed"
 )
 
 // goAPIFile returns the path and the content of a large, real text file.
@@ -87,9 +88,9 @@ func TestRunViaOneNodeKeepsTheOrder(t *testing.T) {
 
 func TestRunOutlastsEveryBehavior(t *testing.T) {
 	input := strings.Repeat("again\nand again\n", 5000)
-	for _, behavior := range faulty.Behaviors() {
-		t.Run(string(behavior), func(t *testing.T) {
-			if runWithLogs(t, input, 4, 1, "--behavior", string(behavior), "--via", "2") != input {
+	for _, behavior := range testbed.Behaviors() {
+		t.Run(behavior, func(t *testing.T) {
+			if runWithLogs(t, input, 4, 1, "--behavior", behavior, "--via", "2") != input {
 				t.Error("the log is not the input")
 			}
 		})
@@ -101,14 +102,10 @@ func TestRunWaitsForTheSlowestNode(t *testing.T) {
 	if testing.Short() {
 		t.Skip("streams 64 MiB")
 	}
-	matrix := filepath.Join(t.TempDir(), "far.csv")
-	if err := os.WriteFile(matrix, []byte("0,0,0,300\n0,0,0,300\n0,0,0,300\n0,0,0,0\n"), 0o600); err != nil {
-		t.Fatal(err)
-	}
 	input := strings.Repeat(strings.Repeat("x", 4095)+"\n", 16<<10)
 	var summary strings.Builder
 	status, stderr := executeWith(t.Context(), strings.NewReader(input), &summary,
-		"run", "--network", "memory", "--latency", matrix, "--via", "0", "--json")
+		"run", "--network", "memory", "--far", "150ms", "--via", "0", "--json")
 	if status != 0 || !strings.Contains(summary.String(), `"transactions": 16384,`) {
 		t.Errorf("status %d: %s%s", status, &summary, stderr)
 	}

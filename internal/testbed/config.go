@@ -3,6 +3,8 @@ package testbed
 import (
 	"cmp"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -17,6 +19,17 @@ const (
 	Memory = "memory"
 )
 
+// Crash is the behaviour of a node that stops for good, once it has been linked to the others.
+const Crash = "crash"
+
+// Behaviors lists what faulty nodes can do.
+func Behaviors() (names []string) {
+	for _, b := range faulty.Behaviors() {
+		names = append(names, string(b))
+	}
+	return append(names, Crash)
+}
+
 // Config describes a cluster. Only N is required.
 type Config struct {
 	// N is the number of nodes.
@@ -30,6 +43,8 @@ type Config struct {
 	// built-in matrix of delays or a CSV file.
 	Delay   time.Duration
 	Latency string
+	// Far is added one way on the last node's links, on top of that.
+	Far time.Duration
 	// Dir, unless empty, holds the nodes' keys and data. If an earlier cluster left
 	// them there, this one continues its chain.
 	Dir string
@@ -58,22 +73,34 @@ func (c Config) Check() error {
 		return ConfigErrorf("the delay must be 0 to %v, not %v", latency.MaxDelay, c.Delay)
 	case c.Delay > 0 && c.Latency != "":
 		return ConfigErrorf("give either a delay or a latency matrix, not both")
-	}
-	if c.Faulty > 0 || c.Behavior != "" {
-		if _, err := faulty.Parse(c.Behavior); err != nil {
-			return configError{err}
-		}
+	case c.Far < 0 || c.Far > latency.MaxDelay:
+		return ConfigErrorf("the far node's delay must be 0 to %v, not %v", latency.MaxDelay, c.Far)
+	case c.Far > 0 && c.N == 1:
+		return ConfigErrorf("a lone node has nobody to be far from: run 2 or more")
+	case (c.Faulty > 0 || c.Behavior != "") && !slices.Contains(Behaviors(), c.Behavior):
+		return ConfigErrorf("unknown behavior %q: choose one of %s", c.Behavior, strings.Join(Behaviors(), ", "))
 	}
 	return nil
 }
 
+// matrix returns the delays, with a site for each node.
 func (c Config) matrix() (latency.Matrix, error) {
-	if c.Latency == "" {
-		return latency.Uniform(c.Delay), nil
+	sites := latency.Uniform(c.Delay)
+	if c.Latency != "" {
+		var err error
+		if sites, err = latency.Load(c.Latency); err != nil {
+			return sites, ConfigErrorf("latency matrix: %w", err)
+		}
 	}
-	m, err := latency.Load(c.Latency)
-	if err != nil {
-		return m, ConfigErrorf("latency matrix: %w", err)
+	m := latency.Matrix{OneWay: make([][]time.Duration, c.N)}
+	for from := range c.N {
+		for to := range c.N {
+			delay := sites.Delay(from, to)
+			if from != to && max(from, to) == c.N-1 {
+				delay += c.Far
+			}
+			m.OneWay[from] = append(m.OneWay[from], delay)
+		}
 	}
 	return m, nil
 }

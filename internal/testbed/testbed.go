@@ -18,10 +18,8 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-const (
-	linkPoll     = 2 * time.Millisecond
-	linkPatience = 3 * time.Minute
-)
+// LinkPatience is how long a cluster may take to link up.
+const LinkPatience = 3 * time.Minute
 
 // Cluster is a running cluster.
 type Cluster struct {
@@ -41,7 +39,7 @@ func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
 	if err := cfg.Check(); err != nil {
 		return nil, err
 	}
-	configs, err := nodeConfigs(cfg)
+	configs, err := NodeConfigs(cfg)
 	if err != nil {
 		return nil, err
 	}
@@ -63,10 +61,16 @@ func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
 		_ = c.Close() // it can only repeat err
 		return nil, err
 	}
+	if cfg.Behavior == Crash {
+		for _, node := range c.Nodes[:cfg.Faulty] {
+			_ = node.Close() // a faulty node's error is nobody's concern
+		}
+	}
 	return c, nil
 }
 
-func nodeConfigs(cfg Config) ([]dbft.Config, error) {
+// NodeConfigs returns the configs of a cluster's nodes, which share a new network.
+func NodeConfigs(cfg Config) ([]dbft.Config, error) {
 	matrix, err := cfg.matrix()
 	if err != nil {
 		return nil, err
@@ -103,7 +107,7 @@ func newNetwork(cfg Config, matrix latency.Matrix) (network wire.Network, addres
 		return nil, nil, err
 	}
 	network = latency.Wrap(network, matrix)
-	if cfg.Faulty > 0 {
+	if cfg.Faulty > 0 && cfg.Behavior != Crash {
 		members := faulty.First(cfg.N, cfg.Faulty, faulty.Behavior(cfg.Behavior))
 		network = faulty.Wrap(network, faulty.New(faulty.Config{Members: members, Seed: rand.Uint64(), Delay: matrix.Max()}))
 	}
@@ -137,21 +141,35 @@ func (c *Cluster) startNode(i int, config dbft.Config) error {
 // awaitLinks keeps handshakes out of measurements, and a slow starter from
 // missing more blocks than the others remember.
 func (c *Cluster) awaitLinks() error {
-	deadline := time.Now().Add(linkPatience)
-	isDown := func(m dbft.MemberStatus) bool { return !m.Linked }
+	first := c.cfg.Faulty
+	if c.cfg.Behavior == Crash {
+		first = 0
+	}
 	for _, node := range c.Correct() {
-		for st := node.Status(); !st.Ready || slices.ContainsFunc(st.Members[c.cfg.Faulty:], isDown); st = node.Status() {
-			if time.Now().After(deadline) {
-				return fmt.Errorf("node %d is not linked to all the others after %v: %s", st.Self, linkPatience, st.Waiting)
-			}
-			select {
-			case <-c.ctx.Done():
-				return context.Cause(c.ctx)
-			case <-time.After(linkPoll):
-			}
+		if err := AwaitLinks(c.ctx, first, func() (dbft.Status, error) { return node.Status(), nil }); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// AwaitLinks polls a node's status until it is ready, and linked to all members from first on.
+func AwaitLinks(ctx context.Context, first int, status func() (dbft.Status, error)) error {
+	isDown := func(m dbft.MemberStatus) bool { return !m.Linked }
+	for deadline := time.Now().Add(LinkPatience); ; {
+		st, err := status()
+		switch {
+		case err != nil, st.Ready && !slices.ContainsFunc(st.Members[first:], isDown):
+			return err
+		case time.Now().After(deadline):
+			return fmt.Errorf("node %d is not linked to all the others after %v: %s", st.Self, LinkPatience, st.Waiting)
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(2 * time.Millisecond):
+		}
+	}
 }
 
 // Correct returns the correct nodes.
