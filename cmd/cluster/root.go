@@ -33,6 +33,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage or input.`,
 	root.AddCommand(
 		newRunCommand(),
 		newAgreeCommand(),
+		newSimCommand(),
 		newBenchCommand(),
 		newVersionCommand(),
 	)

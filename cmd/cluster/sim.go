@@ -1,0 +1,186 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"math"
+	"os"
+	"runtime/debug"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/sim"
+	"github.com/dbft/dbft/internal/trace"
+)
+
+// simGCPercent spares a sweep, whose heap is tiny and all garbage, most collections.
+const simGCPercent = 800
+
+type simOptions struct {
+	sim.Options
+	seed  uint64
+	seeds int
+	trace string
+	json  bool
+}
+
+type simResult struct {
+	Runs          int          `json:"runs"`
+	Violations    int          `json:"violations"`
+	MessageDelays *int         `json:"message_delays,omitempty"`
+	FirstSeed     uint64       `json:"first_seed"`
+	RunsPerSecond float64      `json:"runs_per_s"`
+	Failures      []simFailure `json:"failures,omitempty"`
+	sim.Counts
+}
+
+type simFailure struct {
+	Seed     uint64 `json:"seed"`
+	Scenario string `json:"scenario"`
+	Property string `json:"property"`
+	Error    string `json:"error"`
+	Replay   string `json:"replay"`
+}
+
+func newSimCommand() *cobra.Command {
+	var o simOptions
+	cmd := &cobra.Command{
+		Use:   "sim",
+		Short: "Run faulty clusters in virtual time, and check every guarantee",
+		Long: `Run whole clusters in virtual time, one for each seed, and check agreement, validity,
+termination and the log's guarantees. A failure prints the command that replays it.
+
+The seed picks whatever the flags leave open: the protocol, n (1 to 13), the faulty nodes
+and their behaviors, delays, partitions, crashes and clock rates. With --schedule lockstep
+every message takes one delay and nothing else goes wrong; the default there is the log on
+4 correct nodes, and the result is the latency in message delays.`,
+		Example: `  cluster sim --seeds 1000
+  cluster sim --schedule lockstep -n 10 --faulty 3 --behavior mute
+  cluster sim --schedule lockstep --protocol quorum --trace run.html`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := o.prepare(cmd); err != nil {
+				return usageError{err}
+			}
+			return o.run(cmd)
+		},
+	}
+	flags := cmd.Flags()
+	flags.Uint64Var(&o.seed, "seed", 1, "the first seed")
+	flags.IntVar(&o.seeds, "seeds", 1, "run `K` seeds in a row")
+	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), or log")
+	flags.StringVar((*string)(&o.Schedule), "schedule", "", "lockstep, random or adversarial")
+	flags.IntVarP(&o.N, "nodes", "n", 0, "number of nodes")
+	o.Faulty = flags.Int("faulty", 0, "make the first `K` nodes faulty, fewer than a third")
+	flags.StringVar((*string)(&o.Behavior), "behavior", "", "what faulty nodes do: "+faulty.Names())
+	flags.StringVar(&o.trace, "trace", "", "draw the run as a space-time diagram in `FILE.html`")
+	flags.BoolVar(&o.json, "json", false, "print JSON")
+	completeFlag(cmd, "protocol", cobra.ShellCompDirectiveNoFileComp, asStrings(sim.Protocols())...)
+	completeFlag(cmd, "schedule", cobra.ShellCompDirectiveNoFileComp, asStrings(sim.Schedules())...)
+	completeFlag(cmd, "behavior", cobra.ShellCompDirectiveNoFileComp, asStrings(faulty.Behaviors())...)
+	return cmd
+}
+
+func asStrings[T ~string](names []T) (texts []string) {
+	for _, name := range names {
+		texts = append(texts, string(name))
+	}
+	return texts
+}
+
+func (o *simOptions) prepare(cmd *cobra.Command) error {
+	if !cmd.Flags().Changed("faulty") {
+		o.Faulty = nil
+	}
+	switch {
+	case cmd.Flags().Changed("nodes") && o.N == 0:
+		return fmt.Errorf("the simulator runs 1 to %d nodes, not 0; without -n the seed picks", sim.MaxN)
+	case o.seeds < 1:
+		return fmt.Errorf("--seeds must be at least 1, not %d", o.seeds)
+	case o.seeds > 1 && o.trace != "":
+		return fmt.Errorf("--trace draws one run, not %d: choose it with --seed, and leave out --seeds", o.seeds)
+	}
+	return o.Check()
+}
+
+func (o *simOptions) run(cmd *cobra.Command) error {
+	if os.Getenv("GOGC") == "" {
+		defer debug.SetGCPercent(debug.SetGCPercent(simGCPercent))
+	}
+	if o.seeds == 1 && !o.json {
+		cmd.PrintErrf("seed %d: %v\n", o.seed, o.Scenario(o.seed))
+	}
+	start := time.Now()
+	summary, err := o.simulate(cmd)
+	if err != nil {
+		return err
+	}
+	result := o.result(summary, time.Since(start))
+	if o.json {
+		err = printJSON(cmd.OutOrStdout(), result)
+	} else {
+		err = result.print(cmd)
+	}
+	switch {
+	case err != nil:
+		return err
+	case result.Violations > 0:
+		return fmt.Errorf("%s; replay the first with: %s", counted(result.Violations, "violation"), result.Failures[0].Replay)
+	case result.Runs < o.seeds:
+		return context.Cause(cmd.Context())
+	}
+	return nil
+}
+
+func (o *simOptions) simulate(cmd *cobra.Command) (summary sim.Summary, err error) {
+	if o.trace == "" {
+		status := newStatusLine(cmd.ErrOrStderr())
+		defer status.clear()
+		return sim.Sweep(cmd.Context(), o.Options, o.seed, o.seeds, func(s *sim.Summary) {
+			status.show(fmt.Sprintf("%s of %s, %s", grouped(s.Runs), counted(o.seeds, "run"), counted(len(s.Failures), "violation")))
+		}), nil
+	}
+	scenario := o.Scenario(o.seed)
+	recorder := trace.NewRecorder(trace.Run{Title: scenario.String(), Command: o.Command(o.seed), Behaviors: scenario.Behaviors()})
+	summary.Add(o.seed, sim.Run(scenario, recorder))
+	var page bytes.Buffer
+	if err := recorder.WriteHTML(&page); err != nil {
+		return summary, err
+	}
+	if err := os.WriteFile(o.trace, page.Bytes(), 0o666); err != nil {
+		return summary, usageErrorf("--trace: %w", err)
+	}
+	cmd.PrintErrf("wrote %s: open it in a browser\n", o.trace)
+	return summary, nil
+}
+
+func (o *simOptions) result(s sim.Summary, elapsed time.Duration) simResult {
+	result := simResult{Runs: s.Runs, Violations: len(s.Failures), FirstSeed: o.seed, Counts: s.Counts}
+	result.RunsPerSecond = math.Round(10*float64(s.Runs)/max(elapsed, time.Microsecond).Seconds()) / 10
+	if o.Schedule == sim.Lockstep {
+		result.MessageDelays = &s.MessageDelays
+	}
+	for _, f := range s.Failures {
+		result.Failures = append(result.Failures, simFailure{f.Seed, o.Scenario(f.Seed).String(), string(f.Property), f.Error(), o.Command(f.Seed)})
+	}
+	return result
+}
+
+func (r simResult) print(cmd *cobra.Command) error {
+	var text strings.Builder
+	for _, f := range r.Failures {
+		fmt.Fprintf(&text, "seed %d: %s\n%s\nreplay: %s\n\n", f.Seed, f.Scenario, f.Error, f.Replay)
+	}
+	fmt.Fprintf(&text, "%s, %s", counted(r.Runs, "run"), counted(r.Violations, "violation"))
+	if r.MessageDelays != nil {
+		fmt.Fprintf(&text, ", %s", counted(*r.MessageDelays, "message delay"))
+	}
+	_, err := fmt.Fprintln(cmd.OutOrStdout(), text.String())
+	cmd.PrintErrf("%s, %s, %s, highest round %d; %s runs/s\n", counted(r.Messages, "message"),
+		counted(r.Blocks, "block"), counted(r.Restarts, "restart"), r.HighestRound, grouped(r.RunsPerSecond))
+	return err
+}
