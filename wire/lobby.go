@@ -47,10 +47,12 @@ func (l *lobby) expect(member int, address netip.AddrPort) {
 }
 
 // crowded reports whether callers must prove their address before they get a seat.
-func (l *lobby) crowded() bool {
+func (l *lobby) crowded() bool { return l.strangers() >= maxStrangers/4 }
+
+func (l *lobby) strangers() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return len(l.rooms[netip.AddrPort{}]) >= maxStrangers/4
+	return len(l.rooms[netip.AddrPort{}])
 }
 
 // admit seats a new caller, if need be in place of the one that has waited longest.
