@@ -48,7 +48,7 @@ func NewPsync(g Group, timeouts Timeouts) *Binary {
 }
 
 // NewSafe returns the algorithm of Figure 1, which is safe, may never decide, and
-// never stops.
+// never stops, except in a group of one: there its rounds would take no time.
 func NewSafe(g Group) *Binary { return &Binary{group: g} }
 
 // Clone returns an independent copy.
@@ -235,6 +235,8 @@ func (b *Binary) conclude(values Bits, out *Output) {
 	case b.isPsync() && b.decidedIn == b.current: // (Opt2)
 		b.waiting = forDissent
 	case b.isPsync() && b.decidedIn != 0 && b.decidedIn == b.current-2:
+		b.waiting = halted
+	case b.group.N == 1 && b.decidedIn != 0:
 		b.waiting = halted
 	default:
 		b.nextRound(out)

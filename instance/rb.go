@@ -25,6 +25,7 @@ type RB struct {
 	delivered bool
 
 	asked      Set
+	turn       int  // how far past the sender the member asked last is
 	fetchTimer int  // tag of the latest timer
 	mayFetch   bool // no timer is running: ask the next holder as soon as there is one
 }
@@ -94,7 +95,7 @@ func (r *RB) Receive(from int, vote Vote, out *Output) {
 
 // Timeout takes the expiry of a timer.
 func (r *RB) Timeout(tag int, out *Output) {
-	if tag == r.fetchTimer {
+	if r.agreed != nil && tag == r.fetchTimer {
 		r.mayFetch = true
 		r.fetch(out)
 	}
@@ -168,15 +169,17 @@ func (r *RB) deliver(d *Delivery, out *Output) {
 	}
 }
 
-// fetch asks one more of the members that echoed. The sender comes last: it has
+// fetch asks one more of the members that echoed. They take turns, or one that
+// keeps reconnecting would be the only one asked. The sender comes last: it has
 // already failed to send the payload once.
 func (r *RB) fetch(out *Output) {
 	if r.delivered || !r.mayFetch {
 		return
 	}
 	holders := r.echoes.of(*r.agreed)
-	for i := range r.group.N {
-		member := (r.sender + 1 + i) % r.group.N
+	for range r.group.N {
+		r.turn = (r.turn + 1) % r.group.N
+		member := (r.sender + r.turn) % r.group.N
 		if holders.Has(member) && r.asked.Add(member) {
 			out.Sends = append(out.Sends, Send{member, Vote{Kind: Fetch, Digest: *r.agreed}})
 			r.wait(fetchRetry, out)
