@@ -71,14 +71,17 @@ func (n *Node) Block(height uint64) (*Block, error) {
 func (n *Node) Blocks(ctx context.Context, from uint64) iter.Seq2[*Block, error] {
 	return func(yield func(*Block, error) bool) {
 		for height := max(from, 1); ; height++ {
-			var block *Block
-			err := n.engine.AwaitHeight(ctx, height)
-			if err == nil {
-				block, err = n.Block(height)
-			}
+			block, err := n.awaitBlock(ctx, height)
 			if !yield(block, err) || err != nil {
 				return
 			}
 		}
 	}
+}
+
+func (n *Node) awaitBlock(ctx context.Context, height uint64) (*Block, error) {
+	if err := n.engine.AwaitHeight(ctx, height); err != nil {
+		return nil, err
+	}
+	return n.Block(height)
 }

@@ -15,9 +15,11 @@ import (
 )
 
 type (
-	// Member is a member's UDP address and public key.
+	// Member is a member's UDP address and public key:
+	// Member{Address: "host:port", Key: key.Public()}.
 	Member = wire.Member
-	// PrivateKey is a member's secret. Export and ParsePrivateKey convert it to and from text.
+	// PrivateKey is a member's secret. Its method Public gives the PublicKey, and Export
+	// the text that ParsePrivateKey reads. Printing it reveals nothing.
 	PrivateKey = wire.PrivateKey
 	// PublicKey is what the other members know of a PrivateKey.
 	PublicKey = wire.PublicKey
@@ -28,6 +30,12 @@ func GenerateKey() PrivateKey { return wire.GenerateKey() }
 
 // ParsePrivateKey reads what PrivateKey.Export wrote.
 func ParsePrivateKey(text string) (PrivateKey, error) { return wire.ParsePrivateKey(text) }
+
+// ParsePublicKey reads what PublicKey.String wrote.
+func ParsePublicKey(text string) (key PublicKey, err error) {
+	err = key.UnmarshalText([]byte(text))
+	return key, err
+}
 
 // Defaults and limits of a [Config].
 const (
@@ -100,7 +108,7 @@ type Config struct {
 // App is the application that a log is for.
 type App interface {
 	// Applied returns the height of the last block whose effects the application
-	// holds, or 0. It is called once, at the start.
+	// holds, or 0. It is called once, by Start, so load it before.
 	Applied() uint64
 	// Apply gets each later block exactly once, in order, after it is stored and
 	// before its receipts go out. The node stops if it returns an error, and falls

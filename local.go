@@ -49,7 +49,8 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 }
 
 // Restart closes node i, if it still runs, and puts a new one with the same Config,
-// changed by the options, into Nodes[i]. A node without a Dir rejoins.
+// changed by the options, into Nodes[i]. A node without a Dir rejoins. Nothing else
+// may use Nodes[i] meanwhile.
 func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)) error {
 	_ = l.Nodes[i].Close() // if it had failed, that is why it is restarted
 	cfg := l.configs[i]

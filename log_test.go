@@ -88,7 +88,7 @@ func TestBadInputIsRefusedWhole(t *testing.T) {
 	}{
 		"invalid":   {[]dbft.Tx{good, {Data: []byte("bad")}}, dbft.ErrInvalid},
 		"large":     {[]dbft.Tx{good, {Data: make([]byte, 11)}}, dbft.ErrTooLarge},
-		"long key":  {[]dbft.Tx{{Key: strings.Repeat("k", dbft.MaxKeySize+1)}}, dbft.ErrTooLarge},
+		"long key":  {[]dbft.Tx{{Key: strings.Repeat("k", dbft.MaxTxKeySize+1)}}, dbft.ErrTooLarge},
 		"over pool": {numbered("tx", 100), dbft.ErrTooLarge},
 	} {
 		if _, err := node.Enqueue(t.Context(), c.txs...); !errors.Is(err, c.want) {

@@ -70,8 +70,9 @@ type (
 	GetBlock struct{ Height uint64 }
 	// GotBlock is the result of a GetBlock.
 	GotBlock struct {
-		Block *Block
-		Err   error
+		Height uint64
+		Block  *Block
+		Err    error
 	}
 
 	// GetStatus is answered by a *Status.

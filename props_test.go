@@ -13,11 +13,11 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// supervised spawns a one-member node under a parent that restarts it, and
+// supervised spawns a node, the last of its cluster, under a parent that restarts it, and
 // reports the reasons for that.
 func supervised(t *testing.T, cfg dbft.Config) (*actor.RootContext, *actor.PID, <-chan error) {
 	cfg.Key, cfg.Network = dbft.GenerateKey(), wire.NewMemory()
-	cfg.Members = []dbft.Member{{Address: "127.0.0.1:1", Key: cfg.Key.Public()}}
+	cfg.Members = append(cfg.Members, dbft.Member{Address: "127.0.0.1:1", Key: cfg.Key.Public()})
 	system := actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }))
 	reasons, spawned := make(chan error, 10), make(chan *actor.PID, 1)
 	strategy := actor.NewOneForOneStrategy(3, time.Minute, func(reason any) actor.Directive {
@@ -35,7 +35,12 @@ func supervised(t *testing.T, cfg dbft.Config) (*actor.RootContext, *actor.PID, 
 
 func ask[Answer, Question any](t *testing.T, root *actor.RootContext, pid *actor.PID, q *Question) *Answer {
 	t.Helper()
-	answer, err := root.RequestFuture(pid, q, time.Minute).Result()
+	return await[Answer](t, root.RequestFuture(pid, q, time.Minute))
+}
+
+func await[Answer any](t *testing.T, future *actor.Future) *Answer {
+	t.Helper()
+	answer, err := future.Result()
 	check(t, err)
 	return answer.(*Answer)
 }
@@ -84,5 +89,19 @@ func TestSupervisorSeesTheFailureAndRestartsFromDisk(t *testing.T) {
 	}
 	if a := ask[dbft.Committed](t, root, pid, &dbft.Submit{Txs: numbered("second", 1)}); a.Err != nil || a.Receipts[0].Height != 2 {
 		t.Errorf("%+v", a)
+	}
+}
+
+func TestOpenRequestsAreAnsweredWhenTheActorStops(t *testing.T) {
+	root, pid, _ := supervised(t, dbft.Config{Members: []dbft.Member{{Key: dbft.GenerateKey().Public()}}}) // who never comes
+	submit := root.RequestFuture(pid, &dbft.Submit{Txs: numbered("tx", 1)}, time.Minute)
+	propose := root.RequestFuture(pid, &dbft.Propose{Slot: 3}, time.Minute)
+	get := root.RequestFuture(pid, &dbft.GetBlock{Height: 5}, time.Minute)
+	check(t, root.PoisonFuture(pid).Wait())
+	committed, decided, got := await[dbft.Committed](t, submit), await[dbft.Decided](t, propose), await[dbft.GotBlock](t, get)
+	for _, err := range []error{committed.Err, decided.Err, got.Err} {
+		if !errors.Is(err, dbft.ErrClosed) || decided.Slot != 3 || got.Height != 5 {
+			t.Fatalf("got %+v, %+v and %+v", committed, decided, got)
+		}
 	}
 }

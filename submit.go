@@ -8,8 +8,8 @@ import (
 	"github.com/dbft/dbft/internal/replica"
 )
 
-// MaxKeySize is the size of the longest idempotency key.
-const MaxKeySize = chain.MaxKeySize
+// MaxTxKeySize is the size of the longest idempotency key.
+const MaxTxKeySize = chain.MaxKeySize
 
 // Tx is a transaction for [Node.Enqueue].
 type Tx struct {
@@ -86,8 +86,8 @@ func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) 
 }
 
 func (n *Node) checkTx(tx Tx) error {
-	if len(tx.Key) > MaxKeySize {
-		return fmt.Errorf("idempotency key is %w: %d bytes, and the limit is %d", ErrTooLarge, len(tx.Key), MaxKeySize)
+	if len(tx.Key) > MaxTxKeySize {
+		return fmt.Errorf("idempotency key is %w: %d bytes, and the limit is %d", ErrTooLarge, len(tx.Key), MaxTxKeySize)
 	}
 	return n.check("transaction", tx.Data, n.cfg.Valid)
 }
