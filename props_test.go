@@ -18,7 +18,10 @@ import (
 func supervised(t *testing.T, cfg dbft.Config) (*actor.RootContext, *actor.PID, <-chan error) {
 	cfg.Key, cfg.Network = dbft.GenerateKey(), wire.NewMemory()
 	cfg.Members = append(cfg.Members, dbft.Member{Address: "127.0.0.1:1", Key: cfg.Key.Public()})
-	system := actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }))
+	system := actor.NewActorSystem(
+		actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }),
+		actor.WithDeadLetterThrottleInterval(time.Nanosecond), // protoactor's own goroutine, which is no leak of the node's
+	)
 	reasons, spawned := make(chan error, 10), make(chan *actor.PID, 1)
 	strategy := actor.NewOneForOneStrategy(3, time.Minute, func(reason any) actor.Directive {
 		reasons <- reason.(error)
