@@ -1,13 +1,8 @@
 package wire
 
 import (
-	"bytes"
-	"fmt"
 	"math"
 	"math/bits"
-
-	"github.com/vmihailenco/msgpack/v5"
-	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/dbft/dbft/instance"
 )
@@ -112,72 +107,4 @@ func (d *Decoder) payload() []byte {
 	size := int(d.in.uint("payload size", uint64(room)))
 	d.payloads += size
 	return make([]byte, size)
-}
-
-// cursor reads msgpack's primitives strictly. After its first error it reads zeros.
-type cursor struct {
-	data    []byte
-	reader  bytes.Reader
-	msgpack *msgpack.Decoder
-	err     error
-}
-
-func (c *cursor) reset(data []byte) {
-	c.data, c.err = data, nil
-	c.reader.Reset(data)
-	if c.msgpack == nil {
-		c.msgpack = msgpack.NewDecoder(&c.reader) // unbuffered, since this is an io.ByteScanner
-	}
-}
-
-func (c *cursor) refuse(what string) {
-	if c.err == nil {
-		c.err = fmt.Errorf("%w: wrong %s", ErrBadFrame, what)
-	}
-}
-
-func (c *cursor) more() bool { return c.err == nil && c.reader.Len() > 0 }
-
-func (c *cursor) rest() []byte { return c.data[len(c.data)-c.reader.Len():] }
-
-// code is the type of the next value, or Nil, which no field may be.
-func (c *cursor) code() byte {
-	if !c.more() {
-		return msgpcode.Nil
-	}
-	return c.rest()[0]
-}
-
-func (c *cursor) atBytes() bool { return msgpcode.IsBin(c.code()) }
-
-func (c *cursor) arrayLen() int {
-	n, err := c.msgpack.DecodeArrayLen()
-	if err != nil || n < 0 {
-		c.refuse("array")
-		return 0
-	}
-	return n
-}
-
-func (c *cursor) uint(what string, limit uint64) uint64 {
-	if code := c.code(); code <= msgpcode.PosFixedNumHigh || code >= msgpcode.Uint8 && code <= msgpcode.Uint64 {
-		if v, err := c.msgpack.DecodeUint64(); err == nil && v <= limit {
-			return v
-		}
-	}
-	c.refuse(what)
-	return 0
-}
-
-// bytes returns a part of the data, not a copy.
-func (c *cursor) bytes(what string, limit int) []byte {
-	if c.atBytes() {
-		if n, err := c.msgpack.DecodeBytesLen(); err == nil && n >= 0 && n <= min(limit, c.reader.Len()) {
-			rest := c.rest()
-			c.reader.Reset(rest[n:])
-			return rest[:n]
-		}
-	}
-	c.refuse(what)
-	return nil
 }

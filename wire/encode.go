@@ -2,6 +2,7 @@ package wire
 
 import (
 	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/dbft/dbft/instance"
 )
@@ -30,10 +31,14 @@ func (k Kind) entryLen() int {
 	if k.hasRound() {
 		n += 2
 	}
-	for _, has := range [...]bool{k.hasIndex(), k.hasDigest(), k.HasPayload()} {
-		if has {
-			n++
-		}
+	if k.hasIndex() {
+		n++
+	}
+	if k.hasDigest() {
+		n++
+	}
+	if k.HasPayload() {
+		n++
 	}
 	return n
 }
@@ -128,7 +133,14 @@ func (e *Encoder) bitSet(run []Message) {
 	e.out = append(e.out, set[:size]...)
 }
 
-func (e *Encoder) uint(v uint64) { _ = e.msgpack.EncodeUint(v) }
+// uint spares a call for the many numbers that are their own encoding.
+func (e *Encoder) uint(v uint64) {
+	if v > uint64(msgpcode.PosFixedNumHigh) {
+		_ = e.msgpack.EncodeUint(v)
+		return
+	}
+	e.out = append(e.out, byte(v))
+}
 
 type appender []byte
 

@@ -3,10 +3,10 @@
 package chain
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
-	"slices"
 
 	"github.com/dbft/dbft/instance"
 )
@@ -70,7 +70,7 @@ func AppendTx(b []byte, key string, data []byte) []byte {
 func EncodeBatch(p Preamble, count int, runs ...[]byte) []byte {
 	head := binary.AppendUvarint(p.Anchor[:], p.First)
 	head = appendInt(appendMembers(head, p.Starving), count)
-	return slices.Concat(append([][]byte{head}, runs...)...)
+	return bytes.Join(append([][]byte{head}, runs...), nil) // unlike slices.Concat, it does not zero first
 }
 
 // ParseBatch reads a payload, which it keeps. It does not check the digest.

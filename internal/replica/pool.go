@@ -137,7 +137,11 @@ func (p *pool) complete(positions []chain.Position) (finished []*Submission) {
 	for len(positions) > 0 {
 		s := p.queue[0]
 		n := min(len(positions), len(s.ends)-len(s.Positions))
-		s.Positions = append(s.Positions, positions[:n]...)
+		if s.Positions == nil {
+			s.Positions = positions[:n:n]
+		} else {
+			s.Positions = append(s.Positions, positions[:n]...)
+		}
 		positions = positions[n:]
 		if len(s.Positions) == len(s.ends) {
 			s.entries, s.ends = nil, nil
