@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	trickleStep    = 2 * time.Second
+	trickleStep    = 5 * time.Second
 	blocksPerBurst = 16
 )
 
