@@ -46,39 +46,46 @@ func BenchmarkCatchUp(b *testing.B) {
 
 // BenchmarkChainLength has a cluster commit 200,000 transactions of 256 bytes, and
 // then up to ten times as many. At each length it times the start of one node
-// alone, and weighs the process's heap while that node runs.
+// alone, and weighs the heap that the node then holds.
 func BenchmarkChainLength(b *testing.B) {
-	ctx, cluster, committed := b.Context(), startDurable(b, nil), 0
+	var alone dbft.Config
+	cluster := startDurable(b, nil)
+	ctx, committed := b.Context(), 0
 	for _, length := range []int{200_000, 2_000_000} {
+		for i := range members {
+			must(b, cluster.Restart(ctx, i, func(cfg *dbft.Config) { alone = *cfg }))
+		}
 		must(b, flood(ctx, cluster.Nodes, length-committed))
 		committed = length
-		last, err := cluster.Nodes[0].Submit(ctx, []byte("so that both chains end alike"))
-		must(b, err)
-		awaitHeight(b, cluster.Nodes[3], last.Height)
-		restartAll(b, cluster) // drops the caches of the nodes that stay closed
+		// Start-up reads the end of the chain, which is to be alike at both lengths.
+		must(b, flood(ctx, cluster.Nodes[members-1:], floodStep))
 		must(b, cluster.Close())
 
 		b.Run(fmt.Sprint("txs=", length), func(b *testing.B) {
 			b.ReportAllocs()
+			var held float64
 			for b.Loop() {
 				b.StopTimer()
-				must(b, cluster.Nodes[3].Close())
+				before := liveHeap()
 				b.StartTimer()
-				must(b, cluster.Restart(ctx, 3))
+				node, err := dbft.Start(ctx, alone)
+				must(b, err)
+				height := node.Status().Height
+				b.StopTimer()
+				held += liveHeap() - before
+				b.ReportMetric(float64(height), "blocks")
+				must(b, node.Close())
+				b.StartTimer()
 			}
-			var stats runtime.MemStats
-			runtime.GC()
-			runtime.GC() // empties the pools too
-			runtime.ReadMemStats(&stats)
-			b.ReportMetric(float64(stats.HeapAlloc), "heap-B")
-			b.ReportMetric(float64(cluster.Nodes[3].Status().Height), "blocks")
+			b.ReportMetric(held/float64(b.N), "held-B")
 		})
-		restartAll(b, cluster)
 	}
 }
 
-func restartAll(b *testing.B, cluster *dbft.Local) {
-	for i := range members {
-		must(b, cluster.Restart(b.Context(), i))
-	}
+func liveHeap() float64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.GC() // empties the pools too
+	runtime.ReadMemStats(&stats)
+	return float64(stats.HeapAlloc)
 }

@@ -37,8 +37,8 @@ func (e *earplugs) Receive(peer int, msgs []wire.Message) {
 	e.Handler.Receive(peer, msgs)
 }
 
-// Node 3 falls behind three times, while the pools of the others are always full.
-// Its application fails if catch-up and consensus both deliver a block.
+// Node 3 falls behind, by a stop and then by not hearing, while the pools of the
+// others are always full. Its application fails if it gets a block twice.
 func TestCatchUpWhileTheOthersAreAtFullLoad(t *testing.T) {
 	app, ears := new(ledger), new(earplugs)
 	cluster := startDurable(t, app, func(i int, cfg *dbft.Config) {
@@ -91,19 +91,22 @@ func awaitHeight(t testing.TB, node *dbft.Node, height uint64) {
 	})
 }
 
+// floodStep is the number of transactions in one call of Enqueue.
+const floodStep = 500
+
 // flood commits count random transactions, keeping the nodes' pools full.
 func flood(ctx context.Context, nodes []*dbft.Node, count int) error {
-	const size, perCall = 256, 500
+	const size = 256
 	var senders errgroup.Group
 	for i, node := range nodes {
 		senders.Go(func() (err error) {
 			random := rand.NewChaCha8([32]byte{byte(i)})
-			txs := make([]dbft.Tx, perCall)
+			txs := make([]dbft.Tx, floodStep)
 			for k := range txs {
 				txs[k].Data = make([]byte, size)
 			}
 			var last *dbft.Pending
-			for call := i; call < count/perCall; call += len(nodes) {
+			for call := i; call < count/floodStep; call += len(nodes) {
 				for _, tx := range txs {
 					_, _ = random.Read(tx.Data)
 				}

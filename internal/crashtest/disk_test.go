@@ -25,9 +25,10 @@ type spy struct {
 	wire.Network
 	wire.Endpoint
 
-	mu      sync.Mutex
-	votes   map[sentVote]bool
-	claimed uint64 // the highest committed height
+	mu       sync.Mutex
+	votes    map[sentVote]bool
+	claimed  uint64 // the highest committed height
+	proposed int    // bytes, in all its batches
 }
 
 type sentVote struct {
@@ -54,6 +55,9 @@ func (s *spy) Send(peer int, msgs []wire.Message) {
 		case m.Kind == wire.Status, m.Kind == wire.Starving:
 			s.claimed = max(s.claimed, m.Slot.Number)
 		case m.Kind.IsVote() && m.Kind != wire.Fetch && m.Kind != wire.Answer:
+			if !s.votes[voteOf(m)] {
+				s.proposed += len(m.Payload)
+			}
 			s.votes[voteOf(m)] = true
 		}
 	}
@@ -197,6 +201,26 @@ func TestFailingDiskStopsTheNodeBeforeItSpeaks(t *testing.T) {
 			if len(peer.Faults) > 0 {
 				t.Errorf("node %d blames node %d: %v", i, k, peer.Faults)
 			}
+		}
+	}
+}
+
+// A batch passes through an INIT, an ECHO and a block, and must not be written with each.
+func TestNodeWritesEachBatchOnce(t *testing.T) {
+	c := startSimCluster(t, 1)
+	for i := range 2 * members {
+		if _, ok := c.submit(t, i%members, make([]byte, 500_000)); !ok {
+			t.Fatal(c.nodes[i%members].Err())
+		}
+	}
+	var proposed int64
+	for i, node := range c.nodes {
+		must(t, node.Close())
+		proposed += int64(c.spies[i].proposed)
+	}
+	for i, disk := range c.disks {
+		if written := disk.Stats().Written; written > proposed*3/2 {
+			t.Errorf("node %d wrote %d bytes, for %d in batches", i, written, proposed)
 		}
 	}
 }
