@@ -26,6 +26,9 @@ func (r *Replica) fetchBlocks() {
 		r.bench(next.source)
 	}
 	stalled := next.tries == 0 && r.due(max(next.trustedAt, r.log.committedAt)+stallDelay+r.pace.quorumTime)
+	if stalled {
+		r.benchWithholders()
+	}
 	window := uint64(2)
 	if c.blockSize > 0 {
 		window = uint64(min(max(fetchTarget/c.blockSize, 2), MaxFetches))
@@ -46,6 +49,17 @@ func (r *Replica) fetchBlocks() {
 	}
 	if next.asking {
 		r.due(r.fetchDeadline(next))
+	}
+}
+
+// benchWithholders avoids the members whose proposals the next height waits for.
+// One that has not sent its batch will hardly send the block.
+func (r *Replica) benchWithholders() {
+	s := r.slots[logSlot(r.height()+1)]
+	for k := 0; s != nil && k < r.group.N; k++ {
+		if m := &s.instances[k]; m.delivery == nil && m.decision == nil {
+			r.bench(k)
+		}
 	}
 }
 

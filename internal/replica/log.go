@@ -110,12 +110,15 @@ func (r *Replica) onBlock(b *chain.Block) {
 // anyone can then fetch them. That is so when n−t members say it. It is also so one
 // pipeline length below a committed height, whatever anyone says: n−t members sent
 // an AUX there, which a correct one does only with the anchor block on its disk.
+//
+// Within that length a height stays while a linked member is still at it, since that
+// member may lack only one payload, which is much quicker to fetch than the block.
 func (r *Replica) retireHeights() {
 	if !r.log.heightsChanged {
 		return
 	}
 	r.rankHeights()
-	floor := max(min(r.log.stable, r.height()), r.pipelineBefore(r.height()))
+	floor := max(min(r.log.stable, r.slowestLinked()), r.pipelineBefore(r.height()))
 	for h := r.floor() + 1; h <= floor; h++ {
 		if s := r.slots[logSlot(h)]; s != nil {
 			r.retire(s)

@@ -35,6 +35,9 @@ type Serve struct {
 
 // Flush returns what is pending, or nil. Call Tasks before it.
 func (r *Replica) Flush() *Commit {
+	if r.err != nil {
+		return nil
+	}
 	for _, s := range r.unflushed {
 		r.flushSlot(s)
 	}
@@ -48,6 +51,7 @@ func (r *Replica) Flush() *Commit {
 	c := &r.commit
 	for k := range r.peers {
 		p := &r.peers[k]
+		p.serves = 0
 		r.announce(p, announceNow)
 		if len(p.outbox) > 0 {
 			if c.Sends == nil {

@@ -24,7 +24,8 @@ type peer struct {
 	failedVigils int
 	shunnedUntil time.Duration // not waited for until then
 	benchedUntil time.Duration // not asked for blocks until then
-	fetches      int
+	fetches      int           // blocks that it has been asked for
+	serves       int           // blocks that it has asked for since the last Flush
 }
 
 // session is the part of a peer's state that starts afresh with each connection.
@@ -62,6 +63,7 @@ func (r *Replica) Up(k int) {
 // Down ends a session.
 func (r *Replica) Down(k int, cause error) {
 	r.peers[k].session = session{}
+	r.log.heightsChanged = true
 	if r.peers[k].fetches > 0 {
 		r.bench(k) // or one that keeps reconnecting would be asked for ever
 	}
@@ -123,6 +125,17 @@ func (r *Replica) rankHeights() {
 	slices.Sort(heights)
 	r.log.frontier = heights[r.group.N-r.group.OneCorrect()]
 	r.log.stable = heights[r.group.N-r.group.Quorum()]
+}
+
+// slowestLinked is the lowest height among the members that this node can talk to.
+func (r *Replica) slowestLinked() uint64 {
+	lowest := r.height()
+	for k := range r.peers {
+		if p := &r.peers[k]; p.known {
+			lowest = min(lowest, p.height)
+		}
+	}
+	return lowest
 }
 
 // linked is the number of members that this node can talk to, itself included.

@@ -98,7 +98,9 @@ func (r *Replica) Err() error { return r.err }
 // have retired. A retired task that is still running is given to Done all the same.
 func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.wake = 0
-	r.commitBlocks()
+	if r.commitBlocks(); r.err != nil {
+		return nil, nil
+	}
 	r.retireHeights()
 	r.passFence()
 	r.openHeights()

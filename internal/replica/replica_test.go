@@ -192,3 +192,18 @@ func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
 		}
 	})
 }
+
+func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
+	b, block := newBench(t, false, 1, 1, 0), blockWith("tx")
+	for k := 1; k <= 2; k++ {
+		b.hear(k, append([]wire.Message{{Kind: wire.Vouch, Slot: logSlot(1), Digest: block.Hash}}, BlockMessages(block)...)...)
+	}
+	request := []wire.Message{{Kind: wire.GetBlock, Slot: logSlot(1)}}
+	for range 2 {
+		b.Receive(1, slices.Repeat(request, 10*MaxFetches))
+		b.Receive(3, request)
+		if serves := b.Flush().Serves; len(serves) != MaxFetches+1 || !slices.Contains(serves, Serve{3, 1}) {
+			t.Fatalf("%d requests are served, the last %v", len(serves), serves[len(serves)-1])
+		}
+	}
+}

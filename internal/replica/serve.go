@@ -34,7 +34,8 @@ func (r *Replica) vouch(p *peer) {
 }
 
 func (r *Replica) onGetBlock(from int, height uint64) {
-	if height >= 1 && height <= r.height() && len(r.commit.Serves) < MaxFetches*r.group.N {
+	if p := &r.peers[from]; height >= 1 && height <= r.height() && p.serves < MaxFetches {
+		p.serves++
 		r.commit.Serves = append(r.commit.Serves, Serve{from, height})
 	}
 }
