@@ -89,7 +89,9 @@ func (net *network) scatter(from, to int, msgs []wire.Message, base time.Duratio
 	return others
 }
 
-func (net *network) holds() bool { return net.now < net.Timely && net.dice.oneIn(net.weather.holdOneIn) }
+func (net *network) holds() bool {
+	return net.now < net.Timely && net.dice.oneIn(net.weather.holdOneIn)
+}
 
 // heldUntil puts off an arrival, mostly by little, and at most until the network is timely.
 func (net *network) heldUntil(arrival time.Duration) time.Duration {

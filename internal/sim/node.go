@@ -206,7 +206,7 @@ func (n *node) carryOut(c *replica.Commit) {
 		s.Notify()
 	}
 	if blocks := c.Group.Blocks; len(blocks) > 0 {
-		n.input().Applied(blocks[len(blocks)-1].Height)
+		n.later(n.now+n.lag(), func() { n.input().Applied(blocks[len(blocks)-1].Height) })
 	}
 	n.record(c)
 }

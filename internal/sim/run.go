@@ -16,7 +16,7 @@ import (
 // A run fails if it goes on for so long after the network is timely and the last
 // input is given, or plans so many events.
 const (
-	patience           = 2 * time.Minute
+	patience           = 10 * time.Minute
 	defaultSpareRounds = 40
 	maxEvents          = 20_000_000
 )
