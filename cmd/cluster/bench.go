@@ -13,6 +13,7 @@ func newBenchCommand() *cobra.Command {
 	cmd.AddCommand(
 		newBenchOrderCommand(),
 		newBenchMessagesCommand(),
+		newBenchPaperCommand(),
 	)
 	return cmd
 }

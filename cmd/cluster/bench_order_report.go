@@ -83,6 +83,7 @@ func (r *orderReport) plot(path string) error {
 	p := plot.New()
 	p.Title.Text = r.setting()
 	p.X.Label.Text, p.Y.Label.Text = "throughput (thousand tx/s)", "latency (ms)"
+	p.X.Tick.Marker, p.Y.Tick.Marker = plot.TickerFunc(shortTicks), plot.TickerFunc(shortTicks)
 	p.Legend.Top, p.Legend.Left = true, true
 	p.Add(plotter.NewGrid())
 	for _, series := range []struct {
@@ -109,4 +110,15 @@ func (r *orderReport) plot(path string) error {
 	p.X.Min, p.Y.Min = 0, 0
 	p.X.Max, p.Y.Max = 1.05*p.X.Max, 1.05*p.Y.Max
 	return p.Save(20*vg.Centimeter, 12*vg.Centimeter, path)
+}
+
+// shortTicks are the default ones, without their trailing zeros.
+func shortTicks(lowest, highest float64) []plot.Tick {
+	ticks := plot.DefaultTicks{}.Ticks(lowest, highest)
+	for i, tick := range ticks {
+		if !tick.IsMinor() {
+			ticks[i].Label = fmt.Sprintf("%.6g", tick.Value)
+		}
+	}
+	return ticks
 }
