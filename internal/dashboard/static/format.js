@@ -1,0 +1,16 @@
+// Numbers as an operator reads them.
+
+const formatter = options => new Intl.NumberFormat("en", options).format;
+const threeDigits = formatter({maximumSignificantDigits: 3});
+
+export const whole = formatter({maximumFractionDigits: 0});
+export const compact = formatter({notation: "compact", maximumSignificantDigits: 3});
+
+export const duration = ms => ms < 1000 ? `${threeDigits(ms)} ms` : `${threeDigits(ms / 1000)} s`;
+
+export function bytes(count) {
+  if (count < 1024) return `${count} B`;
+  return count < 2 ** 20 ? `${threeDigits(count / 1024)} KiB` : `${threeDigits(count / 2 ** 20)} MiB`;
+}
+
+export const members = numbers => `${numbers.length === 1 ? "member" : "members"} ${numbers.join(", ")}`;

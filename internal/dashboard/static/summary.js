@@ -1,0 +1,52 @@
+// The top of the page: how the node is, in words and in five figures.
+
+import {byId, html, show} from "./dom.js";
+import * as format from "./format.js";
+
+const tolerated = n => Math.floor((n - 1) / 3);
+
+export function showVerdict(tone, headline, detail) {
+  byId("verdict").className = tone;
+  show("verdict", [html("strong", {}, headline), html("span", {}, ` ${detail}`)]);
+  document.title = `${headline} · dbft`;
+}
+
+export function showStatus(status) {
+  const n = status.peers.length;
+  const identity = [status.cluster, `member ${status.self}`, `cluster of ${n}, tolerates ${tolerated(n)} faulty`];
+  byId("identity").textContent = identity.filter(Boolean).join(" · ");
+  showVerdict(...judge(status));
+}
+
+function judge(status) {
+  if (status.waiting) {
+    return status.catching_up ? ["warn", "Behind", sentence(status.waiting)] : ["bad", "Stalled", sentence(status.waiting)];
+  }
+  const troubles = [
+    ["no link to", m => !m.linked],
+    ["misbehaviour seen from", m => Object.keys(m.faults).length > 0],
+  ].flatMap(([trouble, applies]) => {
+    const numbers = status.peers.flatMap((m, k) => applies(m) ? [k] : []);
+    return numbers.length > 0 ? [`${trouble} ${format.members(numbers)}`] : [];
+  });
+  if (troubles.length > 0) return ["warn", "Degraded", sentence(`a quorum is in touch; ${troubles.join("; ")}`)];
+  return ["good", "Healthy", "Every member is linked, and nothing holds the log up."];
+}
+
+const sentence = text => `${text[0].toUpperCase()}${text.slice(1)}.`;
+
+export function showFigures(status, series) {
+  const n = status.peers.length, quorum = n - tolerated(n);
+  const linked = status.peers.filter(m => m.linked).length;
+  const recent = (field, write) => series.recent(field) === null ? "–" : write(series.recent(field));
+  show("figures", [
+    figure("Height", format.whole(status.height), `${recent("blockRate", format.compact)} blocks/s`),
+    figure("Throughput", `${recent("txRate", format.whole)} tx/s`, `${format.whole(status.txs)} in all`),
+    figure("Latency", recent("latencyMs", format.duration), "mean, at this node"),
+    figure("Waiting to commit", `${format.whole(status.pool_txs)} tx`, `${format.bytes(status.pool_bytes)} in the pool`),
+    figure("Members linked", `${linked} of ${n}`, `${quorum} needed`, linked === n ? "" : linked >= quorum ? "warn" : "bad"),
+  ]);
+}
+
+const figure = (name, value, note, tone = "") =>
+  html("div", {class: `card ${tone}`}, html("dt", {}, name), html("dd", {}, html("b", {}, value), html("small", {}, note)));
