@@ -35,6 +35,10 @@ Exit status: 0 done, 1 failed, 2 wrong usage or input.`,
 		newAgreeCommand(),
 		newSimCommand(),
 		newBenchCommand(),
+		newInitCommand(),
+		newKeygenCommand(),
+		newNodeCommand(),
+		newUpCommand(),
 		newVersionCommand(),
 	)
 	addBuiltinCommands(root)

@@ -1,0 +1,126 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/daemon"
+)
+
+type upOptions struct {
+	init        initOptions
+	logging     logOptions
+	pprof, json bool
+}
+
+// runningNode is a line of what up prints.
+type runningNode struct {
+	Node int    `json:"node"`
+	URL  string `json:"url"`
+	PID  int    `json:"pid"`
+	Dir  string `json:"dir"`
+}
+
+func newUpCommand() *cobra.Command {
+	var o upOptions
+	cmd := &cobra.Command{
+		Use:   "up DIR",
+		Short: "Run a durable cluster on this machine, one process for each node",
+		Long: `Run every node of DIR as a child process, after init if DIR is new, and print their
+addresses once all are ready. Ctrl-C stops them; the next run continues the chain.
+
+If a node dies, the others go on. Bring it back with "cluster node DIR/nodeI".`,
+		Example: `  cluster up ./demo
+  curl -d hello 127.0.0.1:7400/v1/tx`,
+		Args: oneFolder,
+		RunE: func(cmd *cobra.Command, args []string) error { return mistakeAsUsage(o.run(cmd, args[0])) },
+	}
+	o.init.addFlags(cmd)
+	o.logging.addFlags(cmd, "warn")
+	cmd.Flags().BoolVar(&o.pprof, "pprof", false, "serve Go's profiles under /debug/pprof/")
+	cmd.Flags().BoolVar(&o.json, "json", false, "print the addresses as JSON")
+	return cmd
+}
+
+func (o *upOptions) run(cmd *cobra.Command, dir string) error {
+	if _, err := o.logging.logger(io.Discard); err != nil {
+		return err
+	}
+	program, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	folders, err := o.openOrCreate(cmd, dir)
+	if err != nil {
+		return err
+	}
+	family, err := daemon.StartFamily(cmd.Context(), folders, cmd.ErrOrStderr(), func(nodeDir string) *exec.Cmd {
+		return exec.Command(program, "node", "--child", fmt.Sprint("--pprof=", o.pprof),
+			"--log-format", o.logging.format, "--log-level", o.logging.level, "--", nodeDir)
+	})
+	if err != nil {
+		return err
+	}
+	var nodes []runningNode
+	for i, folder := range folders {
+		nodes = append(nodes, runningNode{i, daemon.URL(folder), family.PID(i), folder.Dir})
+	}
+	if err := o.print(cmd.OutOrStdout(), nodes); err != nil {
+		_ = family.Stop()
+		return err
+	}
+	family.Printf("Ready. Each URL has a dashboard. Ctrl-C stops all nodes. Try:\n  curl -d hello %s/v1/tx\n", nodes[0].URL)
+	return family.Wait(cmd.Context())
+}
+
+func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile.Node, error) {
+	if clusterfile.IsNodeDir(dir) {
+		return nil, usageErrorf("%s is one node's folder; run it with `cluster node %[1]s`", dir)
+	}
+	if !clusterfile.Exists(filepath.Join(dir, clusterfile.ClusterName)) {
+		if err := o.init.create(cmd, dir); err != nil {
+			return nil, err
+		}
+	}
+	cluster, folders, err := clusterfile.LoadAll(dir)
+	if err != nil {
+		return nil, err
+	}
+	for _, flag := range []struct {
+		name string
+		fits bool
+	}{
+		{"nodes", o.init.n == len(folders)},
+		{"name", o.init.name == cluster.Name},
+		{"base-port", cluster.Members[0].Address == fmt.Sprint("127.0.0.1:", o.init.basePort)},
+	} {
+		if cmd.Flags().Changed(flag.name) && !flag.fits {
+			return nil, usageErrorf("%s holds a cluster that was made with another --%s; drop the flag, or choose a new folder", dir, flag.name)
+		}
+	}
+	for _, folder := range folders {
+		if folder.Cluster.String() != cluster.String() {
+			cmd.PrintErrf("Warning: %s differs from %s. A node reads only its own copy.\n",
+				folder.Path(clusterfile.ClusterName), filepath.Join(dir, clusterfile.ClusterName))
+		}
+	}
+	return folders, nil
+}
+
+func (o *upOptions) print(w io.Writer, nodes []runningNode) error {
+	if o.json {
+		return printJSON(w, nodes)
+	}
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, n := range nodes {
+		fmt.Fprintf(table, "node %d\t%s\tpid %d\t%s\n", n.Node, n.URL, n.PID, n.Dir)
+	}
+	return table.Flush()
+}

@@ -1,0 +1,149 @@
+package clusterfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/dbft/dbft/internal/text"
+)
+
+// formatVersion is that of the cluster file and of a node's settings. A file that
+// states none has format 1.
+const formatVersion = 1
+
+const maxFileSize = 1 << 20
+
+// Error is a mistake in a file that the user can mend.
+type Error struct {
+	Path string
+	// Line counts from 1, and is 0 for the file as a whole.
+	Line int
+	Err  error
+}
+
+func (e *Error) Error() string {
+	if e.Line == 0 {
+		return fmt.Sprintf("%s: %v", e.Path, e.Err)
+	}
+	return fmt.Sprintf("%s, line %d: %v", e.Path, e.Line, e.Err)
+}
+
+func (e *Error) Unwrap() error { return e.Err }
+
+func mistakeIn(path, format string, args ...any) error {
+	return &Error{Path: path, Err: fmt.Errorf(format, args...)}
+}
+
+// readText returns a small file as UTF-8 with LF line endings, however it was saved.
+func readText(path string) ([]byte, error) {
+	var content []byte
+	file, err := os.Open(path)
+	if err == nil {
+		defer file.Close()
+		content, err = io.ReadAll(io.LimitReader(text.NewReader(file), maxFileSize+1))
+	}
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	if err != nil {
+		return nil, &Error{Path: path, Err: err}
+	} else if len(content) > maxFileSize {
+		return nil, mistakeIn(path, "the file is over %d bytes; is it the right one?", maxFileSize)
+	}
+	// Entries that were saved apart and then joined each bring a byte-order mark.
+	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(content))), nil
+}
+
+// document knows where in a TOML file each key stands.
+type document struct {
+	path string
+	// lines has keys such as "pipeline", "member.2" and "member.2.address".
+	lines map[string]int
+}
+
+// decode reads a TOML file of this format's version, with no key unknown to the struct.
+func decode[T clusterTOML | settingsTOML](path string, into *T) (*document, error) {
+	content, err := readText(path)
+	if err != nil {
+		return nil, err
+	}
+	doc := &document{path, indexLines(content)}
+
+	// The version comes first: a newer file may have keys that this version lacks.
+	head := struct{ Version int }{formatVersion}
+	if err := toml.Unmarshal(content, &head); err != nil {
+		return nil, doc.explain(err, content)
+	}
+	if head.Version > formatVersion {
+		return nil, doc.mistake("version", "the file has format version %d, and this program reads version %d; upgrade the program", head.Version, formatVersion)
+	} else if head.Version < 1 {
+		return nil, doc.mistake("version", "there is no format version %d; write version = %d", head.Version, formatVersion)
+	}
+	if err := toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into); err != nil {
+		return nil, doc.explain(err, content)
+	}
+	return doc, nil
+}
+
+func indexLines(content []byte) map[string]int {
+	lines, counts, table := make(map[string]int), make(map[string]int), ""
+	var parser unstable.Parser
+	parser.Reset(content)
+	line, offset := 1, uint32(0)
+	for parser.NextExpression() {
+		expression := parser.Expression()
+		parts := expression.Key()
+		parts.Next()
+		first := parts.Node()
+		line += bytes.Count(content[offset:first.Raw.Offset], []byte("\n"))
+		offset = first.Raw.Offset
+
+		key := strings.ToLower(string(first.Data))
+		if expression.Kind == unstable.KeyValue {
+			lines[table+key] = line
+			continue
+		}
+		entry := key + "." + strconv.Itoa(counts[key])
+		counts[key]++
+		lines[entry], table = line, entry+"."
+	}
+	return lines
+}
+
+// line returns the line of a key or, if the file lacks it, of the table where it belongs.
+func (d *document) line(key string) int {
+	for {
+		dot := strings.LastIndexByte(key, '.')
+		if line, ok := d.lines[key]; ok || dot < 0 {
+			return line
+		}
+		key = key[:dot]
+	}
+}
+
+func (d *document) mistake(key, format string, args ...any) error {
+	return &Error{d.path, d.line(key), fmt.Errorf(format, args...)}
+}
+
+func (d *document) checkRange(key string, value, low, high int) error {
+	if value < low || value > high {
+		return d.mistake(key, "%s must be %d to %d, not %d", key, low, high, value)
+	}
+	return nil
+}
+
+func (d *document) checkName(key, name string) error {
+	if err := CheckName(name); err != nil {
+		return d.mistake(key, "%w", err)
+	}
+	return nil
+}

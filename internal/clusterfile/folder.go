@@ -1,0 +1,144 @@
+package clusterfile
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/dbft/dbft"
+)
+
+// The files of a node's folder.
+const (
+	ClusterName  = "cluster.toml"
+	SettingsName = "node.toml"
+	KeyName      = "node.key"
+	TokenName    = "token"
+	DataName     = "data"
+	// FirstStartName marks a member that has never run, and so needs no data.
+	FirstStartName = "first-start"
+)
+
+// NodeDir returns the folder of a node in a folder that holds a whole cluster.
+func NodeDir(dir string, node int) string { return filepath.Join(dir, "node"+strconv.Itoa(node)) }
+
+// Node is the content of a member's folder, apart from its data.
+type Node struct {
+	Dir      string
+	Cluster  *Cluster
+	Key      dbft.PrivateKey
+	Self     int
+	Settings Settings
+}
+
+// IsNodeDir reports whether a folder is a member's.
+func IsNodeDir(dir string) bool {
+	return Exists(filepath.Join(dir, KeyName)) || Exists(filepath.Join(dir, SettingsName))
+}
+
+// Exists reports whether there is something at a path.
+func Exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}
+
+// NotNodeDir explains that a folder is no member's.
+func NotNodeDir(dir string) error {
+	if first := NodeDir(dir, 0); Exists(first) {
+		return mistakeIn(dir, "this folder holds a whole cluster; name one node's folder, such as %s", first)
+	} else if !Exists(dir) {
+		return mistakeIn(dir, "no such folder; `cluster init` or `cluster keygen` makes one")
+	}
+	return mistakeIn(dir, "this is no node's folder, for it has no %s; `cluster init` or `cluster keygen` makes one", KeyName)
+}
+
+// LoadNode reads a member's folder, and fills in the settings' default addresses.
+func LoadNode(dir string) (*Node, error) {
+	if _, err := os.Stat(filepath.Join(dir, KeyName)); errors.Is(err, fs.ErrNotExist) && !IsNodeDir(dir) {
+		return nil, NotNodeDir(dir)
+	}
+	n := &Node{Dir: dir}
+	secret, err := readSecret(n.Path(KeyName))
+	if err != nil {
+		return nil, err
+	}
+	if n.Key, err = dbft.ParsePrivateKey(secret); err != nil {
+		return nil, mistakeIn(n.Path(KeyName), "this is not a key of 64 hexadecimal digits; restore the file from its backup")
+	}
+	if n.Cluster, err = LoadCluster(n.Path(ClusterName)); errors.Is(err, fs.ErrNotExist) {
+		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry")
+	} else if err != nil {
+		return nil, err
+	}
+	n.Self = slices.IndexFunc(n.Cluster.Members, func(m Member) bool { return m.Key == n.Key.Public() })
+	if n.Self < 0 {
+		return nil, mistakeIn(n.Path(ClusterName), "no member has this node's public key; add its entry, with key = %q", n.Key.Public())
+	}
+	if n.Settings, err = loadSettings(n.Path(SettingsName)); err != nil {
+		return nil, err
+	}
+	n.fillAddresses()
+	return n, nil
+}
+
+// LoadAll reads a folder that holds a whole cluster.
+func LoadAll(dir string) (*Cluster, []*Node, error) {
+	cluster, err := LoadCluster(filepath.Join(dir, ClusterName))
+	if err != nil {
+		return nil, nil, err
+	}
+	nodes := make([]*Node, len(cluster.Members))
+	for i := range nodes {
+		if nodes[i], err = LoadNode(NodeDir(dir, i)); err != nil {
+			return nil, nil, err
+		}
+	}
+	return cluster, nodes, nil
+}
+
+func (n *Node) fillAddresses() {
+	listen := n.Cluster.Members[n.Self].Address
+	host, port, _ := net.SplitHostPort(listen)
+	// A host's own name often leads to a loopback address, or to a router.
+	if _, err := netip.ParseAddr(host); err != nil && !strings.EqualFold(host, "localhost") {
+		listen = ":" + port
+	}
+	n.Settings.Listen = cmp.Or(n.Settings.Listen, listen)
+	n.Settings.HTTP = cmp.Or(n.Settings.HTTP, "127.0.0.1:"+port)
+}
+
+// Path returns the path of a file in the folder.
+func (n *Node) Path(name string) string { return filepath.Join(n.Dir, name) }
+
+// ReadToken reads the HTTP token in a file, or returns "" for the path "".
+func ReadToken(path string) (string, error) {
+	const minSize = 16
+	if path == "" {
+		return "", nil
+	}
+	token, err := readSecret(path)
+	if err == nil && (len(token) < minSize || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
+		return "", mistakeIn(path, "a token is one word of %d or more ASCII characters, chosen at random", minSize)
+	}
+	return token, err
+}
+
+func readSecret(path string) (string, error) {
+	content, err := readText(path)
+	if err != nil {
+		return "", err
+	}
+	// Windows has no such modes. A group may read: container mounts need that.
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o007 != 0 && runtime.GOOS != "windows" {
+		return "", mistakeIn(path, "every user of this machine has access to this secret (mode %04o); run chmod 600 on it", info.Mode().Perm())
+	}
+	return strings.TrimSpace(string(content)), nil
+}

@@ -1,0 +1,68 @@
+package clusterfile
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+)
+
+// A host name's last label is not all digits, so that a mistyped IPv4 address is none.
+var hostName = regexp.MustCompile(`^([\w-]{1,63}\.)*[\w-]*[A-Za-z_-][\w-]*\.?$`)
+
+// CheckAddress refuses what is not a host:port that others can dial. It looks no name up.
+func CheckAddress(address string) error {
+	if err := CheckListenAddress(address); err != nil {
+		return err
+	}
+	if host, _, _ := net.SplitHostPort(address); IsWildcard(host) {
+		return fmt.Errorf("bad address %q: name the host at which the other members reach this one", address)
+	}
+	return nil
+}
+
+// CheckListenAddress is CheckAddress for a local address, whose host may be a wildcard.
+func CheckListenAddress(address string) error {
+	host, port, err := net.SplitHostPort(address)
+	if err != nil {
+		return fmt.Errorf("bad address %q: write host:port, as in \"node.example.org:7400\", \"192.0.2.1:7400\" or \"[2001:db8::1]:7400\"", address)
+	}
+	if number, err := strconv.ParseUint(port, 10, 16); err != nil || number == 0 {
+		return fmt.Errorf("bad address %q: the port must be 1 to 65535", address)
+	}
+	if _, err := netip.ParseAddr(host); err != nil && host != "" && !hostName.MatchString(host) {
+		return fmt.Errorf("bad address %q: %q is neither an IP address nor a host name", address, host)
+	}
+	return nil
+}
+
+// IsWildcard reports whether a host stands for all of a machine's addresses.
+func IsWildcard(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	return host == "" || err == nil && ip.IsUnspecified()
+}
+
+// canonical spells equal addresses alike.
+func canonical(address string) string {
+	if ip, err := netip.ParseAddrPort(address); err == nil {
+		return netip.AddrPortFrom(ip.Addr().Unmap(), ip.Port()).String()
+	}
+	return strings.ToLower(address)
+}
+
+// CheckName refuses a name, of a cluster or a member, that could garble a terminal or a log.
+func CheckName(name string) error {
+	const maxSize = 64
+	if len(name) > maxSize {
+		return fmt.Errorf("a name has at most %d bytes, not %d", maxSize, len(name))
+	}
+	if !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }) {
+		return errors.New("a name must be printable text")
+	}
+	return nil
+}

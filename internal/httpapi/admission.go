@@ -1,0 +1,62 @@
+package httpapi
+
+import (
+	"context"
+	"net/http"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+// reserve takes a share of what is limited, after a short wait at most.
+func (a *API) reserve(ctx context.Context, limited *semaphore.Weighted, share int64, what string) error {
+	if limited.TryAcquire(share) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, a.limits.admission)
+	defer cancel()
+	if limited.Acquire(ctx, share) != nil {
+		return refuse(http.StatusTooManyRequests, "the node is at its limit of %s; try again", what)
+	}
+	return nil
+}
+
+// health remembers for a moment whether the node is ready, so that requests by the
+// thousand do not each cost the protocol a snapshot.
+type health struct {
+	mu         sync.Mutex
+	checkedAt  time.Time
+	ready      bool
+	catchingUp bool
+	waiting    string
+}
+
+const healthLifetime = 50 * time.Millisecond
+
+func (a *API) readiness() (ready, catchingUp bool, waiting string) {
+	h := &a.health
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if time.Since(h.checkedAt) >= healthLifetime {
+		status := a.node.Status()
+		h.checkedAt, h.ready, h.catchingUp, h.waiting = time.Now(), status.Ready, status.CatchingUp, status.Waiting
+	}
+	return h.ready, h.catchingUp, h.waiting
+}
+
+// awaitReady keeps transactions out of a node that cannot commit them, so that their
+// client knows where it stands and can turn to another.
+func (a *API) awaitReady(ctx context.Context) error {
+	for deadline := time.Now().Add(a.limits.admission); ; time.Sleep(healthLifetime) {
+		ready, _, waiting := a.readiness()
+		switch {
+		case a.closing.Err() != nil:
+			return refuse(http.StatusServiceUnavailable, "the node is stopping, so it took nothing")
+		case ready:
+			return nil
+		case ctx.Err() != nil || time.Now().After(deadline):
+			return refuse(http.StatusServiceUnavailable, "the node is not ready, so it took nothing: %s", waiting)
+		}
+	}
+}

@@ -1,0 +1,125 @@
+// Package metrics shows a node to Prometheus. It is a package of its own so that a
+// program without metrics does not link the Prometheus client.
+package metrics
+
+import (
+	"strconv"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/dbft/dbft"
+)
+
+// NewCollector returns a collector of the node's metrics, whose names start with
+// dbft_, for a registry of your own. Each scrape takes one [dbft.Node.Status]. To put
+// several nodes on one registry, label each with [prometheus.WrapRegistererWith].
+func NewCollector(node *dbft.Node) prometheus.Collector { return newCollector(node.Status) }
+
+type collector struct {
+	status func() dbft.Status
+	node   []metric[dbft.Status]
+	peer   []metric[dbft.MemberStatus]
+	faults *prometheus.Desc
+}
+
+// metric is one figure of a T.
+type metric[T dbft.Status | dbft.MemberStatus] struct {
+	desc  *prometheus.Desc
+	kind  prometheus.ValueType
+	value func(*T) float64
+}
+
+func newCollector(status func() dbft.Status) *collector {
+	const gauge, counter = prometheus.GaugeValue, prometheus.CounterValue
+	node := func(name, help string) *prometheus.Desc { return prometheus.NewDesc("dbft_"+name, help, nil, nil) }
+	peer := func(name, help string, labels ...string) *prometheus.Desc {
+		return prometheus.NewDesc("dbft_peer_"+name, help, append([]string{"peer"}, labels...), nil)
+	}
+	return &collector{
+		status: status,
+		node: []metric[dbft.Status]{
+			{node("height", "Height of the last committed block."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.Height) }},
+			{node("transactions_total", "Transactions committed since the first block, keyed retries included."), counter,
+				func(s *dbft.Status) float64 { return float64(s.Txs) }},
+			{node("pool_transactions", "Transactions that this node has accepted and not yet committed."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.PoolTxs) }},
+			{node("pool_bytes", "Size of the transactions in the pool."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.PoolBytes) }},
+			{node("ready", "1 if the node has links to a quorum and is not catching up."), gauge,
+				func(s *dbft.Status) float64 { return oneIf(s.Ready) }},
+			{node("catching_up", "1 while the node catches up or rejoins."), gauge,
+				func(s *dbft.Status) float64 { return oneIf(s.CatchingUp) }},
+			{node("waiting", "1 while something holds the node up; its status says what."), gauge,
+				func(s *dbft.Status) float64 { return oneIf(s.Waiting != "") }},
+			{node("open_heights", "Heights that are being agreed on."), gauge,
+				func(s *dbft.Status) float64 { return float64(len(s.Open)) }},
+			{node("highest_round", "Highest round of a binary consensus at an open height."), gauge, highestRound},
+		},
+		peer: []metric[dbft.MemberStatus]{
+			{peer("linked", "1 if the link to the peer is up."), gauge,
+				func(m *dbft.MemberStatus) float64 { return oneIf(m.Linked) }},
+			{peer("absent", "1 if the node does not wait for the peer's proposals."), gauge,
+				func(m *dbft.MemberStatus) float64 { return oneIf(m.Absent) }},
+			{peer("height", "Height that the peer says it has committed."), gauge,
+				func(m *dbft.MemberStatus) float64 { return float64(m.Height) }},
+			{peer("round_trip_seconds", "Smoothed round trip to the peer."), gauge,
+				func(m *dbft.MemberStatus) float64 { return m.Link.RTT.Seconds() }},
+			{peer("sent_bytes_total", "Bytes sent to the peer."), counter,
+				func(m *dbft.MemberStatus) float64 { return float64(m.Link.BytesSent) }},
+			{peer("received_bytes_total", "Bytes received from the peer."), counter,
+				func(m *dbft.MemberStatus) float64 { return float64(m.Link.BytesReceived) }},
+			{peer("sent_messages_total", "Messages sent to the peer."), counter,
+				func(m *dbft.MemberStatus) float64 { return float64(m.Link.MessagesSent) }},
+			{peer("received_messages_total", "Messages received from the peer."), counter,
+				func(m *dbft.MemberStatus) float64 { return float64(m.Link.MessagesReceived) }},
+		},
+		faults: peer("faults_total", "Misbehaviour of the peer, by kind.", "kind"),
+	}
+}
+
+func (c *collector) Describe(descs chan<- *prometheus.Desc) {
+	for _, m := range c.node {
+		descs <- m.desc
+	}
+	for _, m := range c.peer {
+		descs <- m.desc
+	}
+	descs <- c.faults
+}
+
+func (c *collector) Collect(samples chan<- prometheus.Metric) {
+	status := c.status()
+	for _, m := range c.node {
+		samples <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&status))
+	}
+	for k, member := range status.Members {
+		if k == status.Self {
+			continue
+		}
+		peer := strconv.Itoa(k)
+		for _, m := range c.peer {
+			samples <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&member), peer)
+		}
+		for kind, count := range member.Faults {
+			samples <- prometheus.MustNewConstMetric(c.faults, prometheus.CounterValue, float64(count), peer, kind)
+		}
+	}
+}
+
+func highestRound(s *dbft.Status) float64 {
+	round := 0
+	for _, height := range s.Open {
+		for _, instance := range height.Instances {
+			round = max(round, instance.Round)
+		}
+	}
+	return float64(round)
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
