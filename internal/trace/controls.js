@@ -28,7 +28,7 @@ function refresh(refit) {
   const selected = select(slot, index);
   view.node = Number(byId("node").value);
   view.shown = selected.filter(e => !isSend(e) || !hidden.has(e.kind));
-  view.axis = timeAxis(view.shown, byId("squeeze").checked);
+  view.axis = timeAxis(view.shown, byId("spread").checked);
   view.rounds = nodes.map(node => slot && !isFaulty(node) ? roundsOf(node, selected) : []);
   view.step = null;
   if (refit) Object.assign(view, {from: 0, span: 1});
@@ -107,7 +107,7 @@ function start() {
     element(label, "span", {className: "quiet"});
   }
 
-  byId("squeeze").onchange = () => refresh(true);
+  byId("spread").onchange = () => refresh(true);
   byId("earlier").onclick = () => move(view.from - view.span / 2, view.span);
   byId("later").onclick = () => move(view.from + view.span / 2, view.span);
   byId("zoom-in").onclick = () => zoom(.5);

@@ -1,7 +1,7 @@
 // The diagram. Only what lies in the window of time is drawn.
 
 const GUTTER = 132, MARGIN = 36, TOP = 74, MAX_ARROWS = 5000;
-const LANE = Math.max(52, Math.min(96, 400 / nodes.length));
+const LANE = Math.max(68, Math.min(96, 400 / nodes.length));
 const laneY = node => TOP + node * LANE;
 
 function shape(parent, tag, attributes, text) {

@@ -34,8 +34,9 @@ function groupBy(items, keyOf) {
 function select(slot, index) {
   const chosen = e => e.type !== "note" && (!slot || e.slot === slot) && (index === ALL || e.index === ALL || e.index === index);
   const own = events.filter(chosen);
-  const end = own.reduce((last, e) => e.type === "timer" ? last : Math.max(last, e.until), 0);
-  return events.filter(e => chosen(e) || e.type === "note" && (!slot || own.length > 0 && e.at >= own[0].at && e.at <= end));
+  const end = slot === slots.at(-1) ? Infinity : own.reduce((last, e) => e.type === "timer" ? last : Math.max(last, e.until), 0);
+  const start = slot === slots[0] ? 0 : own[0]?.at;
+  return events.filter(e => chosen(e) || e.type === "note" && (!slot || e.at >= start && e.at <= end));
 }
 
 // roundsOf reads a node's rounds off its votes. A node may repeat the EST of a round
@@ -51,14 +52,16 @@ function roundsOf(node, selected) {
   return rounds.map((r, i) => ({...r, until: rounds[i + 1]?.at ?? end}));
 }
 
-// timeAxis places the times at which something happens between 0 and 1. Squeezed, no
-// gap takes more room than a typical message's flight.
-function timeAxis(shown, squeeze) {
+// timeAxis places the times at which something happens between 0 and 1. Spread out,
+// no gap counts for more than a typical message's flight, and every gap gets some room.
+function timeAxis(shown, spread) {
   const times = [...new Set(shown.flatMap(e => e.type === "message" ? [e.at, e.until] : [e.at]))].sort((a, b) => a - b);
   const flights = shown.filter(e => e.type === "message" && e.until > e.at).map(e => e.until - e.at).sort((a, b) => a - b);
-  const longestGap = squeeze && flights.length > 0 ? flights[flights.length >> 1] : Infinity;
+  const longestGap = spread && flights.length > 0 ? flights[flights.length >> 1] : Infinity;
+  const gaps = times.slice(1).map((time, i) => Math.min(time - times[i], longestGap));
+  const room = spread ? gaps.reduce((sum, gap) => sum + gap, 0) / gaps.length : 0;
   const places = [0];
-  for (let i = 1; i < times.length; i++) places.push(places[i - 1] + Math.min(times[i] - times[i - 1], longestGap));
+  for (const gap of gaps) places.push(places.at(-1) + gap + room);
   const total = places.at(-1) || 1;
   return {
     times,

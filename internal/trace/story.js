@@ -12,11 +12,12 @@ const MEANINGS = {
   other: "heights, block hashes and catch-up",
 };
 
-// What so many equal votes allow a node to do.
+// What so many equal votes allow a node to do. A rule marked to join in is for a node
+// that has not cast this vote itself.
 const THRESHOLDS = {
   ECHO: [[data.echoQuorum, "enough to send READY"]],
-  READY: [[data.mostlyCorrect, "enough to deliver"], [data.oneCorrect, "enough to send READY too"]],
-  EST: [[data.mostlyCorrect, "the value is a candidate"], [data.oneCorrect, "enough to repeat it"]],
+  READY: [[data.mostlyCorrect, "enough to deliver"], [data.oneCorrect, "enough to send READY too", "join in"]],
+  EST: [[data.mostlyCorrect, "the value is a candidate"], [data.oneCorrect, "enough to repeat it", "join in"]],
   AUX: [[data.quorum, "a quorum"]],
 };
 
@@ -65,9 +66,9 @@ function storyOf(node, shown, withPlaces) {
     const key = e.vote === "AUX" ? sameVote({...e, text: ""}) : sameVote(e);
     if (!voters.has(key)) voters.set(key, new Set());
     const senders = voters.get(key);
-    if (senders.has(e.node)) return " (counted before)";
+    if (senders.has(e.node)) return " (a repeat)";
     senders.add(e.node);
-    const reached = THRESHOLDS[e.vote].find(([needed]) => needed === senders.size);
+    const reached = THRESHOLDS[e.vote].find(([needed, , joinIn]) => needed === senders.size && !(joinIn && senders.has(node)));
     return ` (${senders.size} so far${reached ? `: ${reached[1]}` : ""})`;
   };
   for (const step of steps) {
