@@ -9,33 +9,21 @@ import (
 )
 
 // propose starts a binary consensus, and returns the values that were proposed.
-func propose(c *bare.Cluster, cfg bare.Config) (proposed instance.Bits) {
+func propose(c *bare.Cluster) (proposed instance.Bits) {
 	for _, m := range c.Correct {
-		v := randomBit(c, cfg)
+		v := c.RandomBit()
 		proposed |= v.Set()
 		m.ProposeBit(v)
 	}
 	return proposed
 }
 
-// outcome returns the values decided, and how many correct members have not decided.
-func outcome(c *bare.Cluster) (decided instance.Bits, undecided int) {
-	for _, m := range c.Correct {
-		if d, ok := m.Decided[0]; ok {
-			decided |= d.Bit.Set()
-		} else {
-			undecided++
-		}
-	}
-	return decided, undecided
-}
-
 func TestBBCTermination(t *testing.T) {
 	bare.Sweep(t, 100, func(t *testing.T, cfg bare.Config) {
 		c := bare.New(t, cfg)
-		propose(c, cfg)
+		propose(c)
 		c.Run()
-		if _, undecided := outcome(c); undecided > 0 {
+		if _, undecided := c.Outcome(); undecided > 0 {
 			c.Fatalf("%d members never decide", undecided)
 		}
 	})
@@ -47,9 +35,9 @@ func sweepSafety(t *testing.T, holds func(proposed, decided instance.Bits) bool)
 	bare.Sweep(t, 100, func(t *testing.T, cfg bare.Config) {
 		cfg.Safe = cfg.Seed%3 == 0
 		c := bare.New(t, cfg)
-		proposed := propose(c, cfg)
+		proposed := propose(c)
 		c.Disorder(2 * c.Span())
-		decided, _ := outcome(c)
+		decided, _ := c.Outcome()
 		if !holds(proposed, decided) {
 			c.Fatalf("proposed %v, decided %v", proposed, decided)
 		}
@@ -72,7 +60,7 @@ func TestOneLiarTooManyBreaksAgreement(t *testing.T) {
 		c.Member(2).ProposeBit(0)
 		c.Member(3).ProposeBit(1)
 		c.Disorder(c.Span())
-		if decided, _ := outcome(c); decided == both {
+		if decided, _ := c.Outcome(); decided == both {
 			return
 		}
 	}
@@ -106,16 +94,16 @@ func TestSafeAlgorithmRestsInAGroupOfOne(t *testing.T) {
 func TestBinaryRecallNeverContradicts(t *testing.T) {
 	bare.Sweep(t, 60, func(t *testing.T, cfg bare.Config) {
 		c := bare.New(t, cfg)
-		proposed := propose(c, cfg)
+		proposed := propose(c)
 		for range 2 * cfg.N {
 			c.Disorder(c.Rand.IntN(2 * cfg.N * cfg.N))
-			m, v := c.Correct[c.Rand.IntN(len(c.Correct))], randomBit(c, cfg)
+			m, v := c.Correct[c.Rand.IntN(len(c.Correct))], c.RandomBit()
 			c.Crash(m)
 			m.ProposeBit(v)
 			proposed |= v.Set()
 		}
 		c.Settle()
-		if decided, undecided := outcome(c); decided == both || decided&^proposed != 0 || undecided > 0 {
+		if decided, undecided := c.Outcome(); decided == both || decided&^proposed != 0 || undecided > 0 {
 			c.Fatalf("proposed %v, decided %v, %d undecided", proposed, decided, undecided)
 		}
 	})
@@ -128,9 +116,9 @@ func TestDecidingIsNotStopping(t *testing.T) {
 			cfg := bare.Config{N: 4, Seed: seed, Faulty: bare.SetOf(0), Lying: true}
 			c := bare.New(t, cfg)
 			c.Gag = func(m bare.Message) bool { return stop && len(c.Member(m.From).Decided) > 0 }
-			propose(c, cfg)
+			propose(c)
 			c.Run()
-			_, undecided := outcome(c)
+			_, undecided := c.Outcome()
 			hangs[stop] += undecided
 		}
 	}
@@ -166,7 +154,7 @@ func TestHaltedMemberStillEchoesEarlierRounds(t *testing.T) {
 
 		c.Gag = func(m bare.Message) bool { return !echoes && m.From == 1 }
 		c.Settle()
-		_, undecided := outcome(c)
+		_, undecided := c.Outcome()
 		expect(t, "all decide", undecided == 0, echoes)
 	}
 }
@@ -207,7 +195,7 @@ func TestLongPartitionLeavesNoLongTimeout(t *testing.T) {
 	c.SettleExcept(func(m bare.Message) bool { return m.From/2 != m.To/2 }) // lets every timer run out
 	expect(t, "the longest timeout in the partition", longest, 0)
 	c.Settle()
-	_, undecided := outcome(c)
+	_, undecided := c.Outcome()
 	expect(t, "undecided members after it", undecided, 0)
 }
 
@@ -224,6 +212,33 @@ func TestCoordinatorIsFollowedOnlyWithinBinValues(t *testing.T) {
 		hear(b, coord(1, test.suggested), 0)
 		b.Timeout(out.Timers[0].Tag, out)
 		expect(t, "AUX", out.Sends, toAll(aux(1, test.want)))
+	}
+}
+
+func TestCoordinatorSuggestsItsFirstValueAtOnce(t *testing.T) {
+	for first := range instance.Bit(2) {
+		var out instance.Output
+		b := instance.NewPsync(instance.Group{N: 4}, anHour)
+		b.Deliver(roundBit(1, first), &out)
+		b.Deliver(roundBit(1, 1-first), &out)
+		b.Propose(1, &out)
+		expect(t, "sends", out.Sends, toAll(coord(1, first.Set())))
+	}
+}
+
+// Line New5: a faulty AUX must not spoil a round in which the coordinator was followed.
+func TestOwnAuxIsPreferredAmongTheQuorums(t *testing.T) {
+	for _, test := range []struct {
+		suggested, third instance.Bits
+		want             instance.Bit
+	}{{zero, one, 0}, {0, zero, 1}} {
+		b, out := inRound1(anHour, 0, 1)
+		hear(b, coord(1, test.suggested), 0)
+		b.Timeout(out.Timers[0].Tag, out)
+		hear(b, aux(1, zero), 0, 1)
+		hear(b, aux(1, test.third), 2) // either way, quorums exist for {0} and for {0,1}
+		b.Reached(2, out)
+		expect(t, "the next estimate", out.Estimates, []instance.RoundBit{roundBit(2, test.want)})
 	}
 }
 

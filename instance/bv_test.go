@@ -13,7 +13,7 @@ func sweepBV(t *testing.T, holds func(g instance.Group, offers [2]int, own, anot
 		c := bare.New(t, cfg)
 		var offers [2]int
 		for _, m := range c.Correct {
-			v := randomBit(c, cfg)
+			v := c.RandomBit()
 			offers[v]++
 			m.BVBroadcast(v)
 		}
@@ -26,14 +26,6 @@ func sweepBV(t *testing.T, holds func(g instance.Group, offers [2]int, own, anot
 			}
 		}
 	})
-}
-
-// randomBit is always 0 for one seed in five, always 1 for another, and biased for the rest.
-func randomBit(c *bare.Cluster, cfg bare.Config) instance.Bit {
-	if c.Rand.Uint64N(4) < cfg.Seed%5 {
-		return 1
-	}
-	return 0
 }
 
 func TestBVObligation(t *testing.T) {

@@ -36,6 +36,17 @@ type Config struct {
 	Timeouts instance.Timeouts
 	// Safe selects the algorithm of Figure 1.
 	Safe bool
+	// Rival, if set, makes another binary consensus, which has no fast path and no memory.
+	Rival func(instance.Group) Consensus
+}
+
+// Consensus is a binary consensus that runs beside BV-broadcasts.
+type Consensus interface {
+	receiver
+	Propose(v instance.Bit, out *instance.Output)
+	Deliver(v instance.RoundBit, out *instance.Output)
+	Reached(round int, out *instance.Output)
+	Timeout(tag int, out *instance.Output)
 }
 
 // Message is a vote on its way to instance Index at member To.
@@ -124,6 +135,26 @@ func SetOf(members ...int) (set instance.Set) {
 
 // Member returns a correct member by its number.
 func (c *Cluster) Member(i int) *Member { return c.members[i] }
+
+// RandomBit is always 0 for one seed in five, always 1 for another, and biased for the rest.
+func (c *Cluster) RandomBit() instance.Bit {
+	if c.Rand.Uint64N(4) < c.cfg.Seed%5 {
+		return 1
+	}
+	return 0
+}
+
+// Outcome returns the values that instance 0 decided, and how many correct members have not decided.
+func (c *Cluster) Outcome() (decided instance.Bits, undecided int) {
+	for _, m := range c.Correct {
+		if d, ok := m.Decided[0]; ok {
+			decided |= d.Bit.Set()
+		} else {
+			undecided++
+		}
+	}
+	return decided, undecided
+}
 
 // Fatalf fails the test, and names the run.
 func (c *Cluster) Fatalf(format string, args ...any) {

@@ -25,7 +25,7 @@ type Member struct {
 	cluster   *Cluster
 	group     instance.Group
 	rbs       []*instance.RB
-	binaries  []*instance.Binary
+	binaries  []Consensus
 	bvs       map[Round]*instance.BV
 	reduction *reduction.Reduction
 	finished  map[result]bool
@@ -47,9 +47,12 @@ func (m *Member) boot() {
 	m.bvs, m.BinValues, m.finished = map[Round]*instance.BV{}, map[Round]instance.Bits{}, map[result]bool{}
 	for k := range cfg.N {
 		m.rbs = append(m.rbs, instance.NewRB(m.group, k, 50*time.Millisecond))
-		if cfg.Safe {
+		switch {
+		case cfg.Rival != nil:
+			m.binaries = append(m.binaries, cfg.Rival(m.group))
+		case cfg.Safe:
 			m.binaries = append(m.binaries, instance.NewSafe(m.group))
-		} else {
+		default:
 			m.binaries = append(m.binaries, instance.NewPsync(m.group, cfg.Timeouts))
 		}
 	}
@@ -96,14 +99,16 @@ func (m *Member) bv(index, round int) *instance.BV {
 	return m.bvs[key]
 }
 
-// voter is what the three machines have in common.
-type voter interface {
+type receiver interface {
 	Receive(from int, vote instance.Vote, out *instance.Output)
+}
+
+type recaller interface {
 	Recall(vote instance.Vote, out *instance.Output)
 }
 
-// voterOf returns the machine that msg is for, and its timer handler.
-func (m *Member) voterOf(msg Message) (voter, timeout) {
+// machineFor returns the machine that msg is for, and its timer handler.
+func (m *Member) machineFor(msg Message) (receiver, timeout) {
 	switch binary := m.binaries[msg.Index]; msg.Kind {
 	case instance.Est:
 		return m.bv(msg.Index, msg.Round), binary.Timeout
@@ -116,7 +121,7 @@ func (m *Member) voterOf(msg Message) (voter, timeout) {
 
 func (m *Member) receive(msg Message) {
 	var out instance.Output
-	machine, onTimeout := m.voterOf(msg)
+	machine, onTimeout := m.machineFor(msg)
 	machine.Receive(msg.From, msg.Vote, &out)
 	m.route(msg.Index, &out, onTimeout)
 }
@@ -126,8 +131,8 @@ func (m *Member) recall() {
 	var routes []func()
 	for _, msg := range m.Sent {
 		var out instance.Output
-		machine, onTimeout := m.voterOf(msg)
-		machine.Recall(msg.Vote, &out)
+		machine, onTimeout := m.machineFor(msg)
+		machine.(recaller).Recall(msg.Vote, &out)
 		routes = append(routes, func() { m.route(msg.Index, &out, onTimeout) })
 	}
 	for _, route := range routes {
@@ -220,7 +225,7 @@ func (m *Member) reduce(event func(*reduction.Output)) {
 		m.cluster.after(m, 10*time.Millisecond, func() { m.reduce(m.reduction.GraceOver) })
 	}
 	for k := range out.Accept.All() {
-		m.run(k, m.binaries[k].Accept)
+		m.run(k, m.binaries[k].(*instance.Binary).Accept)
 	}
 	for k := range out.Reject.All() {
 		m.run(k, func(out *instance.Output) { m.binaries[k].Propose(0, out) })
