@@ -39,6 +39,10 @@ Exit status: 0 done, 1 failed, 2 wrong usage or input.`,
 		newKeygenCommand(),
 		newNodeCommand(),
 		newUpCommand(),
+		newSubmitCommand(),
+		newLogCommand(),
+		newStatusCommand(),
+		newVerifyCommand(),
 		newVersionCommand(),
 	)
 	addBuiltinCommands(root)

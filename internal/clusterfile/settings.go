@@ -1,6 +1,7 @@
 package clusterfile
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"math"
@@ -70,5 +71,7 @@ func loadSettings(path string) (Settings, error) {
 			*file = filepath.Join(filepath.Dir(path), *file)
 		}
 	}
-	return s, doc.checkRange("pool_size", s.PoolSize, 0, math.MaxInt32)
+	// A smaller pool would refuse the bulk requests of package client.
+	const minPoolSize = 4 << 20
+	return s, doc.checkRange("pool_size", cmp.Or(s.PoolSize, minPoolSize), minPoolSize, math.MaxInt32)
 }

@@ -53,9 +53,11 @@ func (a *API) awaitReady(ctx context.Context) error {
 		switch {
 		case a.closing.Err() != nil:
 			return refuse(http.StatusServiceUnavailable, "the node is stopping, so it took nothing")
+		case ctx.Err() != nil: // the client may have turned to another node long ago
+			return refuse(http.StatusServiceUnavailable, "the connection was closed, so the node took nothing")
 		case ready:
 			return nil
-		case ctx.Err() != nil || time.Now().After(deadline):
+		case time.Now().After(deadline):
 			return refuse(http.StatusServiceUnavailable, "the node is not ready, so it took nothing: %s", waiting)
 		}
 	}

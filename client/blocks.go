@@ -1,0 +1,154 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+	"sync"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/httpapi/remote"
+)
+
+// Block returns the block on which Faulty+1 nodes agree, and waits for it if it must.
+func (c *Client) Block(ctx context.Context, height uint64) (block *dbft.Block, err error) {
+	if height == 0 {
+		return nil, fmt.Errorf("%w: heights count from 1", dbft.ErrNoBlock)
+	}
+	for block, err = range c.agreed(ctx, height, c.fetchOne) {
+		break
+	}
+	return block, err
+}
+
+// Blocks yields the blocks from a height on (0 means 1), each once Faulty+1 nodes agree
+// on it: first those that are committed, then each new one. It follows all nodes at once,
+// so one that dies or stalls costs no time, and it reconnects by itself. It ends with an
+// error, when the context ends or the nodes refuse.
+func (c *Client) Blocks(ctx context.Context, from uint64) iter.Seq2[*dbft.Block, error] {
+	return c.agreed(ctx, max(from, 1), func(ctx context.Context, node *remote.Node, from uint64, each func(*dbft.Block) error) error {
+		return node.Stream(ctx, from, true, each)
+	})
+}
+
+// A source passes on one node's blocks in order, from a height on, until it fails.
+type source func(ctx context.Context, node *remote.Node, from uint64, each func(*dbft.Block) error) error
+
+func (c *Client) fetchOne(ctx context.Context, node *remote.Node, height uint64, each func(*dbft.Block) error) error {
+	attempt, cancel := context.WithTimeout(ctx, c.timeout)
+	block, err := node.Block(attempt, height)
+	cancel()
+	if err != nil {
+		return err
+	}
+	return each(block)
+}
+
+// claim is one node's word on a height, or its error.
+type claim struct {
+	node  int
+	block *dbft.Block
+	err   error
+	// settled tells the node's reader which height is wanted next. The reader waits for it,
+	// so no node has two votes on a height, and none runs ahead to fill memory.
+	settled chan<- uint64
+}
+
+// agreed reads from all nodes, and yields each block when Faulty+1 have given the same.
+func (c *Client) agreed(ctx context.Context, from uint64, read source) iter.Seq2[*dbft.Block, error] {
+	return func(yield func(*dbft.Block, error) bool) {
+		var readers sync.WaitGroup
+		defer readers.Wait()
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		claims := make(chan claim)
+		for node := range c.nodes {
+			readers.Go(func() { c.readNode(ctx, node, from, read, claims) })
+		}
+		failed := make(failures, len(c.nodes))
+		for height := from; ; height++ {
+			block, heard, err := c.tally(ctx, height, claims, failed)
+			if !yield(block, err) || err != nil {
+				return
+			}
+			for _, cl := range heard {
+				cl.settled <- height + 1
+			}
+		}
+	}
+}
+
+// tally returns the block at a height, and the claims whose readers wait to go on.
+func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, failed failures) (_ *dbft.Block, heard []claim, _ error) {
+	for {
+		var cl claim
+		select {
+		case <-ctx.Done():
+			return nil, nil, failed.gaveUp(ctx)
+		case cl = <-claims:
+		}
+		failed.note(ctx, cl.node, cl.err)
+		switch {
+		case cl.err != nil:
+			if err := failed.verdict(c.faulty); err != nil {
+				return nil, nil, err
+			}
+		case cl.block.Height < height:
+			cl.settled <- height
+		default:
+			heard = append(heard, cl)
+			if agreeing(heard, cl.block) > c.faulty {
+				c.noteConfirmed(height)
+				return cl.block, heard, nil
+			}
+		}
+	}
+}
+
+// agreeing compares whole blocks: a liar can put the true hash on false transactions.
+func agreeing(claims []claim, b *dbft.Block) (count int) {
+	for _, cl := range claims {
+		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
+			count++
+		}
+	}
+	return count
+}
+
+func (c *Client) noteConfirmed(height uint64) {
+	for old := c.confirmed.Load(); old < height && !c.confirmed.CompareAndSwap(old, height); {
+		old = c.confirmed.Load()
+	}
+}
+
+// readNode turns one node's blocks and errors into claims, until the context ends.
+func (c *Client) readNode(ctx context.Context, node int, wanted uint64, read source, claims chan<- claim) {
+	var pause backoff
+	settled := make(chan uint64, 1)
+	send := func(cl claim) {
+		select {
+		case claims <- cl:
+		case <-ctx.Done():
+		}
+	}
+	each := func(block *dbft.Block) error {
+		if block.Height < wanted {
+			return nil // the others have settled it
+		}
+		pause = backoff{}
+		send(claim{node: node, block: block, settled: settled})
+		select {
+		case wanted = <-settled:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	for ; ctx.Err() == nil; pause.wait(ctx) {
+		if err := read(ctx, c.nodes[node], wanted, each); err != nil {
+			send(claim{node: node, err: err})
+		}
+	}
+}

@@ -1,0 +1,115 @@
+// Package client talks to a cluster's nodes over HTTP. It moves on to the next node when
+// one fails, with idempotency keys so that nothing commits twice, and it can refuse to
+// believe anything that fewer than t+1 nodes say.
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/httpapi/remote"
+)
+
+// The errors that calls wrap, beside dbft.ErrConfig, dbft.ErrTooLarge and dbft.ErrInvalid.
+var (
+	// ErrFalseReceipt means that the log does not hold a transaction where its receipt says.
+	ErrFalseReceipt = errors.New("false receipt")
+	// ErrRefused means that the nodes refuse a request, and will again: for its token, say.
+	ErrRefused = errors.New("refused")
+)
+
+// Node says how to reach one member's HTTP API.
+type Node struct {
+	// URL is such as "https://node.example.org:7400". A bare host:port means plain HTTP.
+	URL string
+	// Token is sent to this node alone.
+	Token string
+}
+
+// Config describes a client. Only Nodes is required.
+type Config struct {
+	// Nodes must be different members. The client starts with the first, and stays with
+	// one while it works.
+	Nodes []Node
+	// Faulty is how many of the Nodes may lie: (n−1)/3 for all that a cluster of n
+	// tolerates. Every receipt, block and refusal then needs the word of Faulty+1 nodes.
+	// It needs 2×Faulty+1 Nodes or more. With 0, the client believes any one.
+	Faulty int
+	// Timeout is how long one node may take over one request: 10 s by default.
+	Timeout time.Duration
+	// MaxBlockSize bounds the JSON of one block: 256 MiB by default.
+	MaxBlockSize int
+	// HTTPClient may be nil. Set it to trust a private certificate authority, and leave
+	// its Timeout at 0, which would cut streams.
+	HTTPClient *http.Client
+}
+
+// Client is safe for concurrent use. Its calls keep trying until their context ends.
+type Client struct {
+	nodes   []*remote.Node
+	faulty  int
+	timeout time.Duration
+	// own is the transport, unless that is the caller's.
+	own *http.Transport
+
+	// preferred is the node that last gave receipts.
+	preferred atomic.Int64
+	// confirmed is the greatest height that Faulty+1 nodes have agreed on.
+	confirmed atomic.Uint64
+}
+
+// New returns a client. It contacts no node yet.
+func New(cfg Config) (*Client, error) {
+	switch {
+	case cfg.Faulty < 0 || cfg.Timeout < 0 || cfg.MaxBlockSize < 0:
+		return nil, fmt.Errorf("%w: Faulty, Timeout and MaxBlockSize must not be negative", dbft.ErrConfig)
+	case len(cfg.Nodes) <= 2*cfg.Faulty:
+		return nil, fmt.Errorf("%w: to outvote %d faulty nodes, a client needs %d or more, not %d", dbft.ErrConfig, cfg.Faulty, 2*cfg.Faulty+1, len(cfg.Nodes))
+	}
+	c := &Client{faulty: cfg.Faulty, timeout: cmp.Or(cfg.Timeout, 10*time.Second)}
+	if cfg.HTTPClient == nil {
+		c.own = &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 64, IdleConnTimeout: 30 * time.Second}
+		cfg.HTTPClient = &http.Client{Transport: c.own}
+	}
+	for _, given := range cfg.Nodes {
+		node, err := remote.New(given.URL, given.Token, cfg.HTTPClient)
+		if err != nil {
+			return nil, fmt.Errorf("%w: %w", dbft.ErrConfig, err)
+		}
+		if slices.ContainsFunc(c.nodes, func(other *remote.Node) bool { return other.URL == node.URL }) {
+			return nil, fmt.Errorf("%w: %s is listed twice", dbft.ErrConfig, node.URL)
+		}
+		node.MaxBlockSize = cmp.Or(cfg.MaxBlockSize, node.MaxBlockSize)
+		c.nodes = append(c.nodes, node)
+	}
+	return c, nil
+}
+
+// Close drops idle connections, unless the HTTPClient is the caller's.
+func (c *Client) Close() {
+	if c.own != nil {
+		c.own.CloseIdleConnections()
+	}
+}
+
+// backoff spaces retries: from 10 ms up to a second, and at random, so that clients spread out.
+type backoff struct{ last time.Duration }
+
+// wait reports whether the context is still alive afterwards.
+func (b *backoff) wait(ctx context.Context) bool {
+	b.last = min(max(2*b.last, 10*time.Millisecond), time.Second)
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(b.last/2 + rand.N(b.last/2)):
+		return true
+	}
+}

@@ -1,0 +1,168 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/daemon"
+	"github.com/dbft/dbft/internal/httpapi/remote"
+	"github.com/dbft/dbft/internal/httpapi/schema"
+)
+
+func newStatusCommand() *cobra.Command {
+	var (
+		o      remoteOptions
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "status {DIR | --node URL}",
+		Short: "Show heights, links and faults, and whom a stalled cluster waits for",
+		Long: `Ask running nodes how they are. DIR is a whole cluster's folder, which gives a line for each
+node, or one node's, which gives a line for each of its peers. Fails if no node answers.`,
+		Example: `  cluster status ./demo
+  cluster status --node 127.0.0.1:7400 --json`,
+		Args: o.folderOrNodes,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			nodes, err := nodesToAsk(&o, args)
+			if err != nil {
+				return mistakeAsUsage(err)
+			}
+			reports, err := askAll(cmd.Context(), nodes)
+			switch out := cmd.OutOrStdout(); {
+			case err != nil:
+				return err
+			case asJSON && len(reports) == 1:
+				return printJSON(out, reports[0])
+			case asJSON:
+				return printJSON(out, reports)
+			case len(reports) == 1:
+				return printNodeStatus(out, reports[0].Status)
+			default:
+				return printClusterStatus(out, reports, len(args) > 0)
+			}
+		},
+	}
+	o.addFlags(cmd, "ask the node at `URL`; may be repeated")
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON: an object for one node, an array for several")
+	return cmd
+}
+
+func nodesToAsk(o *remoteOptions, args []string) (nodes []*remote.Node, err error) {
+	if len(args) == 0 {
+		err = o.connect()
+		return o.nodes, err
+	}
+	folders := make([]*clusterfile.Node, 1)
+	if clusterfile.Exists(clusterfile.NodeDir(args[0], 0)) {
+		_, folders, err = clusterfile.LoadAll(args[0])
+	} else {
+		folders[0], err = clusterfile.LoadNode(args[0])
+	}
+	if err != nil {
+		return nil, err
+	}
+	for _, folder := range folders {
+		node, err := daemon.Dial(folder)
+		if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, node)
+	}
+	return nodes, nil
+}
+
+func printNodeStatus(w io.Writer, s *schema.Status) error {
+	fmt.Fprintf(w, "node %d is %s at height %d, with %s committed and %s in its pool\nhash %v\n\n",
+		s.Self, stateOf(s), s.Height, counted(int(s.Txs), "transaction"), grouped(s.PoolTxs), s.BlockHash)
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "MEMBER\tNAME\tADDRESS\tLINK\tROUND TRIP\tHEIGHT\tFAULTS")
+	for _, p := range s.Peers {
+		link, rtt := "down", "-"
+		if p.Member == s.Self {
+			link = "self"
+		} else if p.Linked {
+			link, rtt = "up", fmt.Sprintf("%.1f ms", p.RTTMS)
+		}
+		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%d\t%s\n",
+			p.Member, cmp.Or(remote.Printable(p.Name), "-"), remote.Printable(p.Address), link, rtt, p.Height, cmp.Or(listFaults(p), "none"))
+	}
+	return printWithNotes(w, table, notesOn(s))
+}
+
+// printClusterStatus can number the nodes that do not answer only if the reports are in the members' order.
+func printClusterStatus(w io.Writer, reports []nodeReport, inOrder bool) error {
+	var notes []string
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS")
+	for i, r := range reports {
+		if r.Status == nil {
+			number := "?"
+			if inOrder {
+				number = fmt.Sprint(i)
+			}
+			fmt.Fprintf(table, "%s\t%s\tunreachable\t-\t-\t-\t-\t-\n", number, r.URL)
+			notes = append(notes, r.Error)
+			continue
+		}
+		links := 0
+		for _, p := range r.Peers {
+			if p.Linked && p.Member != r.Self {
+				links++
+			}
+			if faults := listFaults(p); faults != "" {
+				notes = append(notes, fmt.Sprintf("node %d: faults of member %d: %s", r.Self, p.Member, faults))
+			}
+		}
+		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\n",
+			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults)
+		notes = append(notes, notesOn(r.Status)...)
+	}
+	return printWithNotes(w, table, notes)
+}
+
+func printWithNotes(w io.Writer, table *tabwriter.Writer, notes []string) error {
+	if err := table.Flush(); err != nil || len(notes) == 0 {
+		return err
+	}
+	_, err := fmt.Fprintf(w, "\n%s\n", strings.Join(notes, "\n"))
+	return err
+}
+
+func stateOf(s *schema.Status) string {
+	switch {
+	case s.CatchingUp:
+		return "catching up"
+	case !s.Ready || s.Waiting != "":
+		return "stalled"
+	}
+	return "ready"
+}
+
+// notesOn says in words what holds a node up, and why links are refused.
+func notesOn(s *schema.Status) (notes []string) {
+	if s.Waiting != "" {
+		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Waiting)))
+	}
+	for _, p := range s.Peers {
+		if p.Problem != "" {
+			notes = append(notes, fmt.Sprintf("node %d: no link to member %d: %s", s.Self, p.Member, remote.Printable(p.Problem)))
+		}
+	}
+	return notes
+}
+
+func listFaults(p schema.Peer) string {
+	var kinds []string
+	for _, kind := range slices.Sorted(maps.Keys(p.Faults)) {
+		kinds = append(kinds, fmt.Sprintf("%s ×%d", kind, p.Faults[kind]))
+	}
+	return remote.Printable(strings.Join(kinds, ", "))
+}
