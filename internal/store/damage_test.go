@@ -54,14 +54,15 @@ func refused(t *testing.T, im image) error {
 	return err
 }
 
-func wantDamage(t *testing.T, err error, name, mend string) *DamageError {
+// wantDamage returns the file and the offset that the error names.
+func wantDamage(t *testing.T, err error, name, mend string) (string, int64) {
 	t.Helper()
 	damage, ok := errors.AsType[*DamageError](err)
 	if !ok || !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), filepath.Join(testDir, name)) ||
 		!strings.Contains(err.Error(), "offset") || !strings.Contains(err.Error(), mend) {
 		t.Fatalf("got %v, want damage to %s that is mended by %q", err, name, mend)
 	}
-	return damage
+	return damage.File, damage.Offset
 }
 
 const rejoin = "cluster node --rejoin"
@@ -73,7 +74,7 @@ func TestDamageAtEveryByteOfTheJournal(t *testing.T) {
 		if offset >= 8 && offset < 12 && errors.Is(err, ErrNewerFormat) {
 			continue
 		}
-		if at := wantDamage(t, err, s.journal, rejoin).Offset; at > offset || at < offset-2048 {
+		if _, at := wantDamage(t, err, s.journal, rejoin); at > offset || at < offset-2048 {
 			t.Fatalf("damage at %d is reported at %d", offset, at)
 		}
 	}
@@ -84,13 +85,13 @@ func TestDamageAtEveryByteOfTheBlockLog(t *testing.T) {
 	f := folder{label: label{segmentSize: 4096}}
 	for position := range s.synced {
 		segment, offset := f.locate(position)
-		damage := wantDamage(t, refused(t, s.flip(blocksName(segment), offset)), blocksPrefix, rejoin)
+		file, at := wantDamage(t, refused(t, s.flip(blocksName(segment), offset)), blocksPrefix, rejoin)
 		// The report names the start of the record, which may be in the file before.
-		if strings.HasSuffix(damage.File, blocksName(segment-1)) {
+		if strings.HasSuffix(file, blocksName(segment-1)) {
 			offset += f.segmentSize
 		}
-		if damage.Offset > offset || damage.Offset < offset-1024 {
-			t.Fatalf("damage at %d: %v", position, damage)
+		if at > offset || at < offset-1024 {
+			t.Fatalf("damage at %d is reported in %s at %d", position, file, at)
 		}
 	}
 }

@@ -21,7 +21,7 @@ type journalHeader struct {
 	seal       seal
 }
 
-func (h *journalHeader) append(b []byte) []byte {
+func (h *journalHeader) appendHeader(b []byte) []byte {
 	b = le.AppendUint16(le.AppendUint16(append(b, journalMagic...), formatVersion), membershipEpoch)
 	b = append(le.AppendUint32(b, uint32(h.self)), h.identity[:]...)
 	b = le.AppendUint64(le.AppendUint64(b, uint64(h.segmentSize)), h.generation)
@@ -50,7 +50,7 @@ func (f *folder) startJournal(generation uint64, checkpoint *commit) (*journal, 
 	var length int64
 	err = f.appendTo(spareName, 0, func(a *appender) error {
 		j.out = a
-		a.write(j.journalHeader.append(nil))
+		a.write(j.appendHeader(nil))
 		err := j.write(checkpoint)
 		if length = a.end(); files[spareName] < size && length < size {
 			a.write(make([]byte, size-length))
