@@ -59,6 +59,7 @@ type node struct {
 
 	out     instance.Output
 	packets []faulty.Packet // what the adversary has put out
+	obeyed  int             // how many of them
 }
 
 // newNode returns nil for a member of which no vote would ever leave.
@@ -129,9 +130,11 @@ func (n *node) settle() {
 			n.consensus.Deliver(shift(&out.BinValues), out)
 		case len(out.Estimates) > 0:
 			n.enter(shift(&out.Estimates))
-		case len(n.packets) > 0:
-			n.obey(shift(&n.packets))
+		case n.obeyed < len(n.packets):
+			n.obeyed++
+			n.obey(&n.packets[n.obeyed-1])
 		default:
+			n.packets, n.obeyed = n.packets[:0], 0
 			return
 		}
 	}
@@ -160,7 +163,7 @@ func (n *node) broadcast(vote instance.Vote) {
 
 // obey sends a packet of this node's. Any other is the coalition's, which, as in the
 // paper, is made at the node that it is for and takes no time.
-func (n *node) obey(p faulty.Packet) {
+func (n *node) obey(p *faulty.Packet) {
 	if p.From == n.group.Self {
 		n.world.send(p.From, p.To, p.Message.Vote())
 	} else {

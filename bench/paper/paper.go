@@ -109,6 +109,9 @@ func (c Config) plan() (stages []*stage, _ error) {
 		if err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrConfig, err)
 		}
+		if matrix.Max() == 0 {
+			return nil, fmt.Errorf("%w: every delay in %s is zero, which leaves no latency to simulate", ErrConfig, name)
+		}
 		n := c.nodes(name)
 		stages = append(stages, &stage{matrix: matrix, n: n, mode: simulated, seed: c.Seed, points: pointsAt(shares), instances: instances})
 		if n <= maxRealNodes && !c.SimulatedOnly {

@@ -1,58 +1,13 @@
 package paper
 
 import (
-	"bytes"
 	"fmt"
-	"image/color"
-	"math"
-	"os"
 	"slices"
-	"strconv"
 
 	"gonum.org/v1/plot"
-	"gonum.org/v1/plot/plotter"
-	"gonum.org/v1/plot/vg"
-	"gonum.org/v1/plot/vg/draw"
-	"gonum.org/v1/plot/vg/vgimg"
 
 	"github.com/dbft/dbft/internal/faulty"
 )
-
-// figure is one image: a title over rows of two panels.
-type figure struct {
-	name, title, note string
-	rows              [][2]panel
-}
-
-// panel is one pair of axes, with a series for each algorithm.
-type panel struct {
-	xLabel, yLabel string
-	xTicks         []plot.Tick
-	series         [2]series
-	joined         bool // lines join the points
-	diagonal       bool // both axes show the same quantity
-}
-
-// series is dots with whiskers.
-type series struct {
-	plotter.XYs
-	plotter.YErrors
-}
-
-func (s *series) add(x, y, low, high float64) {
-	s.XYs = append(s.XYs, plotter.XY{X: x, Y: y})
-	s.YErrors = append(s.YErrors, struct{ Low, High float64 }{max(y-low, 0), max(high-y, 0)})
-}
-
-// The colours differ in lightness too, and the shapes differ, for readers who cannot tell hues apart.
-var styles = [2]struct {
-	name  string
-	color color.Color
-	shape draw.GlyphDrawer
-}{
-	{"Psync", color.RGBA{0, 90, 170, 255}, draw.CircleGlyph{}},
-	{"Coin", color.RGBA{230, 120, 0, 255}, draw.BoxGlyph{}},
-}
 
 var behaviorTicks = []plot.Tick{
 	{Value: 0, Label: "no fault"},
@@ -89,7 +44,7 @@ func (r *Results) figures() (figures []figure) {
 func (s *stage) byShare(m metric) panel {
 	pan := panel{xLabel: "nodes proposing 0 (%), no fault", yLabel: m.label, joined: true}
 	for share := 0; share <= 100; share += 20 {
-		pan.xTicks = append(pan.xTicks, plot.Tick{Value: float64(share), Label: strconv.Itoa(share)})
+		pan.xTicks = append(pan.xTicks, tick(float64(share)))
 	}
 	for _, p := range s.points {
 		if a, sum := slices.Index(algorithms, p.algorithm), m.at(s, p); p.behavior == faulty.Correct {
@@ -120,90 +75,4 @@ func compare(virtual, live *stage, m metric) panel {
 		}
 	}
 	return pan
-}
-
-func (f figure) save(path string) error {
-	const width, rowHeight, header, margin = 700, 210, 44, 8 // in points
-	plots := make([][]*plot.Plot, len(f.rows))
-	for i, row := range f.rows {
-		for _, pan := range row {
-			p, err := pan.plot()
-			if err != nil {
-				return fmt.Errorf("plotting %s: %w", f.name, err)
-			}
-			plots[i] = append(plots[i], p)
-		}
-	}
-	image := vgimg.New(width, vg.Length(header+rowHeight*len(f.rows)))
-	canvas := draw.New(image)
-	tiles := draw.Tiles{Rows: len(f.rows), Cols: 2, PadTop: header, PadBottom: margin, PadLeft: margin, PadRight: 2 * margin, PadX: 3 * margin, PadY: margin}
-	for i, row := range plot.Align(plots, tiles, canvas) {
-		for j, tile := range row {
-			plots[i][j].Draw(tile)
-		}
-	}
-	style := plot.New().Title.TextStyle
-	style.Font.Size = 14
-	canvas.FillText(style, vg.Point{X: width / 2, Y: canvas.Max.Y - 4}, f.title)
-	style.Font.Size = 10
-	canvas.FillText(style, vg.Point{X: width / 2, Y: canvas.Max.Y - 23}, f.note)
-
-	var buf bytes.Buffer
-	if _, err := (vgimg.PngCanvas{Canvas: image}).WriteTo(&buf); err != nil {
-		return err
-	}
-	return os.WriteFile(path, buf.Bytes(), 0o666)
-}
-
-func (pan panel) plot() (*plot.Plot, error) {
-	p := plot.New()
-	p.X.Label.Text, p.Y.Label.Text = pan.xLabel, pan.yLabel
-	p.Legend.Top, p.Legend.Left, p.Legend.XOffs = true, true, 6
-	grid := plotter.NewGrid()
-	grid.Vertical.Color, grid.Horizontal.Color = nil, color.Gray{Y: 225}
-	p.Add(grid)
-	for a, s := range pan.series {
-		line, dots, err := plotter.NewLinePoints(s)
-		if err != nil {
-			return nil, err
-		}
-		whiskers, err := plotter.NewYErrorBars(s)
-		if err != nil {
-			return nil, err
-		}
-		style := styles[a]
-		line.Color, whiskers.Color, dots.GlyphStyle = style.color, style.color, draw.GlyphStyle{Color: style.color, Radius: 3, Shape: style.shape}
-		whiskers.Width = 0.6
-		if pan.joined {
-			p.Add(line)
-		}
-		p.Add(whiskers, dots)
-		p.Legend.Add(style.name, dots)
-	}
-	pan.scale(p)
-	return p, nil
-}
-
-// scale sets the axes, with room for the legend above the data.
-func (pan panel) scale(p *plot.Plot) {
-	const logAbove = 30 // the ratio at which the smaller values would merge with the axis
-	if pan.diagonal {
-		top := 1.1 * max(p.X.Max, p.Y.Max)
-		p.X.Min, p.Y.Min, p.X.Max, p.Y.Max = 0, 0, top, top
-		equal := plotter.NewFunction(func(x float64) float64 { return x })
-		equal.Color, equal.Dashes = color.Gray{Y: 120}, []vg.Length{4, 3}
-		p.Add(equal)
-		p.Legend.Add("equal", equal)
-		return
-	}
-	p.X.Tick.Marker = plot.ConstantTicks(pan.xTicks)
-	gap := (p.X.Max - p.X.Min) / 25
-	p.X.Min, p.X.Max = p.X.Min-gap, p.X.Max+gap
-	if pan.yLabel == latencyMS.label && p.Y.Min > 0 && p.Y.Max/p.Y.Min > logAbove {
-		p.Y.Label.Text += ", log scale"
-		p.Y.Scale, p.Y.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: -1}
-		p.Y.Min, p.Y.Max = p.Y.Min/1.5, p.Y.Max*math.Pow(p.Y.Max/p.Y.Min, 0.3)
-		return
-	}
-	p.Y.Min, p.Y.Max = 0, 1.25*p.Y.Max
 }

@@ -127,7 +127,7 @@ func (s *stage) record(ctx context.Context, p int, t *trial) error {
 // what. Here that is the network's longest delay.
 func (s *stage) timeouts() instance.Timeouts {
 	const maxDoublings = 20
-	free, first := instance.Group{N: s.n}.T(), max(s.matrix.Max(), time.Microsecond)
+	free, first := instance.Group{N: s.n}.T(), s.matrix.Max()
 	return func(round int) time.Duration {
 		if round <= free {
 			return 0
