@@ -16,8 +16,9 @@ type logState struct {
 	announceAt  time.Duration
 
 	active   uint64 // the highest height that has had a slot
-	proposed uint64 // the highest height of an own proposal
-	// inherited is the highest height of an own proposal from before a restart.
+	proposed uint64 // the highest height of an own proposal since the start
+	// inherited is the highest height of an own proposal from before a restart. Lower
+	// ones may have missed the disk.
 	inherited uint64
 
 	heightsChanged bool

@@ -51,7 +51,7 @@ func (r *Replica) open(s *slot) {
 	h := s.id.Number
 	s.open, s.openedAt, s.awaited = true, r.now, r.anchor(h).awaited
 	r.pace.openedAt = r.now
-	if h > r.log.proposed && !r.isOver(h) {
+	if !s.proposed && h > r.log.proposed && !r.isOver(h) {
 		r.propose(s)
 	}
 	var absent instance.Set

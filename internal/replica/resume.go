@@ -37,7 +37,6 @@ func (r *Replica) resume(st store.Store) error {
 		r.recall(&votes[i])
 	}
 	r.resumeBits(votes)
-	r.log.proposed = r.log.inherited
 	r.log.heightsChanged = true
 	return nil
 }
