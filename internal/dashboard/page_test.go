@@ -8,11 +8,13 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/faulty"
 	"github.com/dbft/dbft/internal/httpapi"
+	"github.com/dbft/dbft/wire"
 )
 
 // markup would run a script, or at least make an element, if it were ever parsed.
@@ -46,6 +48,7 @@ func TestPage(t *testing.T) {
 	}{
 		{"markup stays text", testMarkup, true},
 		{"a stall names whom it waits for", testStall, true},
+		{"a stuck height shows its instances", testStuckHeight, false},
 		{"rates are drawn", testRates, false},
 		{"rates are computed", testSeries, true},
 		{"a faulty member is named", testFaults, false},
@@ -108,6 +111,55 @@ func testStall(t *testing.T, b *browser) {
 	server.Close()
 	b.awaitText("#verdict", "^Unreachable")
 	b.screenshot("unreachable")
+}
+
+// hushable is a network on which a member, once hushed, keeps its links and says nothing.
+type hushable struct {
+	wire.Network
+	hushed *atomic.Bool
+}
+
+type hushableEndpoint struct {
+	wire.Endpoint
+	hushed *atomic.Bool
+}
+
+func (n hushable) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
+	endpoint, err := n.Network.Join(cfg, h)
+	return hushableEndpoint{endpoint, n.hushed}, err
+}
+
+func (e hushableEndpoint) Send(peer int, msgs []wire.Message) {
+	if !e.hushed.Load() {
+		e.Endpoint.Send(peer, msgs)
+	}
+}
+
+func testStuckHeight(t *testing.T, b *browser) {
+	var hushed atomic.Bool
+	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) {
+		if i >= 2 {
+			cfg.Network = hushable{cfg.Network, &hushed}
+		}
+	})
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Healthy")
+	hushed.Store(true)
+	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("held up")})
+	check(t, err)
+	b.awaitText("#verdict", "^Stalled.*Height 1 has been open.*waiting for votes from members 2, 3")
+	b.await(`document.querySelectorAll("#open .row:nth-child(2) .unheard").length == 4`)
+	b.screenshot("stuck")
+
+	// Later rounds pass too fast to catch in a real cluster.
+	got := b.eval(`import("./tables.js").then(({showOpenHeights}) => {
+		showOpenHeights({peers: [{}, {}, {}], open: [{height: 7, instances: [
+			{delivered: true, round: 3}, {round: 1, decided: true, accepted: true}, {round: 2, decided: true}]}]});
+		return [...document.querySelectorAll("#open .row:last-child .cell")].map(e => e.classList[1] + " " + e.innerText).join();
+	})`)
+	if want := "voting r3,accepted r1,rejected r2"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
 }
 
 func testRates(t *testing.T, b *browser) {

@@ -32,12 +32,16 @@ async function poll() {
   showFigures(status, series);
   showMembers(status);
   showOpenHeights(status);
-  drawChart("throughput", series.points("txRate"), compact, "Measuring");
-  drawChart("latency", series.points("latencyMs"), duration, "Nothing submitted at this node has committed lately");
+  drawCharts();
 
   if (document.hidden) return; // spare the node reading blocks that nobody sees
   await blocks.advanceTo(status.height);
   showBlocks(status, blocks.list);
+}
+
+function drawCharts() {
+  drawChart("throughput", series.points("txRate"), compact, "Measuring");
+  drawChart("latency", series.points("latencyMs"), duration, "No receipts at this node lately");
 }
 
 async function lostTouch(error) {
@@ -69,6 +73,7 @@ async function askForToken() {
   return token;
 }
 
+addEventListener("resize", drawCharts);
 for (;;) {
   await poll().catch(reportError);
   await new Promise(resume => setTimeout(resume, pollMs));

@@ -12,7 +12,7 @@ export function showMembers(status) {
     const isSelf = k === status.self;
     const faults = Object.entries(member.faults).map(([kind, count]) => `${kind} × ${format.whole(count)}`);
     return html("tr", {},
-      td("", html("b", {}, k), html("small", {}, member.name || member.address)),
+      td("", html("b", {}, k), html("small", {class: "name", title: member.address}, member.name || member.address)),
       td("", ...link(member, isSelf)),
       td("number", member.linked && !isSelf ? format.duration(member.rtt_ms) : "–"),
       td("number", format.whole(member.height)),
@@ -31,7 +31,7 @@ function link(member, isSelf) {
 
 export function showOpenHeights(status) {
   if (status.open.length === 0) return show("open", [html("p", {class: "muted"}, "No height is being agreed on just now.")]);
-  byId("open").style.setProperty("--cell-width", status.peers.length <= 10 ? "44px" : "28px");
+  byId("open").style.setProperty("--cell-width", status.peers.length <= 10 ? "56px" : "28px");
   const row = (name, list) => html("div", {class: "row"}, name, cells(list));
   show("open", [
     row(html("span", {class: "muted"}, "member"), status.peers.map((_, k) => cell("heading", k, ""))),
@@ -40,11 +40,11 @@ export function showOpenHeights(status) {
 }
 
 function instance({delivered, round, decided, accepted}, k) {
-  const arrival = delivered ? "has arrived" : "has not arrived";
+  const delivery = delivered ? "is delivered" : "is not delivered";
   const [style, outcome] = decided
     ? (accepted ? ["accepted", "accepted"] : ["rejected", "left out"])
     : [delivered ? "voting" : "unheard", "undecided"];
-  return cell(style, round > 0 ? `r${round}` : "", `Member ${k}'s proposal ${arrival}: ${outcome}, round ${round}`);
+  return cell(style, round > 0 ? `r${round}` : "", `Member ${k}'s proposal ${delivery}: ${outcome}, round ${round}`);
 }
 
 export function showBlocks(status, blocks) {
