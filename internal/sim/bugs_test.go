@@ -81,6 +81,9 @@ var mutants = []mutant{
 	{name: "aux-forgotten-in-a-crash", seeds: 1000, edits: []edit{
 		{"instance/binary.go", "{ b.Receive(b.group.Self, vote, out) }", "{}"},
 	}},
+	{name: "no-proposal-below-the-last-journalled", options: logOf4, seeds: 20_000, edits: []edit{
+		{"internal/replica/propose.go", "h > r.log.proposed", "h > max(r.log.proposed, r.log.inherited)"},
+	}},
 	{name: "no-fence-after-disk-loss", options: logOf4, seeds: 1000, edits: []edit{
 		{"internal/replica/resume.go", "r.marks.Fence = store.FenceUnknown", ""},
 	}},

@@ -58,12 +58,12 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		g.Far.Add(g.dice.IntN(g.group.N))
 		g.Distance = g.dice.upTo(4 * g.Delay)
 	}
-	g.chooseMishaps()
 	if g.Protocol == Log {
 		g.chooseTransactions()
 	} else {
 		g.chooseProposals(pick(g.dice, 0, g.Delay, g.span))
 	}
+	g.chooseMishaps()
 	return &g.Scenario
 }
 
@@ -165,7 +165,7 @@ func (g *generator) chooseMishaps() {
 	}
 	correct := g.correct()
 	for range g.dice.IntN(5) {
-		m := Mishap{Kind: pick(g.dice, kinds...), At: g.dice.upTo(g.span)}
+		m := Mishap{Kind: pick(g.dice, kinds...), At: g.busyMoment()}
 		m.For = g.dice.upTo(g.span-m.At) >> g.dice.IntN(3)
 		for _, i := range g.dice.Perm(len(correct))[:pick(g.dice, 1, 1, 1+g.dice.IntN(len(correct)), len(correct))] {
 			m.Members.Add(correct[i])
@@ -174,11 +174,20 @@ func (g *generator) chooseMishaps() {
 	}
 	// A member that has lost its disk counts as faulty, and only the log has a fence.
 	if g.Protocol == Log && len(correct) > g.group.Quorum() && g.dice.oneIn(4) {
-		m := Mishap{Kind: DiskLoss, At: g.dice.upTo(g.span)}
+		m := Mishap{Kind: DiskLoss, At: g.busyMoment()}
 		m.For = g.dice.upTo(g.span - m.At)
 		m.Members.Add(pick(g.dice, correct...))
 		g.Mishaps = append(g.Mishaps, m)
 	}
+}
+
+// busyMoment is a time within the span, most often soon after an input.
+func (g *generator) busyMoment() time.Duration {
+	at := pick(g.dice, g.Inputs...).At + g.dice.upTo(8*g.Delay)>>g.dice.IntN(4)
+	if at > g.span || g.dice.oneIn(4) {
+		return g.dice.upTo(g.span)
+	}
+	return at
 }
 
 // chooseProposals has every member propose, within some time of each other.

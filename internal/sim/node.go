@@ -18,6 +18,7 @@ type node struct {
 	member, twin int
 	correct      bool
 	rate         time.Duration // of its clock, in percent
+	distraction  int           // one time in so many, it leaves machines waiting
 	disk         *simdisk.Disk // nil unless its process is going to die
 	rejoins      bool
 	waiting      []Input // not yet taken or, outside the log, to be given again after a restart
@@ -124,7 +125,7 @@ func (n *node) runMachines() {
 		tasks, _ := n.replica.Tasks()
 		n.running = append(n.running, tasks...)
 		count := len(n.running)
-		if count == 0 || !n.isOrderly() && n.dice.oneIn(16) {
+		if count == 0 || !n.isOrderly() && n.dice.oneIn(n.distraction) {
 			return
 		}
 		if !n.isOrderly() {

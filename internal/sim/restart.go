@@ -25,6 +25,7 @@ func newNode(w *world, member, twin int) *node {
 	n := &node{world: w, member: member, twin: twin, correct: w.isCorrect(member), rate: 100}
 	if !w.isOrderly() {
 		n.rate = pick[time.Duration](w.dice, 50, 90, 100, 100, 110, 200)
+		n.distraction = pick(w.dice, 3, 16)
 	}
 	for _, m := range w.Mishaps {
 		if m.Kind.stopsProcess() && m.Members.Has(member) && n.disk == nil {
