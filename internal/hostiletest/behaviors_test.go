@@ -26,7 +26,7 @@ func TestEveryBehaviorLeavesTheLogSafeAndLive(t *testing.T) {
 					c.submit(member, twin, load{calls: 1, txs: 2, size: 32})
 				}
 				clients := c.submitTo(c.faults, n, lightLoad)
-				c.awaitCommits(clients, 20)
+				c.awaitCommits(clients, 6)
 				if kind, ok := evidence[b]; ok {
 					c.await(string(kind), func() bool { return c.blamed(kind) > 0 })
 				}

@@ -19,7 +19,10 @@ import (
 	"github.com/dbft/dbft/internal/faulty"
 )
 
-var seedFlag = flag.Uint64("seed", 0, "the adversary's seed; 0 picks one")
+var (
+	seedFlag = flag.Uint64("seed", 0, "the adversary's seed; 0 picks one")
+	longFlag = flag.Bool("long", false, "run the heaviest attacks at n=7 too")
+)
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 

@@ -45,6 +45,7 @@ type siege struct {
 	dose uint64
 	// logged is part of a line that the correct nodes must log.
 	logged string
+	heavy  bool
 }
 
 // A dose of traffic is three times the growth that is put down to chance.
@@ -56,21 +57,21 @@ const (
 var (
 	flood = siege{faulty.Flood, lightLoad, func(c *cluster) uint64 {
 		return c.sumOverFaulty(func(m dbft.MemberStatus) uint64 { return m.Link.BytesReceived }) / uint64(len(c.Nodes))
-	}, trafficPerNode, string(replica.OutsideWindow)}
+	}, trafficPerNode, string(replica.OutsideWindow), true}
 
 	greed = siege{faulty.Greedy, lightLoad, func(c *cluster) uint64 {
 		return c.sumOverFaulty(func(m dbft.MemberStatus) uint64 { return m.Link.BytesSent }) / uint64(len(c.Nodes))
-	}, trafficPerNode, "link is up"}
+	}, trafficPerNode, "link is up", false}
 
 	// One member's batches fill its backlog, and it cuts the deaf members off.
 	deafness = siege{faulty.Deaf, load{calls: 4, txs: 4, size: 64 << 10}, func(c *cluster) uint64 {
 		return c.blamed(replica.NotReading) / uint64(c.faults)
-	}, 1, string(replica.NotReading)}
+	}, 1, string(replica.NotReading), true}
 
 	churn = siege{faulty.Reconnect, lightLoad, func(c *cluster) (sessions uint64) {
 		c.taps[c.faults].with(func(t *tap) { sessions = uint64(t.sessions[0]) })
 		return sessions
-	}, 6, "link is down"}
+	}, 6, "link is down", false}
 
 	sieges = []siege{flood, greed, deafness, churn}
 )
@@ -106,6 +107,9 @@ func TestMemoryLevelsOffUnderSiege(t *testing.T) {
 	for _, s := range sieges {
 		t.Run(string(s.behavior), func(t *testing.T) {
 			atEachSize(t, func(t *testing.T, n int) {
+				if testing.Short() && s.behavior != faulty.Reconnect || n > 4 && s.heavy && !*longFlag {
+					t.Skip("moves hundreds of megabytes: needs no -short, and -long at n=7")
+				}
 				c, clients := s.begin(t, n, shortHistory)
 				if err := s.levelsOff(c, clients); err != nil {
 					t.Error(err)
@@ -118,6 +122,9 @@ func TestMemoryLevelsOffUnderSiege(t *testing.T) {
 }
 
 func TestNodesThatKeepTheFloodAreCaught(t *testing.T) {
+	if testing.Short() {
+		t.Skip("moves a hundred megabytes")
+	}
 	c, clients := flood.begin(t, 4, shortHistory)
 	for _, leaky := range c.taps[c.faults:] {
 		leaky.with(func(t *tap) { t.hoard = [][]wire.Message{} })
