@@ -1,6 +1,6 @@
 // The members, the open heights and the recent blocks.
 
-import {byId, html, show} from "./dom.js";
+import {html, show} from "./dom.js";
 import * as format from "./format.js";
 
 const td = (style, ...children) => html("td", {class: style}, ...children);
@@ -31,7 +31,6 @@ function link(member, isSelf) {
 
 export function showOpenHeights(status) {
   if (status.open.length === 0) return show("open", [html("p", {class: "muted"}, "No height is being agreed on just now.")]);
-  byId("open").style.setProperty("--cell-width", status.peers.length <= 10 ? "56px" : "28px");
   const row = (name, list) => html("div", {class: "row"}, name, cells(list));
   show("open", [
     row(html("span", {class: "muted"}, "member"), status.peers.map((_, k) => cell("heading", k, ""))),
