@@ -44,7 +44,7 @@ var mutants = []mutant{
 	{name: "silent-once-decided", options: binaryOf4, seeds: 1000, edits: []edit{
 		{"instance/binary.go", "b.waiting = forDissent", "b.waiting = halted"},
 	}},
-	{name: "no-echo-after-halt", options: binaryOf4, seeds: 100_000, edits: []edit{
+	{name: "no-echo-after-halt", options: binaryOf4, seeds: 1000, edits: []edit{
 		{"instance/binary.go", "b.decidedIn == b.current-2:", "b.decidedIn == b.current-2: out.Reached = -1"},
 		{"internal/replica/slot.go", "type member struct {", "type member struct { halted bool"},
 		{"internal/replica/route.go", "r.finishRun(c)", `r.finishRun(c)

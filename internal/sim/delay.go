@@ -49,8 +49,8 @@ func (net *network) transmit(from, to int, msgs []wire.Message) {
 		base += net.Distance
 	}
 	switch {
-	case net.splitter != nil:
-		net.launch(from, to, msgs, base+net.splitter.delay)
+	case net.plotter != nil:
+		net.plotter.transmit(from, to, msgs)
 		return
 	case net.Schedule == Lockstep:
 		net.launch(from, to, msgs, base+net.Delay)

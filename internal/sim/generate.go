@@ -50,8 +50,8 @@ func (o Options) Scenario(seed uint64) *Scenario {
 	}
 	g.chooseFaulty(o)
 
-	if g.suitsSplitter() && o.Behavior == faulty.Correct && g.dice.oneIn(8) {
-		g.split()
+	if g.suitsPlot() && o.Behavior == faulty.Correct && g.dice.oneIn(8) {
+		g.choosePlot()
 		return &g.Scenario
 	}
 	if g.dice.oneIn(6) {
@@ -130,15 +130,18 @@ func (g *generator) correct() (members []int) {
 	return members
 }
 
-func (g *generator) suitsSplitter() bool {
+func (g *generator) suitsPlot() bool {
 	t := g.group.T()
 	return g.Protocol == Binary && g.Schedule == Adversarial && t > 0 && g.group.N == 3*t+1 && len(g.correct()) == 2*t+1
 }
 
-// split sets the stage for the splitter: t+1 correct members propose 0, and t propose 1.
-func (g *generator) split() {
-	g.Splitter = true
+// choosePlot picks a plot, and the proposals that it starts from.
+func (g *generator) choosePlot() {
+	g.Plot = Split
 	zeros := g.group.OneCorrect()
+	if g.group.N == 4 && g.dice.oneIn(4) {
+		g.Plot, zeros, g.Timely = Strand, 1, strandDelays*g.Delay
+	}
 	for _, k := range g.dice.Perm(g.group.N) {
 		if !g.isCorrect(k) {
 			g.Members[k] = faulty.Mute

@@ -130,9 +130,6 @@ func (n *node) send(peer int, msgs []wire.Message) {
 	if len(msgs) == 0 || behavior == faulty.Mute || behavior == faulty.Twins && n.adversary.Twin(peer) != n.twin {
 		return
 	}
-	if n.splitter != nil {
-		n.splitter.see(n.member, msgs)
-	}
 	if n.correct && !n.adversary.Watches() {
 		n.net.transmit(n.member, peer, msgs)
 		return

@@ -75,7 +75,7 @@ func (n *node) input() *replica.Replica {
 }
 
 // isOrderly reports whether nodes take no time, and run their machines in turn.
-func (w *world) isOrderly() bool { return w.Schedule == Lockstep || w.Splitter }
+func (w *world) isOrderly() bool { return w.Schedule == Lockstep || w.Plot != "" }
 
 // lag is how long the scheduler keeps a node waiting.
 func (n *node) lag() time.Duration {

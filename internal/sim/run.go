@@ -76,7 +76,7 @@ type world struct {
 	counts    Counts
 	check     *checker
 	adversary *faulty.Adversary
-	splitter  *splitter // or nil
+	plotter   plotter // or nil
 	net       *network
 	nodes     [][]*node // by member: one, or two twins
 
@@ -133,9 +133,7 @@ func (w *world) play() {
 func (w *world) setUp() (last time.Duration) {
 	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay})
 	w.net = newNetwork(w)
-	if w.Splitter {
-		w.splitter = &splitter{world: w, delay: w.Delay}
-	}
+	w.plotter = newPlotter(w)
 	for k, behavior := range w.Members {
 		w.nodes = append(w.nodes, []*node{newNode(w, k, 0)})
 		if behavior == faulty.Twins {

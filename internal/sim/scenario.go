@@ -59,9 +59,7 @@ type Scenario struct {
 	Schedule Schedule
 	// Members has each member's behaviour.
 	Members []faulty.Behavior
-	// Splitter hands the network, and t mute members of 3t+1, to the adversary of
-	// the paper's counter-example.
-	Splitter bool
+	Plot    Plot // or none
 	// Safe runs the algorithm of the paper's Figure 1 in place of Psync.
 	Safe bool
 
@@ -123,8 +121,8 @@ func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faul
 func (s *Scenario) Behaviors() []string {
 	names := make([]string, len(s.Members))
 	for k, b := range s.Members {
-		if names[k] = string(b); s.Splitter && !s.isCorrect(k) {
-			names[k] = "splitter"
+		if names[k] = string(b); s.Plot != "" && !s.isCorrect(k) {
+			names[k] = string(s.Plot)
 		}
 	}
 	return names

@@ -200,7 +200,7 @@ func TestMemberRejoinsAnIdleClusterAfterLosingItsDisk(t *testing.T) {
 // counterExample is the appendix's: estimates 0, 0 and 1, and a faulty fourth member.
 func counterExample() *Scenario {
 	return &Scenario{
-		Protocol: Binary, Schedule: Adversarial, Splitter: true, Members: []faulty.Behavior{3: faulty.Mute},
+		Protocol: Binary, Schedule: Adversarial, Plot: Split, Members: []faulty.Behavior{3: faulty.Mute},
 		Pipeline: 1, Delay: 10 * ms, Inputs: []Input{{20 * ms, 0, []string{"0"}}, {20 * ms, 1, []string{"0"}}, {20 * ms, 2, []string{"1"}}},
 	}
 }

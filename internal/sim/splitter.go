@@ -7,12 +7,11 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// splitter is the adversary of the counter-example in the paper's appendix, for
-// any n = 3t+1. A round of parity b starts with t+1 correct members that estimate
-// ¬b and t that estimate b. The faulty members show b to one of the former just
-// before it sends its AUX, too late for its echo to reach the others before they
-// send theirs. They then help the remaining t to a quorum for ¬b, while the rest see
-// both values and take b. The next round is the mirror image.
+// splitter is the adversary of [Split]. A round of parity b starts with t+1 correct
+// members that estimate ¬b and t that estimate b. The faulty members show b to one of
+// the former just before it sends its AUX, too late for its echo to reach the others
+// before they send theirs. They then help the remaining t to a quorum for ¬b, while
+// the rest see both values and take b. The next round is the mirror image.
 //
 // Every message takes the same time, so this needs no asynchrony, and no timer
 // alone defeats it. A coordinator does, once the timers outlast a message. Until
@@ -23,6 +22,11 @@ type splitter struct {
 
 	round   int
 	holders [2]instance.Set // by estimate
+}
+
+func (s *splitter) transmit(from, to int, msgs []wire.Message) {
+	s.see(from, msgs)
+	s.net.launch(from, to, msgs, s.now+s.delay)
 }
 
 // see takes what a correct member sends. Its first EST of a round is its estimate.
@@ -88,12 +92,5 @@ func (s *splitter) attack(g instance.Group) {
 
 // tell has all faulty members' votes reach a member an instant before a given time.
 func (s *splitter) tell(to int, before time.Duration, kind wire.Kind, v instance.Bit) {
-	vote := wire.Message{Kind: kind, Slot: Binary.slot(), Round: s.round, Bits: v.Set()}
-	s.at(before-time.Nanosecond, func() {
-		for from := range s.Members {
-			if !s.isCorrect(from) {
-				s.net.launch(from, to, []wire.Message{vote}, s.now)
-			}
-		}
-	})
+	s.forge(before-time.Nanosecond, kind, s.round, v, to)
 }

@@ -52,7 +52,7 @@ func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
 			}
 		}
 	}
-	for _, b := range append(faulty.Behaviors(), "splitter") {
+	for _, b := range append(faulty.Behaviors(), faulty.Behavior(Split), faulty.Behavior(Strand)) {
 		if !behaviors[string(b)] {
 			t.Errorf("no seed has %s", b)
 		}
