@@ -180,7 +180,7 @@ func (r simResult) print(cmd *cobra.Command) error {
 		fmt.Fprintf(&text, ", %s", counted(*r.MessageDelays, "message delay"))
 	}
 	_, err := fmt.Fprintln(cmd.OutOrStdout(), text.String())
-	cmd.PrintErrf("%s, %s, %s, highest round %d; %s runs/s\n", counted(r.Messages, "message"),
-		counted(r.Blocks, "block"), counted(r.Restarts, "restart"), r.HighestRound, grouped(r.RunsPerSecond))
+	cmd.PrintErrf("%s, %s, %s, highest round %d; %.1f runs/s\n", counted(r.Messages, "message"),
+		counted(r.Blocks, "block"), counted(r.Restarts, "restart"), r.HighestRound, r.RunsPerSecond)
 	return err
 }

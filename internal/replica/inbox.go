@@ -62,6 +62,7 @@ func (r *Replica) wellFormed(m *wire.Message) bool {
 func (r *Replica) noteProposal(from int, m *wire.Message) {
 	if m.Kind == wire.Init && m.Slot.Lane == wire.LaneLog && m.Slot.Number <= r.height()+2*r.w {
 		r.peers[from].lastProposal = max(r.peers[from].lastProposal, m.Slot.Number)
+		r.peers[from].withheld.noteInit(m.Slot.Number, r.now)
 	}
 }
 
@@ -89,6 +90,9 @@ func (r *Replica) onVote(s *slot, from int, m *wire.Message) {
 		return
 	}
 	s.heard.Add(from)
+	if m.Kind == wire.Init {
+		s.instances[from].initArrived = true
+	}
 	if old := s.reach[from]; m.Kind == wire.Aux && m.Round > old {
 		s.reach[from] = m.Round
 		if s.lastRound > old+RoundWindow {

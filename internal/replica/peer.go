@@ -21,6 +21,7 @@ type peer struct {
 	dropped        [wire.LaneBV + 1]bool
 	highestDropped [wire.LaneBV + 1]uint64
 
+	withheld     withheld
 	failedVigils int
 	shunnedUntil time.Duration // not waited for until then
 	benchedUntil time.Duration // not asked for blocks until then

@@ -19,7 +19,12 @@ func (r *Replica) Done(t *machine.Task) {
 	for _, send := range out.Sends {
 		r.send(s, send.To, wire.VoteMessage(s.id, k, send.Vote))
 	}
+	inVain := r.noteFetches(s, k, out.Sends)
 	for _, asked := range out.Timers {
+		if inVain {
+			r.post(c, machine.Event{Type: machine.Expired, Tag: asked.Tag}) // ask the next holder too
+			continue
+		}
 		r.setTimer(timer{at: r.now + asked.After, slot: s, cell: c, tag: asked.Tag})
 	}
 	r.blameAll(out.Faults)

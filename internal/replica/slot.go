@@ -41,11 +41,12 @@ type member struct {
 	rb, binary *cell
 	bv         []*cell // by round, from 1
 
-	delivery  *instance.Delivery
-	verdict   machine.Verdict
-	binValues instance.Bits // of round 1
-	round     int
-	decision  *instance.RoundBit
+	initArrived bool
+	delivery    *instance.Delivery
+	verdict     machine.Verdict
+	binValues   instance.Bits // of round 1
+	round       int
+	decision    *instance.RoundBit
 }
 
 // cell is the replica's side of a machine.
@@ -107,7 +108,7 @@ func (r *Replica) rb(s *slot, k int) *cell {
 	m := &s.instances[k]
 	if m.rb == nil {
 		patience := initPatience + r.pace.quorumTime
-		if s.id.Lane == wire.LaneLog && r.isAbsent(k) {
+		if s.id.Lane == wire.LaneLog && r.isAbsent(k) || r.withholds(k) {
 			patience = 0 // its INIT will hardly come
 		}
 		address := machine.Address{Slot: s.id, Role: machine.RB, Index: k}

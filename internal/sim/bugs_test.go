@@ -66,7 +66,7 @@ var mutants = []mutant{
 	{name: "retiring-too-early", options: logOf4, seeds: 1000, edits: []edit{
 		{"internal/replica/log.go", "min(r.log.stable, r.slowestLinked())", "r.height()"},
 	}},
-	{name: "one-voucher-trusted", options: Options{Protocol: Log}, seeds: 1000, edits: []edit{
+	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
 		{"internal/replica/wanted.go", "vouchers.Len() >= r.group.OneCorrect()", "true"},
 	}},
 	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{

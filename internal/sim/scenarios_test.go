@@ -129,6 +129,17 @@ func TestHeightIsKeptForAMemberThatLacksAPayload(t *testing.T) {
 	}
 }
 
+func TestKnownWithholdersAreNotWaitedFor(t *testing.T) {
+	for _, n := range []int{4, 7} {
+		s := calmLog(n, (n-1)/3, faulty.Withhold).feed(100*ms, 10*time.Second, 200*ms, 3)
+		s.Delay = ms
+		latencies := mustRun(t, s).Latencies
+		if worst := slices.Max(latencies[len(latencies)/2:]); worst > 30*ms {
+			t.Errorf("n=%d: a transaction took %v", n, worst)
+		}
+	}
+}
+
 func TestBlockIsNotFetchedFromTheMemberThatWithheldItsPayload(t *testing.T) {
 	for seed := range uint64(8) {
 		s := calmLog(4, 1, faulty.Withhold).feed(100*ms, 200*ms, 2*ms, 1, 2, 3)
