@@ -66,7 +66,7 @@ func verify(cmd *cobra.Command, dirs []string, asJSON bool) error {
 		}
 		chains, results = append(chains, chain), append(results, result)
 		if !asJSON {
-			fmt.Fprintf(cmd.OutOrStdout(), "%s: whole, height %d, %s, hash %v\n", dir, result.Height, counted(int(result.Txs), "transaction"), result.BlockHash)
+			fmt.Fprintf(cmd.OutOrStdout(), "%s: %s\n", dir, describeChain(result))
 		}
 	}
 	slices.SortStableFunc(chains, func(a, b *daemon.Chain) int { return cmp.Compare(b.Height(), a.Height()) })
@@ -85,4 +85,11 @@ func verify(cmd *cobra.Command, dirs []string, asJSON bool) error {
 		cmd.PrintErrf("The %d chains agree.\n", len(chains))
 	}
 	return nil
+}
+
+func describeChain(v daemon.Verified) string {
+	if v.Height == 0 {
+		return "whole, height 0, no block yet"
+	}
+	return fmt.Sprintf("whole, height %d, %s, hash %v", v.Height, counted(int(v.Txs), "transaction"), v.BlockHash)
 }

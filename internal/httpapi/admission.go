@@ -14,7 +14,7 @@ func (a *API) reserve(ctx context.Context, limited *semaphore.Weighted, share in
 	if limited.TryAcquire(share) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, a.limits.admission)
+	ctx, cancel := context.WithTimeout(ctx, a.limits.room)
 	defer cancel()
 	if limited.Acquire(ctx, share) != nil {
 		return refuse(http.StatusTooManyRequests, "the node is at its limit of %s; try again", what)
@@ -48,7 +48,7 @@ func (a *API) readiness() (ready, catchingUp bool, waiting string) {
 // awaitReady keeps transactions out of a node that cannot commit them, so that their
 // client knows where it stands and can turn to another.
 func (a *API) awaitReady(ctx context.Context) error {
-	for deadline := time.Now().Add(a.limits.admission); ; time.Sleep(healthLifetime) {
+	for deadline := time.Now().Add(a.limits.quorum); ; time.Sleep(healthLifetime) {
 		ready, _, waiting := a.readiness()
 		switch {
 		case a.closing.Err() != nil:

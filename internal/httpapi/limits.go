@@ -17,8 +17,8 @@ type limits struct {
 	header, request, idle time.Duration
 	// write is how long a client may leave an answer unread.
 	write time.Duration
-	// admission bounds each wait before a refusal: for a quorum, or for room.
-	admission time.Duration
+	// quorum and room bound the waits before a refusal.
+	quorum, room time.Duration
 	// commit is how long a request waits for its receipts.
 	commit time.Duration
 	// heartbeat is the longest silence on a stream.
@@ -32,7 +32,8 @@ var defaultLimits = limits{
 	bodyBytes: 64 << 20, blockReads: 16, streams: 32, scrapes: 8,
 
 	header: 10 * time.Second, request: 30 * time.Second, idle: time.Minute, write: 30 * time.Second,
-	admission: 2 * time.Second, commit: 30 * time.Second, heartbeat: 2 * time.Second, shutdown: 2 * time.Second,
+	quorum: 5 * time.Second, room: 2 * time.Second, commit: 30 * time.Second,
+	heartbeat: 2 * time.Second, shutdown: 2 * time.Second,
 }
 
 // maxBulkBody leaves room for the largest transaction in base64.

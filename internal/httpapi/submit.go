@@ -80,7 +80,7 @@ func (a *API) enqueue(w http.ResponseWriter, r *http.Request, maxBody int, read 
 	if err := a.awaitReady(r.Context()); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(r.Context(), a.limits.admission)
+	ctx, cancel := context.WithTimeout(r.Context(), a.limits.room)
 	defer cancel()
 	pending, err := a.node.Enqueue(ctx, txs...)
 	if statusOf(err) == http.StatusTooManyRequests {

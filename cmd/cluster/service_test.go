@@ -1,0 +1,178 @@
+//go:build unix
+
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/dbft/dbft/internal/clusterfile"
+)
+
+func TestUpServesAndContinuesItsChain(t *testing.T) {
+	s := newService(t)
+	up := s.start("up", s.dir, "--base-port", strconv.Itoa(s.port), "--json")
+	up.awaitOutput("]")
+	var nodes []runningNode
+	s.must(json.Unmarshal([]byte(up.stdout.String()), &nodes))
+	if len(nodes) != 4 || nodes[3].URL != s.url(3) {
+		t.Fatalf("nodes %+v", nodes)
+	}
+	followers := []*serviceProcess{s.start("log", s.nodeDir(1), "--follow"), s.start("log", "--node", s.url(2), "--follow")}
+
+	if receipt := s.post(0, "hello", ""); receipt.Height != 1 || receipt.Index != 0 {
+		t.Errorf("receipt %+v", receipt)
+	}
+	s.post(0, "two\nlines", "")
+	s.must(syscall.Kill(nodes[3].PID, syscall.SIGKILL))
+	s.await("up reports the death", func() bool { return strings.Contains(up.stderr.String(), "Node 3 has stopped") })
+	s.feed("a\r\n\r\nb\na", "submit", "--node", s.url(3)+","+s.url(1)+","+s.url(2), "--distrust", "1")
+
+	const want = "hello\n\"two\\nlines\"\na\nb\na\n"
+	for _, follower := range followers {
+		follower.awaitOutput(want)
+		follower.interrupt()
+	}
+	if got := s.run("log", "--node", s.url(1), "--from", "2", "--json"); !strings.HasPrefix(got, `{"height":2,"index":0,`) || !strings.Contains(got, `"text":"two\nlines"`) {
+		t.Errorf("log --json: %s", got)
+	}
+	up.interrupt()
+	if !portsAreFree(s.port, 4) {
+		t.Fatal("a node has outlived up")
+	}
+
+	up = s.start("up", s.dir)
+	up.awaitOutput(s.url(3))
+	s.post(3, "again", "")
+	s.awaitLog(0, want+"again\n")
+	s.run("verify", s.dir)
+	up.kill()
+	s.await("the nodes stop with their parent", func() bool { return portsAreFree(s.port, 4) })
+	s.await("the nodes have closed their data", func() bool { return !anyLocked(s) })
+}
+
+// anyLocked reports whether a node still holds its data folder.
+func anyLocked(s *service) bool {
+	for i := range 4 {
+		lock, err := os.Open(filepath.Join(s.nodeDir(i), clusterfile.DataName, "lock"))
+		s.must(err)
+		err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		s.must(lock.Close())
+		if err != nil {
+			return true
+		}
+	}
+	return false
+}
+
+func TestAKeyedRetryCommitsOnceAtAnyNodeAndAfterARestart(t *testing.T) {
+	s := newService(t)
+	s.init()
+	nodes := s.startNodes(0, 1, 2, 3)
+	first := s.post(0, "pay", "key")
+	if again := s.post(1, "pay", "key"); again != first {
+		t.Errorf("at another node: %+v, want %+v", again, first)
+	}
+	for _, node := range nodes {
+		node.kill()
+	}
+	s.startNodes(0, 1, 2, 3)
+	for i := range nodes {
+		if again := s.post(i, "pay", "key"); again != first {
+			t.Errorf("at node %d after a restart: %+v, want %+v", i, again, first)
+		}
+	}
+	s.post(2, "end", "")
+	for i := range nodes {
+		s.awaitLog(i, "pay\nend\n")
+	}
+}
+
+func TestADifferentClusterFileIsNamedOnBothSides(t *testing.T) {
+	s := newService(t)
+	s.init()
+	file := filepath.Join(s.nodeDir(1), clusterfile.ClusterName)
+	s.edit(file, "pipeline = 8", "pipeline = 4")
+	nodes := s.startNodes(0, 1, 2)
+	for i, node := range nodes {
+		s.await(fmt.Sprint("node ", i, " names the difference"), func() bool {
+			status := s.run("status", s.nodeDir(i))
+			return strings.Contains(status, "pipeline") && strings.Contains(status, "no quorum") && strings.Contains(node.stderr.String(), "pipeline")
+		})
+	}
+	s.await("status says whom node 0 waits for", func() bool {
+		return strings.Contains(s.run("status", s.dir), "node 0: no quorum: 3 of the 4 members are needed and 2 are in touch; waiting for members 1, 3")
+	})
+	nodes[1].interrupt()
+	for line := range strings.Lines(nodes[1].stderr.String()) {
+		if !json.Valid([]byte(line)) {
+			t.Errorf("a line of the log is not JSON: %s", line)
+		}
+	}
+	s.fails(exitFailed, "belong to different clusters", "verify", s.nodeDir(0), s.nodeDir(1))
+	s.edit(file, "pipeline = 4", "pipeline = 8")
+	s.fails(exitUsage, "pipeline is 8, not 4", "node", s.nodeDir(1))
+}
+
+func TestAVanishedDataFolderNeedsRejoin(t *testing.T) {
+	s := newService(t)
+	s.init()
+	nodes := s.startNodes(0, 1, 2, 3)
+	s.post(3, "before", "")
+	nodes[3].kill()
+	s.must(os.RemoveAll(filepath.Join(s.nodeDir(3), clusterfile.DataName)))
+	for range 2 { // a refusal must leave nothing that the next start takes for data
+		s.fails(exitFailed, "--rejoin", "node", s.nodeDir(3))
+	}
+	s.fails(exitFailed, "holds no data", "verify", s.dir)
+	s.post(0, "meanwhile", "")
+
+	rejoined := s.start("node", s.nodeDir(3), "--rejoin")
+	rejoined.awaitOutput("http://")
+	s.post(3, "after", "")
+	rejoined.interrupt()
+
+	// Now it is a member like any other, and the quorum needs it.
+	nodes[0].kill()
+	s.startNodes(3)
+	s.post(1, "end", "")
+	s.awaitLog(3, "before\nmeanwhile\nafter\nend\n")
+	s.run("verify", s.dir)
+}
+
+func TestMembersSetUpAClusterWithoutSharingKeys(t *testing.T) {
+	t.Parallel()
+	for _, host := range []string{"localhost", "[::1]"} {
+		t.Run(host, func(t *testing.T) {
+			if socket, err := net.ListenPacket("udp", host+":0"); err != nil || socket.Close() != nil {
+				t.Skipf("this machine has no %s: %v", host, err)
+			}
+			setUpApart(newService(t), host)
+		})
+	}
+}
+
+func setUpApart(s *service, host string) {
+	var entries string
+	for i := range 4 {
+		entries += s.run("keygen", s.nodeDir(i), "--address", fmt.Sprint(host, ":", s.port+i))
+	}
+	s.fails(exitUsage, "put the cluster file there", "node", s.nodeDir(0))
+	for i := range 4 {
+		secret, err := os.ReadFile(filepath.Join(s.nodeDir(i), clusterfile.KeyName))
+		if err != nil || strings.Contains(entries, strings.TrimSpace(string(secret))) {
+			s.Fatalf("the key of member %d is missing or has left its folder: %v", i, err)
+		}
+		s.must(os.WriteFile(filepath.Join(s.nodeDir(i), clusterfile.ClusterName), []byte(entries), 0o600))
+	}
+	s.startNodes(0, 1, 2, 3)
+	s.post(0, "hello", "")
+	s.awaitLog(3, "hello\n")
+}

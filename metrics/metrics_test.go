@@ -1,0 +1,54 @@
+package metrics
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+	"github.com/prometheus/common/expfmt"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/wire"
+)
+
+func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
+	registry := prometheus.NewPedanticRegistry()
+	registry.MustRegister(newCollector(func() dbft.Status {
+		return dbft.Status{
+			Self: 0, Height: 7, Txs: 40, Ready: true,
+			Members: []dbft.MemberStatus{{}, {
+				Linked: true, Height: 6, Faults: map[string]uint64{"equivocation": 3},
+				Link: wire.Stats{RTT: 25 * time.Millisecond, BytesSent: 100},
+			}},
+			Open: []dbft.HeightStatus{{Height: 8, Instances: []dbft.InstanceStatus{{Round: 1}, {Round: 4}}}},
+		}
+	}))
+	families, err := registry.Gather()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if problems, err := promlint.NewWithMetricFamilies(families).Lint(); err != nil || len(problems) > 0 {
+		t.Errorf("lint: %v, %v", problems, err)
+	}
+
+	var text strings.Builder
+	for _, family := range families {
+		if _, err := expfmt.MetricFamilyToText(&text, family); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, want := range []string{
+		"dbft_height 7", "dbft_transactions_total 40", "dbft_ready 1", "dbft_waiting 0", "dbft_highest_round 4",
+		`dbft_peer_linked{peer="1"} 1`, `dbft_peer_round_trip_seconds{peer="1"} 0.025`,
+		`dbft_peer_sent_bytes_total{peer="1"} 100`, `dbft_peer_faults_total{kind="equivocation",peer="1"} 3`,
+	} {
+		if !strings.Contains(text.String(), "\n"+want+"\n") {
+			t.Errorf("no line %q in:\n%s", want, &text)
+		}
+	}
+	if strings.Contains(text.String(), `peer="0"`) {
+		t.Error("the node is listed as its own peer")
+	}
+}
