@@ -85,20 +85,23 @@ func (s siege) begin(tb testing.TB, n int, options ...option) (*cluster, []*clie
 	return c, append(c.submitTo(c.faults, c.faults+1, s.load), c.submitTo(c.faults+1, n, lightLoad)...)
 }
 
-// levelsOff compares the heap after one dose and after another. Transactions must commit meanwhile.
+// levelsOff gives dose after dose until one leaves the heap about as it was. Queues and
+// tables may fill up on the way, but only a leak grows with every dose. Transactions
+// must commit meanwhile.
 func (s siege) levelsOff(c *cluster, clients []*client) error {
-	var floors [2]int64
-	for i := range floors {
+	const maxDoses = 4
+	var floors []int64
+	for i := range maxDoses {
 		target := s.done(c) + s.dose
 		c.await("the attack to go on", func() bool { return s.done(c) >= target })
-		floors[i] = heapFloor()
+		floors = append(floors, heapFloor()/mib)
 		c.awaitCommits(clients, 3)
+		if i > 0 && floors[i]-floors[i-1] <= int64(len(c.Nodes)*slackPerNode/mib) {
+			c.tb.Logf("the heap after each dose: %v MiB", floors)
+			return nil
+		}
 	}
-	c.tb.Logf("the heap went from %d to %d MiB", floors[0]/mib, floors[1]/mib)
-	if growth := floors[1] - floors[0]; growth > int64(len(c.Nodes)*slackPerNode) {
-		return fmt.Errorf("the heap grew by %d MiB", growth/mib)
-	}
-	return nil
+	return fmt.Errorf("the heap grows with each dose: %v MiB", floors)
 }
 
 func shortHistory(_ int, cfg *dbft.Config) { cfg.History = 8 * mib }

@@ -12,10 +12,10 @@ import (
 // MaxEvents bounds a trace. Later events are counted, and the page says how many.
 const MaxEvents = 200_000
 
-// Cluster, in place of a node, makes a note about the whole run.
+// Cluster stands in place of a node in a note about the whole run.
 const Cluster = -1
 
-// Whole, in place of an instance's index, stands for a slot as a whole.
+// Whole stands in place of an instance's index for a slot as a whole.
 const Whole = -1
 
 // Run describes what is being recorded.
