@@ -1,6 +1,7 @@
 package client_test
 
 import (
+	"encoding/json"
 	"errors"
 	"net/http"
 	"slices"
@@ -84,6 +85,43 @@ func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 	}
 	if log := r.log(); len(log) != 2 {
 		t.Errorf("two receipts, and the log %q", log)
+	}
+}
+
+func TestALiarThatCommitsOutOfOrderDoesNotStallTheClient(t *testing.T) {
+	var r *rig
+	r = newRig(t, func(_ http.ResponseWriter, request *http.Request, _ http.Handler) {
+		var txs []schema.Tx
+		if json.NewDecoder(request.Body).Decode(&txs) == nil {
+			if pending, err := r.cluster.Nodes[0].Enqueue(r.ctx, dbft.Tx(txs[1])); err == nil {
+				_, _ = pending.Wait(r.ctx)
+			}
+		}
+		panic(http.ErrAbortHandler)
+	})
+	receipts, err := r.client(1).SubmitAll(r.ctx, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("b")})
+	must(t, err)
+	if log := r.log(); len(log) != 2 || !r.isTrue("a", receipts[0]) || !r.isTrue("b", receipts[1]) {
+		t.Errorf("log %q, receipts %v", log, receipts)
+	}
+}
+
+func TestOneReceiptDoesNotPassForTwoEqualTransactions(t *testing.T) {
+	var r *rig
+	r = newRig(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
+		var txs []schema.Tx
+		if json.NewDecoder(request.Body).Decode(&txs) != nil {
+			return
+		}
+		if pending, err := r.cluster.Nodes[0].Enqueue(r.ctx, dbft.Tx(txs[0])); err == nil {
+			if one, err := pending.Wait(r.ctx); err == nil {
+				say(w, schema.Receipts{Receipts: []schema.Receipt{schema.Receipt(one[0]), schema.Receipt(one[0])}})
+			}
+		}
+	})
+	_, err := r.client(1).SubmitAll(r.ctx, dbft.Tx{Data: []byte("pay")}, dbft.Tx{Data: []byte("pay")})
+	if log := r.log(); err != nil || len(log) != 2 {
+		t.Errorf("log %q, %v", log, err)
 	}
 }
 

@@ -27,7 +27,8 @@ func (c *Client) Submit(ctx context.Context, tx []byte) (dbft.Receipt, error) {
 
 // SubmitAll commits transactions in order, in as many requests as they need, and returns
 // their receipts. One without a Key gets a random one, so that it commits once however
-// many nodes are tried, within the horizon that [dbft.Tx] states.
+// many nodes are tried, within the horizon that [dbft.Tx] states. A faulty node can commit
+// those of one request in another order, which the receipts then show.
 //
 // With an error come the receipts so far. Later transactions may commit all the same: to
 // retry after that, give them keys of your own, which must be UTF-8.
@@ -51,7 +52,7 @@ func (c *Client) SubmitAll(ctx context.Context, txs ...dbft.Tx) ([]dbft.Receipt,
 // request is one bulk request, the same at each try.
 type request struct {
 	txs []schema.Tx
-	// fresh marks the transactions whose keys are new. They must commit in order, and above
+	// fresh marks the transactions whose keys are new. Each needs a place of its own above
 	// the height after: a liar cannot pass an old, equal transaction off as one of them.
 	fresh []bool
 	after uint64
@@ -119,13 +120,13 @@ func (c *Client) try(ctx context.Context, node *remote.Node, r *request) ([]dbft
 
 func (c *Client) confirmAll(ctx context.Context, r *request, receipts []dbft.Receipt) (err error) {
 	var block *dbft.Block
-	height, index := r.after+1, 0 // the first place where the next fresh transaction can be
+	taken := make(map[dbft.Receipt]bool)
 	for i, receipt := range receipts {
 		if r.fresh[i] {
-			if receipt.Height < height || receipt.Height == height && receipt.Index < index {
+			if receipt.Height <= r.after || taken[receipt] {
 				return fmt.Errorf("%w: it names a place that was taken before", ErrFalseReceipt)
 			}
-			height, index = receipt.Height, receipt.Index+1
+			taken[receipt] = true
 		}
 		if block == nil || block.Height != receipt.Height {
 			if block, err = c.blockOf(ctx, receipt); err != nil {

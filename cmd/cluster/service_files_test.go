@@ -55,6 +55,14 @@ func TestANodeWithATokenAndTLS(t *testing.T) {
 	}
 }
 
+func TestAStopDuringTheStartIsClean(t *testing.T) {
+	s := newService(t)
+	s.initAlone()
+	if p := s.start("node", s.nodeDir(0), "--child"); p.wait() != 0 { // its stdin is empty
+		t.Errorf("exit status %d", p.wait())
+	}
+}
+
 func TestUpStopsAllIfAPortIsTaken(t *testing.T) {
 	s := newService(t)
 	s.init()

@@ -97,7 +97,7 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 		{`"clearing"`, `"clearing`, 6, "clearing"},
 		{"Zürich", "Z\xfcrich", 24, "save the file as UTF-8"},
 		{`"bolt"`, `"\u001b[2J"`, 19, "printable"},
-		{`name = "bolt"`, `nmae = "bolt"`, 19, `unknown key "nmae"`},
+		{`name = "bolt"`, `title = "bolt"`, 19, `unknown key "title"`},
 		{`name = "bolt"`, `pipeline = 3`, 19, "above the first [[member]]"},
 		{"[[member]]\nname = \"bolt\"", "[[members]]\nname = \"bolt\"", 18, `unknown key "members"`},
 		{`"dune"`, `"bolt"`, 29, "same name as member 1 on line 19"},

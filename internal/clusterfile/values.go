@@ -1,7 +1,6 @@
 package clusterfile
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -9,7 +8,6 @@ import (
 	"strconv"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 )
 
 // A host name's last label is not all digits, so that a mistyped IPv4 address is none.
@@ -61,8 +59,10 @@ func CheckName(name string) error {
 	if len(name) > maxSize {
 		return fmt.Errorf("a name has at most %d bytes, not %d", maxSize, len(name))
 	}
-	if !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		return errors.New("a name must be printable text")
+	for _, r := range name {
+		if r == unicode.ReplacementChar || !unicode.IsPrint(r) {
+			return fmt.Errorf("a name must be printable text, and this one has the character %U", r)
+		}
 	}
 	return nil
 }

@@ -96,7 +96,8 @@ func startNode(ctx context.Context, folder *clusterfile.Node, opts Options) (*db
 	if err := prepareFirstStart(folder, cfg); err != nil {
 		return nil, err
 	}
-	node, err := dbft.Start(ctx, cfg)
+	// A stop that comes this early takes the usual, clean way too.
+	node, err := dbft.Start(context.WithoutCancel(ctx), cfg)
 	if err != nil {
 		return nil, explainRefusal(folder, err)
 	}
