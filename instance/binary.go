@@ -148,7 +148,10 @@ func (b *Binary) onCoord(from int, vote Vote, out *Output) {
 
 // advance runs the algorithm until it has to wait.
 func (b *Binary) advance(out *Output) {
-	for b.waiting != forProposal && b.waiting != halted && b.step(b.round(b.current), out) {
+	for b.waiting != forProposal && b.waiting != halted {
+		if !b.step(b.round(b.current), out) {
+			return
+		}
 	}
 }
 

@@ -2,7 +2,7 @@ package instance
 
 import "time"
 
-// Everyone, as the destination of a [Send], stands for all other members.
+// Everyone is the destination of a [Send] to all other members.
 const Everyone = -1
 
 // Output collects what machines ask of their driver. Machines only add to it.
