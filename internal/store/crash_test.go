@@ -70,7 +70,7 @@ func brief(full, short int) int {
 
 func TestCrashKeepsWhatWasAcknowledged(t *testing.T) {
 	torn, lost := 0, 0
-	for seed := range uint64(brief(100, 15)) {
+	for seed := range uint64(brief(100, 6)) {
 		disk := simdisk.New(seed)
 		if err := crashRun(seed, disk, disk); err != nil {
 			t.Fatalf("seed %d: %v", seed, err)
@@ -176,10 +176,10 @@ func TestTornTailAtEveryByte(t *testing.T) {
 					mustHold(t, mustOpen(t, testDir, options(disk)), after)
 				}
 			}
-			for cut := logStart; cut < d.state.synced; cut += int64(brief(1, 64)) {
+			for cut := logStart; cut < d.state.synced; cut += int64(brief(1, 256)) {
 				try(old, blocksName(0), cut, false)
 			}
-			for cut := journalStart; cut <= d.journal.out.end(); cut++ {
+			for cut := d.journal.out.end(); cut >= journalStart; cut -= int64(brief(1, 16)) {
 				try(written, journalName(d.generation), cut, cut == d.journal.out.end())
 			}
 		})

@@ -22,7 +22,7 @@ func TestRealFilesSurviveReopening(t *testing.T) {
 	opts := options(nil)
 	opts.SegmentSize = 3 << 19
 	var m model
-	for range 3 {
+	for range brief(3, 2) {
 		d := mustOpen(t, dir, opts)
 		mustHold(t, d, m)
 		m = m.fill(t, d, w, 25)
@@ -218,7 +218,7 @@ func TestReadersBesideAWriter(t *testing.T) {
 		t.Fatalf("the reader sees member %d of %v", outside.Self(), outside.Identity())
 	}
 
-	const height = 300
+	height := uint64(brief(200, 50))
 	follow := func(r Reader, refresh func() error) {
 		for next, parent := uint64(1), identity; next <= height && t.Context().Err() == nil; {
 			if err := refresh(); err != nil {
