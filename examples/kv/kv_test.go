@@ -18,8 +18,8 @@ import (
 )
 
 var (
-	seedFlag = flag.Uint64("seed", 0, "seed of the clients, the crashes and the faulty member (0 picks one)")
-	crashes  = flag.Int("crashes", 3, "crashes in each linearizability run")
+	seedFlag    = flag.Uint64("seed", 0, "seed of the clients, the crashes and the faulty member (0 picks one)")
+	crashesFlag = flag.Int("crashes", 3, "crashes in each linearizability run")
 )
 
 func Example() {
@@ -48,16 +48,16 @@ func startForTest(t *testing.T, n int, option func(int, *dbft.Config)) (context.
 
 // Seven members tolerate two faults: member 0 lies, and one more is down at a time.
 func TestLinearizableWhileNodesCrashAndOneIsFaulty(t *testing.T) {
-	behaviors := []faulty.Behavior{faulty.Equivocate, faulty.Flip}
+	behaviors, crashes := []faulty.Behavior{faulty.Equivocate, faulty.Flip}, *crashesFlag
 	if testing.Short() {
-		behaviors = behaviors[:1]
+		behaviors, crashes = behaviors[:1], 1
 	}
 	for _, behavior := range behaviors {
-		t.Run(string(behavior), func(t *testing.T) { runWithCrashes(t, 7, behavior) })
+		t.Run(string(behavior), func(t *testing.T) { runWithCrashes(t, 7, crashes, behavior) })
 	}
 }
 
-func runWithCrashes(t *testing.T, n int, behavior faulty.Behavior) {
+func runWithCrashes(t *testing.T, n, crashes int, behavior faulty.Behavior) {
 	const clients, callsPerPhase = 5, 25
 	seed := *seedFlag
 	if seed == 0 {
@@ -86,7 +86,7 @@ func runWithCrashes(t *testing.T, n int, behavior faulty.Behavior) {
 	}
 
 	random := rand.New(rand.NewPCG(seed, clients))
-	for range *crashes {
+	for range crashes {
 		victim := 1 + random.IntN(n-1)
 		check(t, w.await(ctx, callsPerPhase))
 		w.up[victim].Store(nil)
