@@ -74,7 +74,7 @@ func (r *Replica) admit(from int, id wire.Slot) *slot {
 	}
 	switch p := &r.peers[from]; {
 	case id.Lane == wire.LaneLog && id.Number > r.height()+2*r.w:
-		r.blame(from, OutsideWindow)
+		r.blameOutsideWindow(from)
 	case id.Lane == wire.LaneLog && id.Number > r.marks.Fence:
 		return r.newSlot(id)
 	default:
@@ -86,7 +86,7 @@ func (r *Replica) admit(from int, id wire.Slot) *slot {
 
 func (r *Replica) onVote(s *slot, from int, m *wire.Message) {
 	if roleOf(m.Kind) != machine.RB && m.Round > s.reach[r.group.Self]+RoundWindow {
-		r.blame(from, OutsideWindow)
+		r.blameOutsideWindow(from)
 		return
 	}
 	s.heard.Add(from)

@@ -150,6 +150,14 @@ func (r *Replica) linked() int {
 	return n
 }
 
+// blameOutsideWindow spares the peers of a rejoining member: they may have queued
+// the message before they learnt that its windows have fallen back.
+func (r *Replica) blameOutsideWindow(k int) {
+	if r.marks.Fence <= r.height() {
+		r.blame(k, OutsideWindow)
+	}
+}
+
 func (r *Replica) blameAll(faults []instance.Fault) {
 	for _, f := range faults {
 		r.blame(f.Member, f.Kind)

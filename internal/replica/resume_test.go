@@ -46,3 +46,12 @@ func TestRestartedMemberProposesBelowItsLastProposal(t *testing.T) {
 		t.Errorf("it proposes at the heights %v", heights)
 	}
 }
+
+// A peer may have queued them for the member as it was before it lost its data.
+func TestRejoiningMemberBlamesNobodyForMessagesBeyondItsWindows(t *testing.T) {
+	b := newBench(t, true, 100, 100, 100)
+	b.hear(1, vote(wire.Echo, 101, 0), wire.Message{Kind: wire.Vouch, Slot: logSlot(2 * VouchWindow)})
+	if st := b.Status(); len(st.Peers[1].Faults)+st.Slots+st.Wanted > 0 {
+		t.Errorf("%+v", st)
+	}
+}

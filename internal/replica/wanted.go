@@ -38,7 +38,7 @@ func (r *Replica) onCatchUp(from int, m *wire.Message) {
 		r.onGetBlock(from, height)
 	case height <= r.height():
 	case height > r.height()+VouchWindow:
-		r.blame(from, OutsideWindow)
+		r.blameOutsideWindow(from)
 	case m.Kind == wire.Vouch:
 		r.onVouch(from, height, m.Digest)
 	case b != nil && b.trusted && !b.complete():

@@ -22,14 +22,14 @@ var (
 )
 
 var mutants = []mutant{
-	{name: "echo-quorum-2t+1", options: Options{Protocol: Quorum, N: 5}, seeds: 1000, edits: []edit{
+	{name: "echo-quorum-2t+1", options: Options{Protocol: Quorum, N: 5}, seeds: 2000, edits: []edit{
 		{"instance/group.go", "return (g.N+g.T())/2 + 1", "return 2*g.T() + 1"},
 	}},
-	{name: "delivery-on-t+1-readies", options: Options{Protocol: First, Schedule: Adversarial, N: 4}, seeds: 10_000, edits: []edit{
+	{name: "delivery-on-t+1-readies", options: Options{Protocol: First, Schedule: Adversarial, N: 4}, seeds: 2000, edits: []edit{
 		{"instance/rb.go", ".Len() >= g.MostlyCorrect()", ".Len() >= g.OneCorrect()"},
 		{"instance/rb.go", " || r.readies.of(d).Len() >= g.OneCorrect())", ")"},
 	}},
-	{name: "one-holder-asked", seeds: 5000, edits: []edit{
+	{name: "one-holder-asked", seeds: 2000, edits: []edit{
 		{"instance/rb.go", "r.wait(fetchRetry, out)", "r.mayFetch = false"},
 	}},
 	{name: "sender-counted-twice", options: binaryOf4, seeds: 1000, edits: []edit{
@@ -60,7 +60,7 @@ var mutants = []mutant{
 	{name: "no-valid-check", seeds: 1000, edits: []edit{
 		{"internal/replica/judge.go", "(valid == nil || valid(data))", "true"},
 	}},
-	{name: "first-rule-for-quorum", seeds: 1000, edits: []edit{
+	{name: "first-rule-for-quorum", seeds: 2000, edits: []edit{
 		{"internal/replica/slot.go", "reduction.New(r.group, reduction.Quorum)", "reduction.New(r.group, reduction.First)"},
 	}},
 	{name: "retiring-too-early", options: logOf4, seeds: 1000, edits: []edit{
@@ -69,7 +69,7 @@ var mutants = []mutant{
 	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
 		{"internal/replica/wanted.go", "vouchers.Len() >= r.group.OneCorrect()", "true"},
 	}},
-	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
+	{name: "no-resend-when-window-moves", options: logOf4, seeds: 20_000, edits: []edit{
 		{"internal/replica/peer.go", "oldLimit := p.height + 2*r.w", "oldLimit := height + 2*r.w"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
@@ -90,7 +90,7 @@ var mutants = []mutant{
 	{name: "batch-out-of-turn", options: logOf4, seeds: 1000, edits: []edit{
 		{"internal/chain/state.go", " && b.First == s.next[k]", ""},
 	}},
-	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 1000, edits: []edit{
+	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 5000, edits: []edit{
 		{"internal/chain/state.go", "s.keys.remember(b.header, b.keys)", "_ = b"},
 	}},
 
