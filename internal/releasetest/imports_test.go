@@ -12,7 +12,7 @@ const module = "github.com/dbft/dbft"
 var toolModules = regexp.MustCompile(`spf13/cobra|gonum\.org/v1/plot|cloudflare/circl`)
 
 func TestTheLibraryLinksNoneOfTheCommandsModules(t *testing.T) {
-	for pkg, want := range map[string]bool{"": false, "/examples/...": false, "/cmd/cluster": true} {
+	for pkg, want := range map[string]bool{"": false, "/client": false, "/metrics": false, "/cmd/cluster": true} {
 		imports, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+pkg).CombinedOutput()
 		if err != nil {
 			t.Fatalf("%v: %s", err, imports)
