@@ -169,11 +169,10 @@ func (c *checker) ran(member int, t *machine.Task) {
 
 // state checks the size of a replica, and the faults that its commits left out.
 func (c *checker) state(member int, st replica.Status) {
-	slots := 1
-	if c.Protocol == Log {
-		slots = 0
+	slots := 3 * c.Pipeline // W heights that are not yet retired, and 2W ahead
+	if c.Protocol != Log {
+		slots++
 	}
-	slots += 3 * c.Pipeline // W heights that are not yet retired, and 2W ahead
 	// Each RB has a timer for each holder at most, and each round of a binary consensus two.
 	n := len(c.Members)
 	timers := st.Slots * (1 + n*(n+2*(c.members[member].reach+1)))

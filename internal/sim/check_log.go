@@ -111,7 +111,7 @@ func (c *checker) transactions(b *chain.Block) {
 			switch {
 			case !isValid(batch.Tx(j)):
 				c.fail(Validity, "block %d holds the invalid %q", b.Height, tx)
-			case part.Omits(j) && !(repeated && isKeyed(tx)):
+			case part.Omits(j) && (!repeated || !isKeyed(tx)):
 				c.fail(ExactlyOnce, "block %d omits %q, which is no keyed repeat", b.Height, tx)
 			case part.Omits(j):
 			case repeated && (correct || isKeyed(tx)):

@@ -113,8 +113,8 @@ func (w *world) play() {
 		}
 	}()
 	deadline := w.setUp() + patience
-	for w.check.violation == nil && !(w.isDone() && w.isRestless()) && w.step() {
-		if w.now > deadline || w.planned > maxEvents {
+	for w.check.violation == nil && w.step() {
+		if w.isDone() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
 			break
 		}
 	}
