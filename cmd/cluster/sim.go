@@ -146,7 +146,10 @@ func (o *simOptions) simulate(cmd *cobra.Command) (summary sim.Summary, err erro
 	}
 	scenario := o.Scenario(o.seed)
 	recorder := trace.NewRecorder(trace.Run{Title: scenario.String(), Command: o.Command(o.seed), Behaviors: scenario.Behaviors()})
-	summary.Add(o.seed, sim.Run(scenario, recorder))
+	summary.Add(o.seed, sim.Run(cmd.Context(), scenario, recorder))
+	if err := context.Cause(cmd.Context()); err != nil {
+		return summary, err
+	}
 	var page bytes.Buffer
 	if err := recorder.WriteHTML(&page); err != nil {
 		return summary, err

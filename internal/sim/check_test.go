@@ -114,7 +114,7 @@ func TestOneMuteMemberTooManyViolatesTermination(t *testing.T) {
 	value := oneValue(Quorum, faulty.Mute, "a", "b", "c", "d")
 	value.Members[1] = faulty.Mute
 	for _, s := range []*Scenario{value, calmLog(4, 2, faulty.Mute).feed(0, ms, ms, 3)} {
-		if v := Run(s, nil).Violation; v == nil || v.Property != Termination {
+		if v := Run(t.Context(), s, nil).Violation; v == nil || v.Property != Termination {
 			t.Errorf("%v: %v", s, v)
 		}
 	}
@@ -124,7 +124,7 @@ func TestOneEquivocatorTooManyViolatesAgreement(t *testing.T) {
 	s := oneValue(First, faulty.Equivocate, "a", "b", "c", "d")
 	s.Members[1], s.Schedule = faulty.Equivocate, Random
 	for s.Seed = range uint64(200) {
-		if v := Run(s, nil).Violation; v != nil && v.Property == Agreement {
+		if v := Run(t.Context(), s, nil).Violation; v != nil && v.Property == Agreement {
 			return
 		}
 	}

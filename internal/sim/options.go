@@ -21,7 +21,7 @@ type Options struct {
 }
 
 // MaxN is the size of the largest cluster. A run's cost grows with the cube of it.
-const MaxN = 64
+const MaxN = 32
 
 // Protocols lists the protocols.
 func Protocols() []Protocol { return []Protocol{Binary, Quorum, First, Log} }

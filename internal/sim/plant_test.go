@@ -96,7 +96,7 @@ func hunt(t *testing.T, m mutant) {
 		return
 	}
 	for seed := uint64(1); seed <= uint64(m.seeds); seed++ {
-		v := Run(m.options.Scenario(seed), nil).Violation
+		v := Run(t.Context(), m.options.Scenario(seed), nil).Violation
 		if v == nil {
 			continue
 		}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"runtime/debug"
 	"slices"
@@ -83,11 +84,12 @@ type world struct {
 	inputsDue int
 }
 
-// Run plays a scenario. The recorder may be nil, and changes nothing in the run.
-func Run(s *Scenario, recorder Recorder) Outcome {
+// Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
+// the context ends first, the outcome means nothing.
+func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
 	w := &world{Scenario: s, dice: newDice(s.Seed, runStream), recorder: recorder}
 	w.check = newChecker(s, &w.now)
-	w.play()
+	w.play(ctx)
 
 	outcome := Outcome{Violation: w.check.violation, Counts: w.counts}
 	outcome.Blocks, outcome.HighestRound = len(w.check.log.blocks), w.check.highestRound
@@ -106,14 +108,14 @@ func Run(s *Scenario, recorder Recorder) Outcome {
 	return outcome
 }
 
-func (w *world) play() {
+func (w *world) play(ctx context.Context) {
 	defer func() {
 		if reason := recover(); reason != nil {
 			w.check.fail(NoFailure, "panic: %v\n%s", reason, debug.Stack())
 		}
 	}()
 	deadline := w.setUp() + patience
-	for w.check.violation == nil && w.step() {
+	for w.check.violation == nil && ctx.Err() == nil && w.step() {
 		if w.isDone() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
 			break
 		}

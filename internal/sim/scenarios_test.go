@@ -43,7 +43,7 @@ func (s *Scenario) suffer(kind MishapKind, at, length time.Duration, members ...
 
 func mustRun(t *testing.T, s *Scenario) Outcome {
 	t.Helper()
-	outcome := Run(s, nil)
+	outcome := Run(t.Context(), s, nil)
 	if outcome.Violation != nil {
 		t.Fatalf("%v, seed %d: %v", s, s.Seed, outcome.Violation)
 	}
@@ -79,7 +79,7 @@ func TestCrashedMembersCostNoLatencyOnceTheirLinksAreDown(t *testing.T) {
 	s := calmLog(7, 0, "").suffer(PowerFailure, 50*ms, time.Second, 0, 1).feed(100*ms, time.Second, 100*ms, 2, 3, 4, 5, 6)
 	// The crashed members commit late, so the survivors' pace shows in the transcript alone.
 	log := new(transcript)
-	if v := Run(s, log).Violation; v != nil {
+	if v := Run(t.Context(), s, log).Violation; v != nil {
 		t.Fatal(v)
 	}
 	for height := uint64(1); height <= 9; height++ {
@@ -219,7 +219,7 @@ func counterExample() *Scenario {
 func TestCounterExampleKeepsTheSafeAlgorithmUndecided(t *testing.T) {
 	s, log := counterExample(), new(transcript)
 	s.Safe, s.SpareRounds = true, 100
-	outcome := Run(s, log)
+	outcome := Run(t.Context(), s, log)
 	if v := outcome.Violation; v == nil || v.Property != Termination || outcome.HighestRound <= 100 || len(log.decisions) > 0 {
 		t.Errorf("%v; round %d, decisions at %v", v, outcome.HighestRound, log.decisions)
 	}
@@ -228,7 +228,7 @@ func TestCounterExampleKeepsTheSafeAlgorithmUndecided(t *testing.T) {
 func TestPsyncDecidesUnderTheCounterExampleOnceTimely(t *testing.T) {
 	s, log := counterExample(), new(transcript)
 	s.Timely = time.Hour
-	outcome := Run(s, log)
+	outcome := Run(t.Context(), s, log)
 	if outcome.Violation != nil || outcome.HighestRound < 50 || len(log.decisions) != 3 || log.decisions[0] < s.Timely {
 		t.Errorf("%v; round %d, decisions at %v", outcome.Violation, outcome.HighestRound, log.decisions)
 	}

@@ -46,7 +46,10 @@ func Sweep(ctx context.Context, o Options, first uint64, count int, progress fun
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
 			for seed, ok := next(); ok; seed, ok = next() {
-				outcome := Run(o.Scenario(seed), nil)
+				outcome := Run(ctx, o.Scenario(seed), nil)
+				if ctx.Err() != nil {
+					return
+				}
 				mu.Lock()
 				if summary.Add(seed, outcome); progress != nil {
 					progress(&summary)

@@ -65,7 +65,7 @@ func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
 func TestSameSeedGivesTheSameTrace(t *testing.T) {
 	traced := func(s *Scenario) (Outcome, []byte) {
 		recorder := trace.NewRecorder(trace.Run{Behaviors: s.Behaviors()})
-		outcome := Run(s, recorder)
+		outcome := Run(t.Context(), s, recorder)
 		var page bytes.Buffer
 		if err := recorder.WriteHTML(&page); err != nil {
 			t.Fatal(err)
@@ -78,7 +78,7 @@ func TestSameSeedGivesTheSameTrace(t *testing.T) {
 		if _, again := traced(o.Scenario(seed)); !bytes.Equal(page, again) {
 			t.Errorf("%s: two traces differ", o.Command(seed))
 		}
-		if untraced := Run(o.Scenario(seed), nil); !reflect.DeepEqual(outcome, untraced) {
+		if untraced := Run(t.Context(), o.Scenario(seed), nil); !reflect.DeepEqual(outcome, untraced) {
 			t.Errorf("%s: %+v with a trace, and %+v without", o.Command(seed), outcome, untraced)
 		}
 	}

@@ -172,7 +172,7 @@ func TestTranscripts(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			log := new(transcript)
-			if v := Run(c.scenario, log).Violation; v != nil {
+			if v := Run(t.Context(), c.scenario, log).Violation; v != nil {
 				t.Error(v)
 			}
 			got := fmt.Sprintf("# %s\n# %v\n# Each line starts with the node that acts. Brackets list instances, by proposer.\n%v", c.about, c.scenario, log)
