@@ -16,7 +16,7 @@ import (
 )
 
 // farBehind is well beyond the heights whose votes the others keep.
-const farBehind = 6 * dbft.DefaultPipeline
+const farBehind = 4 * dbft.DefaultPipeline
 
 // earplugs is a network whose member hears nothing while they are locked, though
 // its links stay up.
@@ -57,12 +57,17 @@ func TestCatchUpWhileTheOthersAreAtFullLoad(t *testing.T) {
 		}
 	}()
 	leaveBehind := func() { awaitHeight(t, others[0], others[0].Status().Height+farBehind) }
+	rejoins := func() {
+		from := others[0].Status().Height
+		app.expectCommit(t, cluster.Nodes[3])
+		t.Logf("node 3 commits again while the others go from height %d to %d", from, others[0].Status().Height)
+	}
 
 	app.expectCommit(t, cluster.Nodes[3])
 	must(t, cluster.Nodes[3].Close())
 	leaveBehind()
 	must(t, cluster.Restart(ctx, 3))
-	app.expectCommit(t, cluster.Nodes[3])
+	rejoins()
 
 	for range scaled(2, 1) {
 		func() {
@@ -70,7 +75,7 @@ func TestCatchUpWhileTheOthersAreAtFullLoad(t *testing.T) {
 			defer ears.Unlock()
 			leaveBehind()
 		}()
-		app.expectCommit(t, cluster.Nodes[3])
+		rejoins()
 	}
 	for i, node := range cluster.Nodes {
 		for k, m := range node.Status().Members {

@@ -38,7 +38,7 @@ func NewClients(c *Cluster) *Clients {
 func (l *Clients) Submit(ctx context.Context, i int, data string, keyed bool) (dbft.Receipt, error) {
 	tx := dbft.Tx{Data: []byte(data)}
 	if keyed {
-		tx.Key = data[:min(len(data), dbft.MaxKeySize)]
+		tx.Key = data[:min(len(data), dbft.MaxTxKeySize)]
 	}
 	receipt, err := l.cluster.Submit(ctx, i, tx)
 	l.mu.Lock()
@@ -134,8 +134,9 @@ func (l *Clients) Finish() {
 	for i := range c.nodes {
 		l.CheckLog(i)
 		for line := range strings.Lines(c.output(i)) {
-			if strings.Contains(line, " fault=") {
-				c.t.Errorf("node %d blames a correct member: %s", i, line)
+			// No member is faulty, and a killed process has no exit status to tell of a race.
+			if strings.Contains(line, " fault=") || strings.Contains(line, "DATA RACE") {
+				c.t.Errorf("node %d: %s", i, line)
 			}
 		}
 	}
