@@ -58,7 +58,9 @@ func TestANodeWithATokenAndTLS(t *testing.T) {
 func TestAStopDuringTheStartIsClean(t *testing.T) {
 	s := newService(t)
 	s.initAlone()
-	if p := s.start("node", s.nodeDir(0), "--child"); p.wait() != 0 { // its stdin is empty
+	p := s.start("node", s.nodeDir(0), "--child")
+	s.must(p.stdin.Close())
+	if p.wait() != 0 {
 		t.Errorf("exit status %d", p.wait())
 	}
 }

@@ -131,12 +131,17 @@ type serviceProcess struct {
 	cmd            *exec.Cmd
 	stdout, stderr sharedBuffer
 	done           chan struct{}
+	// stdin stops a node with --child, should the test binary die.
+	stdin io.Closer
 }
 
 func (s *service) start(args ...string) *serviceProcess {
 	p := &serviceProcess{s: s, cmd: exec.Command("cluster", args...), done: make(chan struct{})}
 	p.cmd.Stdout, p.cmd.Stderr = &p.stdout, &p.stderr
 	p.cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0 halt_on_error=1")
+	stdin, err := p.cmd.StdinPipe()
+	s.must(err)
+	p.stdin = stdin
 	s.must(p.cmd.Start())
 	go func() {
 		defer close(p.done)
@@ -154,7 +159,7 @@ func (s *service) start(args ...string) *serviceProcess {
 // startNodes starts the nodes of those numbers, and waits until they listen.
 func (s *service) startNodes(numbers ...int) (nodes []*serviceProcess) {
 	for _, i := range numbers {
-		nodes = append(nodes, s.start("node", s.nodeDir(i), "--log-format", "json"))
+		nodes = append(nodes, s.start("node", s.nodeDir(i), "--child", "--log-format", "json"))
 	}
 	for _, p := range nodes {
 		p.awaitOutput("http://")
