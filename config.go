@@ -39,13 +39,15 @@ func ParsePublicKey(text string) (key PublicKey, err error) {
 
 // Defaults and limits of a [Config].
 const (
-	DefaultMaxTxSize = 1 << 20
-	DefaultPipeline  = 8
+	DefaultMaxTxSize  = 1 << 20
+	DefaultPipeline   = 8
+	DefaultKeyHorizon = 100_000
 	// MaxMembers is the size of the largest cluster.
 	MaxMembers = instance.MaxMembers
 
 	maxTxSizeLimit  = 16 << 20
 	maxPipeline     = 64
+	maxKeyHorizon   = 100_000_000
 	defaultPoolSize = 16 << 20
 	defaultHistory  = 64 << 20
 )
@@ -58,13 +60,16 @@ type Config struct {
 	// Key is this member's, and tells the node which member it is.
 	Key PrivateKey
 
-	// Name, MaxTxSize and Pipeline must be the same at every member. With the
-	// members' keys they make the cluster's identity, and cannot change later.
+	// Name, MaxTxSize, Pipeline and KeyHorizon must be the same at every member. With
+	// the members' keys they make the cluster's identity, and cannot change later.
 	Name string
 	// MaxTxSize is the size of the largest transaction or value: 1 MiB by default, 16 MiB at most.
 	MaxTxSize int
 	// Pipeline is the number of heights that run at once: 8 by default, 64 at most.
 	Pipeline int
+	// KeyHorizon is how many idempotency keys are remembered, at about 200 bytes each:
+	// 100,000 by default. Make it more than commit while a client may still retry.
+	KeyHorizon int
 
 	// Listen is the local UDP address, if it is not this member's Address.
 	Listen string
@@ -121,6 +126,7 @@ func (c Config) withDefaults() (Config, error) {
 	c.Members = slices.Clone(c.Members)
 	c.MaxTxSize = cmp.Or(c.MaxTxSize, DefaultMaxTxSize)
 	c.Pipeline = cmp.Or(c.Pipeline, DefaultPipeline)
+	c.KeyHorizon = cmp.Or(c.KeyHorizon, DefaultKeyHorizon)
 	c.PoolSize = cmp.Or(c.PoolSize, max(defaultPoolSize, 2*c.MaxTxSize))
 	c.History = cmp.Or(c.History, defaultHistory)
 	if c.Network == nil {
@@ -145,6 +151,8 @@ func (c *Config) problem() string {
 		return fmt.Sprintf("MaxTxSize must be 1 to %d, not %d", maxTxSizeLimit, c.MaxTxSize)
 	case c.Pipeline < 1 || c.Pipeline > maxPipeline:
 		return fmt.Sprintf("Pipeline must be 1 to %d, not %d", maxPipeline, c.Pipeline)
+	case c.KeyHorizon < 1 || c.KeyHorizon > maxKeyHorizon:
+		return fmt.Sprintf("KeyHorizon must be 1 to %d, not %d", maxKeyHorizon, c.KeyHorizon)
 	case c.PoolSize < weightOf(1, c.MaxTxSize+chain.MaxKeySize):
 		return fmt.Sprintf("PoolSize must be %d or more, to hold the largest transaction", weightOf(1, c.MaxTxSize+chain.MaxKeySize))
 	case c.History < 0:
@@ -175,6 +183,7 @@ func (c *Config) cluster() wire.Cluster {
 		{Name: "name", Value: c.Name},
 		{Name: "max_tx_size", Value: strconv.Itoa(c.MaxTxSize)},
 		{Name: "pipeline", Value: strconv.Itoa(c.Pipeline)},
+		{Name: "key_horizon", Value: strconv.Itoa(c.KeyHorizon)},
 	}}
 }
 
@@ -197,7 +206,7 @@ func (c *Config) replica() replica.Config {
 		Pipeline:   c.Pipeline,
 		MaxTx:      c.MaxTxSize,
 		BatchSize:  min(max(blockSize/len(c.Members), minBatch), maxBatch),
-		KeyHorizon: chain.KeyHorizon,
+		KeyHorizon: c.KeyHorizon,
 		Valid:      c.Valid, ValidValue: c.ValidValue,
 		Timeouts: c.Timeouts,
 		Rejoin:   c.Rejoin,

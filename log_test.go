@@ -76,6 +76,18 @@ func TestKeyedRetryGetsTheFirstReceipt(t *testing.T) {
 	}
 }
 
+func TestAKeyIsForgottenBeyondTheHorizon(t *testing.T) {
+	node := startLocal(t, 1, func(_ int, cfg *dbft.Config) { cfg.KeyHorizon = 2 }).Nodes[0]
+	pay := func(key string) dbft.Receipt { return commit(t, node, dbft.Tx{Key: key, Data: []byte("pay")})[0] }
+	first := pay("a")
+	if pay("b"); pay("a") != first {
+		t.Error("a key was forgotten within the horizon")
+	}
+	if pay("c"); pay("a") == first {
+		t.Error("a key was kept beyond the horizon")
+	}
+}
+
 func TestBadInputIsRefusedWhole(t *testing.T) {
 	node := startLocal(t, 1, func(_ int, cfg *dbft.Config) {
 		cfg.MaxTxSize, cfg.PoolSize = 10, 2000

@@ -16,8 +16,8 @@ type Tx struct {
 	Data []byte
 	// Key, unless empty, makes a retry safe, at this node or another: the same Key
 	// and Data commit once, and every try gets the first receipt. That holds until
-	// 100,000 more keyed transactions have committed. Without a key, two equal
-	// transactions are two transactions.
+	// Config.KeyHorizon more keyed transactions have committed. Without a key, two
+	// equal transactions are two transactions.
 	Key string
 }
 

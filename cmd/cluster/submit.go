@@ -33,7 +33,7 @@ func newSubmitCommand() *cobra.Command {
 		Short: "Commit the lines of files on a running cluster",
 		Long: `Submit the lines of the files (or of stdin), in order, and return when all are committed.
 Lines are read as by "cluster run". Requests carry idempotency keys, so that a retry, at
-the same node or the next, commits nothing twice within the last 100,000 keys.`,
+the same node or the next, commits nothing twice within the cluster's key_horizon.`,
 		Example: `  cluster submit --node 127.0.0.1:7400 examples/transfers.txt
   seq 100000 | cluster submit --node 127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402 --distrust 1`,
 		Args: func(*cobra.Command, []string) error {

@@ -6,9 +6,6 @@ import (
 	"github.com/dbft/dbft/instance"
 )
 
-// KeyHorizon is how many keyed transactions back a repeat is recognised.
-const KeyHorizon = 100_000
-
 // keyTable remembers where the latest keyed transactions committed. Each is named
 // by the hash of its key and content.
 type keyTable struct {

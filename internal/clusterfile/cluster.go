@@ -13,10 +13,11 @@ import (
 
 // Cluster is the content of a cluster file.
 type Cluster struct {
-	Name      string
-	MaxTxSize int
-	Pipeline  int
-	Members   []Member
+	Name       string
+	MaxTxSize  int
+	Pipeline   int
+	KeyHorizon int
+	Members    []Member
 }
 
 // Member is one entry of a cluster file.
@@ -27,14 +28,15 @@ type Member struct {
 }
 
 // The largest values that dbft.Config takes.
-const maxTxSizeLimit, maxPipeline = 16 << 20, 64
+const maxTxSizeLimit, maxPipeline, maxKeyHorizon = 16 << 20, 64, 100_000_000
 
 type clusterTOML struct {
-	Version   int          `toml:"version"`
-	Name      string       `toml:"name"`
-	MaxTxSize int          `toml:"max_tx_size"`
-	Pipeline  int          `toml:"pipeline"`
-	Members   []memberTOML `toml:"member"`
+	Version    int          `toml:"version"`
+	Name       string       `toml:"name"`
+	MaxTxSize  int          `toml:"max_tx_size"`
+	Pipeline   int          `toml:"pipeline"`
+	KeyHorizon int          `toml:"key_horizon"`
+	Members    []memberTOML `toml:"member"`
 }
 
 type memberTOML struct {
@@ -47,7 +49,7 @@ type memberTOML struct {
 func LoadCluster(path string) (*Cluster, error) {
 	// These defaults belong to format 1: they are part of the identity of every
 	// cluster whose file leaves them out.
-	raw := clusterTOML{MaxTxSize: 1 << 20, Pipeline: 8}
+	raw := clusterTOML{MaxTxSize: 1 << 20, Pipeline: 8, KeyHorizon: 100_000}
 	doc, err := decode(path, &raw)
 	if err != nil {
 		return nil, err
@@ -56,6 +58,7 @@ func LoadCluster(path string) (*Cluster, error) {
 		doc.checkName("name", raw.Name),
 		doc.checkRange("max_tx_size", raw.MaxTxSize, 1, maxTxSizeLimit),
 		doc.checkRange("pipeline", raw.Pipeline, 1, maxPipeline),
+		doc.checkRange("key_horizon", raw.KeyHorizon, 1, maxKeyHorizon),
 	); err != nil {
 		return nil, err
 	}
@@ -64,7 +67,7 @@ func LoadCluster(path string) (*Cluster, error) {
 	} else if len(raw.Members) > dbft.MaxMembers {
 		return nil, doc.mistake(memberKey(dbft.MaxMembers, ""), "a cluster has at most %d members", dbft.MaxMembers)
 	}
-	c := &Cluster{Name: raw.Name, MaxTxSize: raw.MaxTxSize, Pipeline: raw.Pipeline}
+	c := &Cluster{Name: raw.Name, MaxTxSize: raw.MaxTxSize, Pipeline: raw.Pipeline, KeyHorizon: raw.KeyHorizon}
 	for _, entry := range raw.Members {
 		if err := c.addMember(doc, entry); err != nil {
 			return nil, err
@@ -113,7 +116,7 @@ func memberKey(i int, field string) string {
 
 // Config returns what all members' dbft.Config have in common.
 func (c *Cluster) Config() dbft.Config {
-	cfg := dbft.Config{Name: c.Name, MaxTxSize: c.MaxTxSize, Pipeline: c.Pipeline}
+	cfg := dbft.Config{Name: c.Name, MaxTxSize: c.MaxTxSize, Pipeline: c.Pipeline, KeyHorizon: c.KeyHorizon}
 	for _, m := range c.Members {
 		cfg.Members = append(cfg.Members, m.Member)
 	}
@@ -130,6 +133,8 @@ func (c *Cluster) Difference(other *Cluster) string {
 		return fmt.Sprintf("max_tx_size is %d, not %d", c.MaxTxSize, other.MaxTxSize)
 	case c.Pipeline != other.Pipeline:
 		return fmt.Sprintf("pipeline is %d, not %d", c.Pipeline, other.Pipeline)
+	case c.KeyHorizon != other.KeyHorizon:
+		return fmt.Sprintf("key_horizon is %d, not %d", c.KeyHorizon, other.KeyHorizon)
 	case len(c.Members) != len(other.Members):
 		return fmt.Sprintf("there are %d members, not %d", len(c.Members), len(other.Members))
 	}
@@ -152,10 +157,11 @@ version = %d
 name = %q
 max_tx_size = %d # bytes
 pipeline = %d # heights that run at once
+key_horizon = %d # idempotency keys that are remembered
 
 # Members are numbered from 0. An address is the UDP host:port at which the
 # others reach a member. Names and addresses may change at any time.
-`, formatVersion, c.Name, c.MaxTxSize, c.Pipeline)
+`, formatVersion, c.Name, c.MaxTxSize, c.Pipeline, c.KeyHorizon)
 	for _, m := range c.Members {
 		file.WriteString("\n" + m.Entry())
 	}

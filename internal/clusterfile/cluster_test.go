@@ -21,7 +21,7 @@ func fixtureCluster() *Cluster {
 	member := func(name, address string, fill byte) Member {
 		return Member{name, dbft.Member{Address: address, Key: dbft.PublicKey(bytes.Repeat([]byte{fill}, 32))}}
 	}
-	return &Cluster{Name: "clearing", MaxTxSize: 65536, Pipeline: 4, Members: []Member{
+	return &Cluster{Name: "clearing", MaxTxSize: 65536, Pipeline: 4, KeyHorizon: 5000, Members: []Member{
 		member("acme", "dbft.acme.example:7400", 0x1a), member("bolt", "192.0.2.7:7400", 0x2a),
 		member("Zürich", "[2001:db8::1]:7400", 0x3a), member("dune", "localhost:7403", 0x4a),
 	}}
@@ -73,7 +73,7 @@ func TestFormat1IsReadHoweverItWasSaved(t *testing.T) {
 }
 
 func TestEntriesAloneAreAClusterFile(t *testing.T) {
-	want := &Cluster{MaxTxSize: 1 << 20, Pipeline: 8, Members: fixtureCluster().Members[:2]}
+	want := &Cluster{MaxTxSize: 1 << 20, Pipeline: 8, KeyHorizon: 100_000, Members: fixtureCluster().Members[:2]}
 	want.Members[0].Name = `a "quoted" \ name`
 	if got, err := loadText(t, want.Members[0].Entry()+want.Members[1].Entry()); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("%+v, %v", got, err)
@@ -95,22 +95,23 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 		{"65536", "99999999", 7, "max_tx_size must be"},
 		{`"clearing"`, `“clearing”`, 6, "typographic quotes"},
 		{`"clearing"`, `"clearing`, 6, "clearing"},
-		{"Zürich", "Z\xfcrich", 24, "save the file as UTF-8"},
-		{`"bolt"`, `"\u001b[2J"`, 19, "printable"},
-		{`name = "bolt"`, `title = "bolt"`, 19, `unknown key "title"`},
-		{`name = "bolt"`, `pipeline = 3`, 19, "above the first [[member]]"},
-		{"[[member]]\nname = \"bolt\"", "[[members]]\nname = \"bolt\"", 18, `unknown key "members"`},
-		{`"dune"`, `"bolt"`, 29, "same name as member 1 on line 19"},
-		{strings.Repeat("4a", 32), strings.Repeat("1a", 32), 31, "same key as member 0 on line 16"},
-		{"localhost:7403", "[2001:DB8:0::1]:7400", 30, "same address as member 2 on line 25"},
-		{strings.Repeat("2a", 32), "2a2a", 21, "member 1 needs a key"},
-		{`key = "` + strings.Repeat("2a", 32) + `"`, "", 18, "member 1 needs a key"},
-		{"192.0.2.7:7400", "192.0.2.7", 20, "write host:port"},
-		{"192.0.2.7:7400", "192.0.2.7:70000", 20, "1 to 65535"},
-		{"192.0.2.7:7400", "192.0.2.777:7400", 20, "neither an IP address nor a host name"},
-		{"192.0.2.7:7400", "0.0.0.0:7400", 20, "name the host"},
-		{"192.0.2.7:7400", "http://bolt:7400", 20, "bad address"},
-		{"[2001:db8::1]:7400", "2001:db8::1:7400", 25, "[2001:db8::1]:7400"},
+		{"Zürich", "Z\xfcrich", 25, "save the file as UTF-8"},
+		{`"bolt"`, `"\u001b[2J"`, 20, "printable"},
+		{`name = "bolt"`, `title = "bolt"`, 20, `unknown key "title"`},
+		{`name = "bolt"`, `pipeline = 3`, 20, "above the first [[member]]"},
+		{"[[member]]\nname = \"bolt\"", "[[members]]\nname = \"bolt\"", 19, `unknown key "members"`},
+		{`"dune"`, `"bolt"`, 30, "same name as member 1 on line 20"},
+		{strings.Repeat("4a", 32), strings.Repeat("1a", 32), 32, "same key as member 0 on line 17"},
+		{"localhost:7403", "[2001:DB8:0::1]:7400", 31, "same address as member 2 on line 26"},
+		{strings.Repeat("2a", 32), "2a2a", 22, "member 1 needs a key"},
+		{`key = "` + strings.Repeat("2a", 32) + `"`, "", 19, "member 1 needs a key"},
+		{"192.0.2.7:7400", "192.0.2.7", 21, "write host:port"},
+		{"192.0.2.7:7400", "192.0.2.7:70000", 21, "1 to 65535"},
+		{"192.0.2.7:7400", "192.0.2.777:7400", 21, "neither an IP address nor a host name"},
+		{"192.0.2.7:7400", "0.0.0.0:7400", 21, "name the host"},
+		{"192.0.2.7:7400", "http://bolt:7400", 21, "bad address"},
+		{"[2001:db8::1]:7400", "2001:db8::1:7400", 26, "[2001:db8::1]:7400"},
+		{"5000", "0", 9, "key_horizon must be"},
 		{fixtureText(t), "", 0, "no [[member]]"},
 	} {
 		_, err := loadText(t, strings.Replace(fixtureText(t), c.old, c.new, 1))
@@ -123,10 +124,10 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 func TestTheRangesAreTheLibrarys(t *testing.T) {
 	key := dbft.GenerateKey()
 	for _, c := range []struct {
-		maxTxSize, pipeline int
-		ok                  bool
-	}{{maxTxSizeLimit, maxPipeline, true}, {maxTxSizeLimit + 1, 1, false}, {1, maxPipeline + 1, false}} {
-		cfg := dbft.Config{Members: []dbft.Member{{Key: key.Public()}}, Key: key, Dir: t.TempDir(), MaxTxSize: c.maxTxSize, Pipeline: c.pipeline}
+		maxTxSize, pipeline, keyHorizon int
+		ok                              bool
+	}{{maxTxSizeLimit, maxPipeline, maxKeyHorizon, true}, {maxTxSizeLimit + 1, 1, 1, false}, {1, maxPipeline + 1, 1, false}, {1, 1, maxKeyHorizon + 1, false}} {
+		cfg := dbft.Config{Members: []dbft.Member{{Key: key.Public()}}, Key: key, Dir: t.TempDir(), MaxTxSize: c.maxTxSize, Pipeline: c.pipeline, KeyHorizon: c.keyHorizon}
 		if err := dbft.CreateData(cfg); (err == nil) != c.ok {
 			t.Errorf("%+v: %v", c, err)
 		}
@@ -139,6 +140,7 @@ func TestDifferenceNamesWhatMakesAnotherCluster(t *testing.T) {
 		"name is":             func(c *Cluster) { c.Name = "other" },
 		"max_tx_size is":      func(c *Cluster) { c.MaxTxSize++ },
 		"pipeline is 5":       func(c *Cluster) { c.Pipeline++ },
+		"key_horizon is 5001": func(c *Cluster) { c.KeyHorizon++ },
 		"there are 3 members": func(c *Cluster) { c.Members = c.Members[:3] },
 		"the key of member 2": func(c *Cluster) { c.Members[2], c.Members[3] = c.Members[3], c.Members[2] },
 	} {

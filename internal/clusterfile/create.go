@@ -37,7 +37,7 @@ func CreateCluster(dir, name string, n, basePort int) (*Cluster, error) {
 	if err := makeEmptyDir(dir, 0o755); err != nil {
 		return nil, err
 	}
-	c := &Cluster{Name: name, MaxTxSize: dbft.DefaultMaxTxSize, Pipeline: dbft.DefaultPipeline}
+	c := &Cluster{Name: name, MaxTxSize: dbft.DefaultMaxTxSize, Pipeline: dbft.DefaultPipeline, KeyHorizon: dbft.DefaultKeyHorizon}
 	for i := range n {
 		key := dbft.GenerateKey()
 		if err := CreateNode(NodeDir(dir, i), key); err != nil {

@@ -124,7 +124,7 @@ func (c *simCluster) start(t *testing.T, i int) {
 	node, err := actors.Start(c.system.Root, actors.Config{
 		Replica: replica.Config{
 			Group: instance.Group{N: members, Self: i}, Identity: c.cluster.Identity(), Pipeline: dbft.DefaultPipeline,
-			MaxTx: dbft.DefaultMaxTxSize, BatchSize: 1 << 16, KeyHorizon: chain.KeyHorizon,
+			MaxTx: dbft.DefaultMaxTxSize, BatchSize: 1 << 16, KeyHorizon: dbft.DefaultKeyHorizon,
 		},
 		Store: c.open(t, i), Network: c.spies[i], PoolSize: 1 << 20, Logger: slog.New(slog.DiscardHandler),
 		Link: wire.Config{Cluster: c.cluster, Self: i, Key: c.keys[i], MaxPayload: chain.MaxPayload(dbft.DefaultMaxTxSize)},
