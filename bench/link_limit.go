@@ -27,7 +27,7 @@ var streamCandidates = []streamSettings{
 	{window: 512 << 10, write: 256 << 10},
 	{window: 2 << 20, write: 1 << 20},
 	{window: 6 << 20, write: 1 << 20},
-	{window: 32 << 20, write: 4 << 20},
+	{window: 16 << 20, write: 4 << 20},
 }
 
 const (
@@ -60,23 +60,11 @@ func (s streamSettings) measure(ctx context.Context, d time.Duration) (float64, 
 		return 0, err
 	}
 	defer stream.close()
-	buf := make([]byte, readSize)
-	// The first part is for slow start. Each is long enough that what was
-	// buffered at its start does not count.
-	var speed float64
-	for _, part := range []time.Duration{d / 5, d - d/5} {
-		start, size := time.Now(), 0
-		for time.Since(start) < part || size < 2*int(s.window) {
-			if _, err := io.ReadFull(stream, buf); err != nil {
-				return 0, err
-			} else if ctx.Err() != nil {
-				return 0, ctx.Err()
-			}
-			size += len(buf)
-		}
-		speed = float64(size) / time.Since(start).Seconds()
+	if _, err := stream.read(ctx, d/5, readSize); err != nil { // slow start
+		return 0, err
 	}
-	return speed, nil
+	// What is buffered already must be a small part of what is timed.
+	return stream.read(ctx, d-d/5, 2*int(s.window))
 }
 
 // bareStream is the receiving end of a stream whose sender writes without a pause.
@@ -117,6 +105,17 @@ func openBareStream(ctx context.Context, s streamSettings) (_ *bareStream, err e
 	})
 	b.Reader, err = receiver.AcceptUniStream(ctx)
 	return b, err
+}
+
+// read takes at least size bytes, for at least d, and returns their speed.
+func (b *bareStream) read(ctx context.Context, d time.Duration, size int) (float64, error) {
+	buf, start, got := make([]byte, readSize), time.Now(), 0
+	for ; (got < size || time.Since(start) < d) && ctx.Err() == nil; got += len(buf) {
+		if _, err := io.ReadFull(b, buf); err != nil {
+			return 0, err
+		}
+	}
+	return float64(got) / time.Since(start).Seconds(), ctx.Err()
 }
 
 func (b *bareStream) connect(ctx context.Context, config *quic.Config) (client, server *quic.Conn, err error) {

@@ -86,7 +86,7 @@ func (t *squareTable) takeNames() error {
 	header, body := t.rows[0], t.rows[1:]
 	switch corner := header.cells[0]; {
 	case !slices.ContainsFunc(header.cells[1:], func(cell string) bool { return !isDelay(cell) }) &&
-		isDelay(corner) && !(corner == "" && repeatsDownwards(t.rows)):
+		isDelay(corner) && (corner != "" || !repeatsDownwards(t.rows)):
 		for i := range header.cells {
 			t.sites = append(t.sites, "site "+strconv.Itoa(i))
 		}
