@@ -145,6 +145,8 @@ func (c *Config) problem() string {
 	switch {
 	case len(c.Members) < 1 || len(c.Members) > MaxMembers:
 		return fmt.Sprintf("a cluster has 1 to %d members, not %d", MaxMembers, len(c.Members))
+	case c.Key == PrivateKey{}:
+		return "Key is missing"
 	case c.self() < 0:
 		return fmt.Sprintf("no member has this node's public key, %v", c.Key.Public())
 	case c.MaxTxSize < 1 || c.MaxTxSize > maxTxSizeLimit:
@@ -193,7 +195,7 @@ func (c *Config) link() wire.Config {
 		Cluster: c.cluster(), Self: c.self(), Key: c.Key, Listen: c.Listen,
 		MaxPayload: maxPayload, Logger: c.Logger,
 		// A new session gets the batches of three pipelines at once, and values and answers beside them.
-		MaxBacklog: (3*c.Pipeline + 24) * maxPayload,
+		MaxBacklog: (3*c.Pipeline + 40) * maxPayload,
 	}
 }
 

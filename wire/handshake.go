@@ -41,7 +41,7 @@ func newCredentials(cfg *Config) (*credentials, error) {
 	}
 	c := &credentials{cluster: cfg.Cluster, identity: cfg.Cluster.Identity(), self: cfg.Self}
 	for i, m := range members {
-		secret, err := curve25519.X25519(cfg.Key.secret[:], m.Key[:])
+		secret, err := curve25519.X25519(cfg.Key.secret(), m.Key[:])
 		if err != nil {
 			return nil, fmt.Errorf("%w: member %d's is not an X25519 public key", ErrWrongKey, i)
 		}

@@ -56,7 +56,7 @@ func listenQUIC(cfg *Config) (transport, error) {
 func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
 	silenceBufferWarning()
 	// The same key after a restart lets peers notice at once that their connections are gone.
-	resetKey := quic.StatelessResetKey(derive(cfg.Key.secret, "stateless reset"))
+	resetKey := quic.StatelessResetKey(derive([32]byte(cfg.Key.secret()), "stateless reset"))
 	patience := patience(len(cfg.Cluster.Members))
 	p := &quicPort{members: cfg.Cluster.Members, self: cfg.Self, socket: socket, lobby: newLobby()}
 	p.transport = &quic.Transport{

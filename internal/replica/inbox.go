@@ -46,7 +46,7 @@ func (r *Replica) wellFormed(m *wire.Message) bool {
 		return lane != wire.LaneLog
 	case !m.Kind.IsVote():
 		return lane == wire.LaneLog && m.Kind >= wire.Status && m.Kind <= wire.Part
-	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1:
+	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1, lane != wire.LaneLog && len(m.Payload) > r.cfg.MaxTx:
 		return false
 	case lane == wire.LaneBit:
 		return role != machine.RB && m.Index == 0
@@ -69,10 +69,14 @@ func (r *Replica) noteProposal(from int, m *wire.Message) {
 // admit returns the slot that a peer's vote is for, or nil to drop the vote. Peers
 // can make a node start heights within its window, and no other slot.
 func (r *Replica) admit(from int, id wire.Slot) *slot {
-	if s := r.slots[id]; s != nil || id.Number < r.marks.Floors[id.Lane] {
+	if s := r.slots[id]; s != nil {
 		return s
 	}
 	switch p := &r.peers[from]; {
+	case id.Number < r.marks.Floors[id.Lane]:
+		if id.Lane != wire.LaneLog {
+			p.send(wire.Message{Kind: wire.Retired, Slot: id})
+		}
 	case id.Lane == wire.LaneLog && id.Number > r.height()+2*r.w:
 		r.blameOutsideWindow(from)
 	case id.Lane == wire.LaneLog && id.Number > r.marks.Fence:
@@ -93,6 +97,9 @@ func (r *Replica) onVote(s *slot, from int, m *wire.Message) {
 	if m.Kind == wire.Init {
 		s.instances[from].initArrived = true
 	}
+	if m.Kind == wire.Answer {
+		r.peers[from].asking.finish(m)
+	}
 	if old := s.reach[from]; m.Kind == wire.Aux && m.Round > old {
 		s.reach[from] = m.Round
 		if s.lastRound > old+RoundWindow {
@@ -108,9 +115,7 @@ func (r *Replica) onJoin(from int, id wire.Slot) {
 		if s.resent.Add(from) {
 			r.resend(s, from, 0)
 		}
-	case id.Lane != wire.LaneLog && id.Number < r.marks.Floors[id.Lane]:
-		r.peers[from].send(wire.Message{Kind: wire.Retired, Slot: id})
-	case id.Lane == wire.LaneLog && id.Number <= r.height()+2*r.w:
+	case id.Number < r.marks.Floors[id.Lane], id.Lane == wire.LaneLog && id.Number <= r.height()+2*r.w:
 		r.admit(from, id)
 	}
 }

@@ -31,6 +31,7 @@ const (
 	recentBlocks       = 2 * MaxUnappliedBlocks // so that all older ones are in the store
 	fetchTarget        = 24 << 20               // bytes of blocks asked for at once
 	maxFetchedBytes    = 48 << 20
+	maxTransfers       = 8 // largest payloads under way on a link, asked for or sent again
 	maxFaultsPerCommit = 64
 )
 
@@ -50,6 +51,8 @@ const (
 	maxShunning   = 32 * time.Second
 	// restPerVigil is how much longer than it has waited a node will not wait again.
 	restPerVigil = 2
+
+	transferPatience = 2 * time.Second
 
 	stallDelay    = 100 * time.Millisecond
 	fetchPatience = 500 * time.Millisecond

@@ -72,6 +72,10 @@ func (r *Replica) Flush() *Commit {
 
 // send queues a machine's vote. One for everyone is journalled, and kept to be sent again.
 func (r *Replica) send(s *slot, to int, m wire.Message) {
+	if m.Kind == wire.Fetch {
+		r.peers[to].asking.add(m) // the machine asks again in a new session
+		return
+	}
 	if to != instance.Everyone {
 		r.peers[to].send(m)
 		return
@@ -130,9 +134,11 @@ func (r *Replica) resend(s *slot, k, fromRound int) {
 		return
 	}
 	for _, m := range s.sent {
-		// The other lanes hold too many values to send at once; a delivered one can be fetched.
-		fetchable := m.Kind == wire.Init && s.id.Lane != wire.LaneLog && s.instances[m.Index].delivery != nil
-		if m.Round >= fromRound && m.Round <= s.reach[k]+RoundWindow && !fetchable {
+		switch {
+		case m.Round < fromRound || m.Round > s.reach[k]+RoundWindow:
+		case m.Kind == wire.Init && s.id.Lane != wire.LaneLog:
+			p.resending.add(m)
+		default:
 			p.send(m)
 		}
 	}

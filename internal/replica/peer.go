@@ -39,6 +39,8 @@ type session struct {
 	told    wire.Message // the last Status sent
 	vouched uint64
 	invited uint64 // the last height that a fenced node asked it to run
+
+	asking, resending transfers
 }
 
 func (p *peer) send(m wire.Message) {
@@ -83,7 +85,12 @@ func (r *Replica) onStatus(k int, m *wire.Message) {
 	switch {
 	case !p.known:
 		p.known, p.height = true, height
-		r.forEachSlot(func(s *slot) { r.resend(s, k, 0) })
+		r.forEachSlot(func(s *slot) {
+			r.resend(s, k, 0)
+			if s.id.Lane == wire.LaneRB { // a mere listener has no vote to draw a RETIRED
+				p.send(wire.Message{Kind: wire.Join, Slot: s.id})
+			}
+		})
 		r.lowerFence()
 	case height > p.height:
 		oldLimit := p.height + 2*r.w

@@ -105,6 +105,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.passFence()
 	r.openHeights()
 	r.fetchBlocks()
+	r.startTransfers()
 
 	for _, c := range r.runnable {
 		if !c.slot.retired {

@@ -207,3 +207,13 @@ func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
 		}
 	}
 }
+
+func TestAValueOverTheLimitIsNotEchoed(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	slot, value := wire.Slot{Lane: wire.LaneRB}, make([]byte, b.cfg.MaxTx+1)
+	b.Request(Request{Slot: slot, Sender: 1})
+	b.hear(1, wire.Message{Kind: wire.Init, Slot: slot, Index: 1, Digest: instance.Sum(value), Payload: value})
+	if b.count(2, wire.Echo) != 0 || b.faults(1, instance.MalformedVote) != 1 {
+		t.Errorf("sent %v", b.sent[2])
+	}
+}

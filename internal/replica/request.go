@@ -98,7 +98,7 @@ func (r *Replica) joinSlot(id wire.Slot) *slot {
 
 func (r *Replica) valuesInFlight() (size int) {
 	for _, s := range r.slots {
-		if s.id.Lane != wire.LaneLog && s.instances[r.group.Self].delivery == nil {
+		if s.id.Lane != wire.LaneLog && s.instances[r.group.Self].delivery == nil && s.gone.Len() < r.group.OneCorrect() {
 			size += s.proposalSize
 		}
 	}

@@ -69,11 +69,11 @@ var mutants = []mutant{
 	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
 		{"internal/replica/wanted.go", "vouchers.Len() >= r.group.OneCorrect()", "true"},
 	}},
-	{name: "no-resend-when-window-moves", options: logOf4, seeds: 20_000, edits: []edit{
+	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
 		{"internal/replica/peer.go", "oldLimit := p.height + 2*r.w", "oldLimit := height + 2*r.w"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
-		{"internal/replica/peer.go", "r.forEachSlot(func(s *slot) { r.resend(s, k, 0) })", ""},
+		{"internal/replica/peer.go", "r.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
 	}},
 	{name: "no-round-window", options: Options{Behavior: faulty.Flood, N: 4}, seeds: 100, edits: []edit{
 		{"internal/replica/inbox.go", "m.Round > s.reach[r.group.Self]+RoundWindow", "false"},
@@ -81,7 +81,7 @@ var mutants = []mutant{
 	{name: "aux-forgotten-in-a-crash", seeds: 1000, edits: []edit{
 		{"instance/binary.go", "{ b.Receive(b.group.Self, vote, out) }", "{}"},
 	}},
-	{name: "no-proposal-below-the-last-journalled", options: logOf4, seeds: 20_000, edits: []edit{
+	{name: "no-proposal-below-the-last-journalled", options: Options{Protocol: Log, N: 2}, seeds: 10_000, edits: []edit{
 		{"internal/replica/propose.go", "h > r.log.proposed", "h > max(r.log.proposed, r.log.inherited)"},
 	}},
 	{name: "no-fence-after-disk-loss", options: logOf4, seeds: 1000, edits: []edit{
