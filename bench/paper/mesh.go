@@ -22,8 +22,10 @@ const (
 	maxShareSize  = 1 << 10
 )
 
+var errLinkBroke = errors.New("a link broke")
+
 // mesh runs trials in real time, over authenticated QUIC links on loopback that are
-// delayed by a matrix. It sends nothing twice, so a link that breaks fails the run.
+// delayed by a matrix. It sends nothing twice, so a link that breaks ends the mesh.
 type mesh struct {
 	endpoints []wire.Endpoint
 	deadline  time.Duration
@@ -35,8 +37,8 @@ type mesh struct {
 	fail      context.CancelCauseFunc
 }
 
-func openMesh(ctx context.Context, matrix latency.Matrix, n int) (*mesh, error) {
-	network, addresses, err := wire.Loopback(n)
+func openMesh(ctx context.Context, links func(int) (wire.Network, []string, error), matrix latency.Matrix, n int) (*mesh, error) {
+	network, addresses, err := links(n)
 	if err != nil {
 		return nil, err
 	}
@@ -113,7 +115,7 @@ func (p port) Up(int) {
 }
 
 func (p port) Down(peer int, cause error) {
-	p.mesh.fail(fmt.Errorf("the link from node %d to node %d broke: %w", p.self, peer, cause))
+	p.mesh.fail(fmt.Errorf("%w between nodes %d and %d: %w", errLinkBroke, p.self, peer, cause))
 }
 
 func (p port) Refused(_ int, cause error) { p.mesh.fail(cause) }

@@ -13,6 +13,7 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/faulty"
 	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/wire"
 )
 
 const (
@@ -52,7 +53,8 @@ func (c Config) Check() error {
 }
 
 // Run runs the experiments. It fails if any instance breaks agreement, validity or
-// termination, or blames a correct node.
+// termination, or blames a correct node. Beside the error it returns the results of
+// the networks that had ended, if any.
 func Run(ctx context.Context, cfg Config) (*Results, error) {
 	stages, err := cfg.plan()
 	if err != nil {
@@ -63,8 +65,8 @@ func Run(ctx context.Context, cfg Config) (*Results, error) {
 	for _, s := range stages {
 		total += len(s.points) * s.instances
 	}
-	results := new(Results)
-	for _, s := range stages {
+	var results *Results
+	for i, s := range stages {
 		s.finished = func() {
 			mu.Lock()
 			defer mu.Unlock()
@@ -73,9 +75,9 @@ func Run(ctx context.Context, cfg Config) (*Results, error) {
 			}
 		}
 		if err := s.run(ctx); err != nil {
-			return nil, fmt.Errorf("%v: %w", s, err)
+			return results, fmt.Errorf("%v: %w", s, err)
 		}
-		results.stages = append(results.stages, s)
+		results = &Results{stages[:i+1]}
 	}
 	return results, nil
 }
@@ -115,7 +117,7 @@ func (c Config) plan() (stages []*stage, _ error) {
 		n := c.nodes(name)
 		stages = append(stages, &stage{matrix: matrix, n: n, mode: simulated, seed: c.Seed, points: pointsAt(shares), instances: instances})
 		if n <= maxRealNodes && !c.SimulatedOnly {
-			stages = append(stages, &stage{matrix: matrix, n: n, mode: realTime, seed: c.Seed, points: pointsAt(fewShares), instances: realInstances})
+			stages = append(stages, &stage{matrix: matrix, n: n, mode: realTime, links: wire.Loopback, seed: c.Seed, points: pointsAt(fewShares), instances: realInstances})
 		}
 	}
 	return stages, nil

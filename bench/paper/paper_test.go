@@ -6,8 +6,13 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"go.uber.org/goleak"
+
+	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/wire"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -44,15 +49,47 @@ func TestRealRunWaitsForItsDelaysAndTossesTheSimulatedCoins(t *testing.T) {
 }
 
 func TestRunStopsWhenCancelled(t *testing.T) {
-	for _, stopIn := range []string{"mine, n=4, simulated", "mine, n=4, real"} {
+	for ended, stopIn := range []string{"mine, n=4, simulated", "mine, n=4, real"} {
 		ctx, cancel := context.WithCancel(t.Context())
-		_, err := Run(ctx, Config{Latency: matrixFile(t, "1"), N: 4, Instances: 1, Progress: func(stage string, _, _ int) {
+		results, err := Run(ctx, Config{Latency: matrixFile(t, "1"), N: 4, Instances: 1, Progress: func(stage string, _, _ int) {
 			if stage == stopIn {
 				cancel()
 			}
 		}})
-		if cancel(); !errors.Is(err, context.Canceled) {
-			t.Errorf("cancelled in %s: %v", stopIn, err)
+		if cancel(); !errors.Is(err, context.Canceled) || (results != nil) != (ended > 0) {
+			t.Errorf("cancelled in %s: %v, with the results %v", stopIn, err, results)
+		}
+	}
+}
+
+// exposed keeps the endpoint that joined last.
+type exposed struct {
+	wire.Network
+	last *wire.Endpoint
+}
+
+func (e exposed) Join(cfg wire.Config, h wire.Handler) (_ wire.Endpoint, err error) {
+	*e.last, err = e.Network.Join(cfg, h)
+	return *e.last, err
+}
+
+func TestRealRunOutlivesAFewBrokenLinks(t *testing.T) {
+	for _, cuts := range []int{1, maxRelinks + 1} {
+		var last wire.Endpoint
+		s := &stage{matrix: latency.Uniform(time.Millisecond), n: 4, mode: realTime, instances: 30, points: []point{{psync, faulty.Mute, 0}}}
+		s.links = func(n int) (wire.Network, []string, error) {
+			network, addresses, err := wire.Loopback(n)
+			return exposed{network, &last}, addresses, err
+		}
+		finished := 0
+		s.finished = func() {
+			if finished++; finished <= cuts {
+				_ = last.Close()
+			}
+		}
+		err := s.run(t.Context())
+		if cuts > maxRelinks && !errors.Is(err, errLinkBroke) || cuts == 1 && (err != nil || s.relinks != 1 || finished != s.instances) {
+			t.Errorf("%d cuts: %d instances, %d relinks, error %v", cuts, finished, s.relinks, err)
 		}
 	}
 }

@@ -79,6 +79,9 @@ func (r *Results) String() string {
 				milliseconds(c.Reveal), milliseconds(c.Verify), milliseconds(c.Combine))
 			continue
 		}
+		if s.relinks > 0 {
+			fmt.Fprintf(&text, "  broken links: %d; the instances under way were run again\n", s.relinks)
+		}
 		for _, a := range algorithms {
 			var ratios []float64
 			for _, pair := range paired(r.stages[i-1], s, a, latencyMS) {

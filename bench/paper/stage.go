@@ -3,6 +3,7 @@ package paper
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"runtime"
@@ -14,6 +15,7 @@ import (
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/wire"
 )
 
 type mode string
@@ -33,8 +35,10 @@ type stage struct {
 	points    []point
 	instances int
 	finished  func() // is called after each instance
+	links     func(n int) (wire.Network, []string, error)
 
 	coinCost coin.Cost
+	relinks  int
 	outcomes [][]outcome // by point and instance
 }
 
@@ -79,18 +83,37 @@ func (s *stage) runSimulated(ctx context.Context, coins []coin.Coin) error {
 // the network most of the time, so this many keep about one core busy at n=14.
 const realConcurrency = 5
 
+// maxRelinks is how often a real run starts again on new links.
+const maxRelinks = 3
+
+// runReal outlives a broken link, which a stall of the machine for a few seconds is
+// enough to cause. The instances that were under way are run again, and it is reported.
 func (s *stage) runReal(ctx context.Context, coins []coin.Coin) error {
-	m, err := openMesh(ctx, s.matrix, s.n)
+	done := make([]bool, s.instances*len(s.points))
+	for ; ; s.relinks++ {
+		if err := s.runOnMesh(ctx, coins, done); !errors.Is(err, errLinkBroke) || s.relinks == maxRelinks {
+			return err
+		}
+	}
+}
+
+func (s *stage) runOnMesh(ctx context.Context, coins []coin.Coin, done []bool) error {
+	m, err := openMesh(ctx, s.links, s.matrix, s.n)
 	if err != nil {
 		return err
 	}
 	defer m.close()
 	// Points take turns, so that a busy spell of the machine falls on all alike.
-	return each(ctx, s.instances*len(s.points), concurrencyOn(s.matrix), func(ctx context.Context, turn int) error {
+	return each(ctx, len(done), concurrencyOn(s.matrix), func(ctx context.Context, turn int) error {
+		if done[turn] {
+			return nil
+		}
 		p := turn % len(s.points)
 		t := s.newTrial(p, turn/len(s.points))
 		m.run(ctx, t, coins, uint64(turn))
-		return s.record(ctx, p, t)
+		err := s.record(ctx, p, t)
+		done[turn] = err == nil
+		return err
 	})
 }
 

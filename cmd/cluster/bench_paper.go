@@ -46,17 +46,17 @@ Prints a summary, and writes results.csv and the plots into DIR. Takes about six
 			}
 			progress := &paperProgress{w: cmd.ErrOrStderr()}
 			cfg.Progress = progress.show
-			results, err := paper.Run(cmd.Context(), cfg)
+			results, runErr := paper.Run(cmd.Context(), cfg)
 			progress.clear()
-			if err != nil {
-				return err
+			if results == nil {
+				return runErr
 			}
 			_, printErr := fmt.Fprint(cmd.OutOrStdout(), results)
 			paths, err := results.Save(out)
 			for _, path := range paths {
 				cmd.PrintErrln("wrote", path)
 			}
-			return errors.Join(printErr, err)
+			return errors.Join(runErr, printErr, err)
 		},
 	}
 	flags := cmd.Flags()
