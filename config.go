@@ -200,14 +200,15 @@ func (c *Config) link() wire.Config {
 }
 
 func (c *Config) replica() replica.Config {
-	// Larger blocks than this add latency and memory, and no throughput.
-	const blockSize, minBatch, maxBatch = 2 << 20, 32 << 10, 1 << 20
+	// A batch must be large to be worth its n² votes. Larger ones than this add
+	// latency and memory, and no throughput.
+	const blockSize, maxBatch = 8 << 20, 512 << 10
 	return replica.Config{
 		Group:      instance.Group{N: len(c.Members), Self: c.self()},
 		Identity:   c.cluster().Identity(),
 		Pipeline:   c.Pipeline,
 		MaxTx:      c.MaxTxSize,
-		BatchSize:  min(max(blockSize/len(c.Members), minBatch), maxBatch),
+		BatchSize:  min(blockSize/len(c.Members), maxBatch),
 		KeyHorizon: c.KeyHorizon,
 		Valid:      c.Valid, ValidValue: c.ValidValue,
 		Timeouts: c.Timeouts,

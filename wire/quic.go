@@ -32,6 +32,8 @@ const (
 	// read. A connection's covers both streams, so that neither can block the other.
 	initialWindow = 512 << 10
 	maxWindow     = 4 << 20
+
+	largestPacket = 1452 // that quic-go sends
 )
 
 type quicPort struct {
@@ -60,7 +62,7 @@ func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
 	patience := patience(len(cfg.Cluster.Members))
 	p := &quicPort{members: cfg.Cluster.Members, self: cfg.Self, socket: socket, lobby: newLobby()}
 	p.transport = &quic.Transport{
-		Conn: socket, StatelessResetKey: &resetKey,
+		Conn: withReceiveOffload(socket), StatelessResetKey: &resetKey,
 		VerifySourceAddress: func(net.Addr) bool { return p.lobby.crowded() },
 		ConnContext:         p.lobby.admit,
 	}
@@ -69,6 +71,9 @@ func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
 		InitialStreamReceiveWindow: initialWindow, InitialConnectionReceiveWindow: 2 * initialWindow,
 		MaxStreamReceiveWindow: maxWindow, MaxConnectionReceiveWindow: 2 * maxWindow,
 		MaxIncomingStreams: 2, MaxIncomingUniStreams: -1,
+	}
+	if addressOf(socket.LocalAddr()).Addr().IsLoopback() {
+		p.config.InitialPacketSize, p.config.DisablePathMTUDiscovery = largestPacket, true
 	}
 	server, err := serverTLS()
 	if err == nil {

@@ -75,7 +75,7 @@ func (OS) OpenReader(path string) (Reader, error) { return openReader(path) }
 
 // OpenWriter implements [FS].
 func (OS) OpenWriter(path string) (Writer, error) {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, fileMode)
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|writeFlags, fileMode)
 	if err != nil {
 		return nil, err
 	}

@@ -50,7 +50,17 @@ type Writer interface {
 
 // Pages returns size zero bytes that start on a page boundary, as direct I/O needs.
 func Pages(size int) []byte {
-	b := make([]byte, size+PageSize)
-	skip := int(-uintptr(unsafe.Pointer(&b[0])) % PageSize)
+	const hugePageSize = 2 << 20
+	if size < hugePageSize {
+		return aligned(size, PageSize)
+	}
+	b := aligned(size, hugePageSize)
+	preferHugePages(b)
+	return b
+}
+
+func aligned(size, boundary int) []byte {
+	b := make([]byte, size+boundary)
+	skip := int(-uintptr(unsafe.Pointer(&b[0])) % uintptr(boundary))
 	return b[skip : skip+size : skip+size]
 }

@@ -4,4 +4,8 @@ package vfs
 
 import "os"
 
+const writeFlags = 0
+
 func newWriter(f *os.File) Writer { return f }
+
+func preferHugePages([]byte) {}
