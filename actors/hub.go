@@ -25,11 +25,12 @@ type hub struct {
 	children     map[*machine.Task]*child
 	running      int
 
-	settling bool          // a settle is in the mailbox
-	flushBy  time.Duration // 0 if nothing waits to be flushed
-	writing  bool
-	credits  []int64 // for each peer, the weight of its frames since the last flush
-	waiters  map[wire.Slot][]*requested
+	settling  bool          // a settle is in the mailbox
+	flushBy   time.Duration // 0 if nothing waits to be flushed
+	restUntil time.Duration
+	writing   bool
+	credits   []int64 // for each peer, the weight of its frames since the last flush
+	waiters   map[wire.Slot][]*requested
 
 	timer    *time.Timer
 	timerDue time.Duration // 0 if it is not running
@@ -123,9 +124,9 @@ func (h *hub) settle(ctx actor.Context) {
 	if h.flushBy == 0 {
 		h.flushBy = now + flushDelay
 	}
-	if !h.writing && (h.running == 0 || now >= h.flushBy) {
+	if !h.writing && now >= h.restUntil && (h.running == 0 || now >= h.flushBy) {
 		h.flushBy = 0
-		h.flush()
+		h.flush(now)
 	}
 	if err := h.replica.Err(); err != nil {
 		h.node.fail(err)
@@ -134,7 +135,7 @@ func (h *hub) settle(ctx actor.Context) {
 		h.wakeAt(at, now)
 	}
 	if h.flushBy != 0 && !h.writing {
-		h.wakeAt(h.flushBy, now)
+		h.wakeAt(max(h.flushBy, h.restUntil), now)
 	}
 }
 
@@ -152,13 +153,16 @@ func (h *hub) wakeAt(at, now time.Duration) {
 
 // flush starts on the next commit. While one is being written the next one grows,
 // which is all there is to group commit.
-func (h *hub) flush() {
+func (h *hub) flush(now time.Duration) {
 	if !h.replica.Congested() {
 		h.node.links.release(h.credits)
 	}
 	c := h.replica.Flush()
 	if c == nil || h.replica.Err() != nil {
 		return
+	}
+	if pause := h.replica.FlushPause(); c.Sends != nil && pause >= flushDelay {
+		h.restUntil = now + pause
 	}
 	if _, inMemory := h.node.cfg.Store.(*store.Memory); c.Write && !inMemory {
 		h.writing = true

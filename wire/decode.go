@@ -3,6 +3,7 @@ package wire
 import (
 	"math"
 	"math/bits"
+	"slices"
 
 	"github.com/dbft/dbft/instance"
 )
@@ -53,7 +54,9 @@ func (d *Decoder) entry() {
 	case !m.Kind.hasIndex():
 		d.add(&m)
 	case !m.Kind.HasPayload() && in.atBytes():
-		for i, b := range in.bytes("bit set", instance.MaxMembers/8) {
+		set := in.bytes("bit set", instance.MaxMembers/8)
+		d.reserve(set)
+		for i, b := range set {
 			for ; b != 0; b &= b - 1 {
 				m.Index = i*8 + bits.TrailingZeros8(b)
 				d.add(&m)
@@ -76,13 +79,23 @@ func (d *Decoder) entry() {
 	}
 }
 
+// reserve makes room for the votes of a bit set, and for a Status and a Vouch after them.
+func (d *Decoder) reserve(set []byte) {
+	count := 2
+	for _, b := range set {
+		count += bits.OnesCount8(b)
+	}
+	d.msgs = slices.Grow(d.msgs, count)
+}
+
 func (d *Decoder) add(m *Message) {
 	if len(d.msgs) == maxFrameMessages {
 		d.in.refuse("number of messages")
 		return
 	}
 	if d.msgs == nil {
-		d.msgs = make([]Message, 0, min(max(d.lastLen, 4), 4*len(d.in.data)))
+		const shortestEntry = 4
+		d.msgs = make([]Message, 0, min(max(d.lastLen, 4), len(d.in.data)/shortestEntry))
 	}
 	d.msgs = append(d.msgs, *m)
 }

@@ -1,6 +1,8 @@
 package wire
 
 import (
+	"slices"
+
 	"github.com/vmihailenco/msgpack/v5"
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
@@ -114,6 +116,7 @@ func (e *Encoder) entry(run []Message) {
 	}
 	if m.Kind.hasDigest() {
 		_ = e.msgpack.EncodeBytesLen(len(run) * len(m.Digest))
+		e.out = slices.Grow(e.out, len(run)*len(m.Digest)+macSize)
 		for i := range run {
 			e.out = append(e.out, run[i].Digest[:]...)
 		}

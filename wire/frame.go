@@ -21,6 +21,8 @@ const (
 	copiedPayload = 4 << 10
 	// hashChunk is little enough to be hashed while it is still in the cache.
 	hashChunk = 64 << 10
+	// keptBuffer is the most that a stream keeps between frames: a cluster has n² streams.
+	keptBuffer = 2 << 10
 )
 
 type frameWriter struct {
@@ -52,7 +54,16 @@ func (w *frameWriter) write(msgs []Message) (count, size int, err error) {
 			return 0, 0, err
 		}
 	}
-	return count, size, w.flush()
+	err = w.flush()
+	w.buf = trimmed(w.buf)
+	return count, size, err
+}
+
+func trimmed(buf []byte) []byte {
+	if cap(buf) > keptBuffer {
+		return nil
+	}
+	return buf
 }
 
 func (w *frameWriter) flush() (err error) {
@@ -77,6 +88,7 @@ func newFrameReader(stream io.Reader, mac *MAC, maxPayload int) *frameReader {
 
 // read returns the next frame's messages, and its size.
 func (r *frameReader) read() (msgs []Message, size int, err error) {
+	r.buf = trimmed(r.buf)
 	if err := r.fill(lengthSize); err != nil {
 		return nil, 0, err
 	}

@@ -3,6 +3,7 @@ package wire
 import (
 	"context"
 	"io"
+	"slices"
 	"sync"
 	"time"
 	"unsafe"
@@ -41,7 +42,7 @@ type session struct {
 	wake [2]chan struct{}
 
 	mu      sync.Mutex
-	queues  [2][]Message
+	queues  [2]*[]Message // nil while nothing is pending
 	backlog int           // the weight of what is queued or being written
 	relief  chan struct{} // closed when the backlog has drained; nil if nobody waits
 }
@@ -114,10 +115,14 @@ func (s *session) send(msgs []Message) {
 			s.end(ErrBacklog)
 			return
 		}
-		if len(s.queues[id]) == 0 {
+		if s.queues[id] == nil {
+			s.queues[id] = s.link.queues.Get().(*[]Message)
+			if id == voteStream {
+				*s.queues[id] = slices.Grow(*s.queues[id], len(msgs)-i)
+			}
 			s.signal(id)
 		}
-		s.queues[id] = append(s.queues[id], *m)
+		*s.queues[id] = append(*s.queues[id], *m)
 	}
 }
 
@@ -130,30 +135,31 @@ func (s *session) signal(id stream) {
 
 // writeFrames writes all that is pending, or a heartbeat if nothing is, at each signal.
 func (s *session) writeFrames(w *frameWriter, id stream) error {
-	var msgs []Message
 	for range s.wake[id] {
 		if s.ctx.Err() != nil {
 			break
 		}
-		if cap(msgs) > 4*maxFrameMessages {
-			msgs = nil // a burst must not hold its memory for good
-		}
 		s.mu.Lock()
-		msgs, s.queues[id] = s.queues[id], msgs[:0]
+		queue := s.queues[id]
+		s.queues[id] = nil
 		s.mu.Unlock()
-		for rest := msgs; ; {
-			count, size, err := w.write(rest)
+		if queue == nil {
+			if _, _, err := w.write(nil); err != nil {
+				return err
+			}
+			continue
+		}
+		for msgs := *queue; len(msgs) > 0; {
+			count, size, err := w.write(msgs)
 			if err != nil {
 				return err
 			}
-			if count > 0 {
-				s.link.sent.addFrame(count, size)
-				s.release(rest[:count])
-			}
-			if rest = rest[count:]; len(rest) == 0 {
-				break
-			}
+			s.link.sent.addFrame(count, size)
+			s.release(msgs[:count])
+			msgs = msgs[count:]
 		}
+		*queue = (*queue)[:0]
+		s.link.queues.Put(queue)
 	}
 	return nil
 }

@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"maps"
+	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 
@@ -17,6 +19,7 @@ import (
 // addTestbedFlags adds the flags of the commands that run a cluster in this process.
 func addTestbedFlags(cmd *cobra.Command, cfg *testbed.Config) {
 	addNetworkFlags(cmd, &cfg.N, &cfg.Network)
+	cmd.PreRun = func(*cobra.Command, []string) { limitGarbage(cfg.N) }
 	flags := cmd.Flags()
 	flags.IntVar(&cfg.Faulty, "faulty", 0, "make the first `K` nodes faulty, fewer than a third")
 	flags.StringVar(&cfg.Behavior, "behavior", string(faulty.Mute), "what faulty nodes do: "+strings.Join(testbed.Behaviors(), ", "))
@@ -26,6 +29,14 @@ func addTestbedFlags(cmd *cobra.Command, cfg *testbed.Config) {
 
 	completeFlag(cmd, "behavior", cobra.ShellCompDirectiveNoFileComp, testbed.Behaviors()...)
 	completeFlag(cmd, "latency", cobra.ShellCompDirectiveDefault, latency.Names()...)
+}
+
+// limitGarbage keeps the collector from doubling a heap that holds n² links.
+func limitGarbage(n int) {
+	const manyNodes, perLink, least = 32, 360 << 10, 3 << 30
+	if n > manyNodes && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(max(int64(n)*int64(n)*perLink, least))
+	}
 }
 
 func addNetworkFlags(cmd *cobra.Command, n *int, network *string) {

@@ -32,6 +32,8 @@ const (
 	fetchTarget        = 24 << 20               // bytes of blocks asked for at once
 	maxFetchedBytes    = 48 << 20
 	maxTransfers       = 8 // largest payloads under way on a link, asked for or sent again
+	maxSpareEvents     = 1 << 14
+	lightInstances     = 256 // in all the heights that run for less than a full batch
 	maxFaultsPerCommit = 64
 )
 

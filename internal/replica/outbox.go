@@ -38,8 +38,12 @@ func (r *Replica) Flush() *Commit {
 	if r.err != nil {
 		return nil
 	}
+	votes := 0
 	for _, s := range r.unflushed {
-		r.flushSlot(s)
+		votes += len(s.unsent)
+	}
+	for _, s := range r.unflushed {
+		votes -= r.flushSlot(s, votes)
 	}
 	clear(r.unflushed)
 	r.unflushed = r.unflushed[:0]
@@ -94,7 +98,8 @@ func (r *Replica) noteOwnVote(s *slot, m *wire.Message) {
 	}
 }
 
-func (r *Replica) flushSlot(s *slot) {
+// flushSlot returns how many votes it took, of all those that are to be flushed.
+func (r *Replica) flushSlot(s *slot, all int) int {
 	// In this order, votes of one kind for many instances travel as a bit set.
 	slices.SortFunc(s.unsent, func(a, b wire.Message) int {
 		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Round, b.Round),
@@ -105,10 +110,10 @@ func (r *Replica) flushSlot(s *slot) {
 	for _, m := range s.unsent {
 		s.keep(m)
 	}
-	s.unsent = s.unsent[:0]
+	s.unsent = nil
 	for k := range r.peers {
 		if p := &r.peers[k]; r.inWindowOf(p, s.id) {
-			p.outbox = slices.Grow(p.outbox, len(s.sent)-first+2) // and a Status and a Vouch
+			p.outbox = slices.Grow(p.outbox, all+2) // and a Status and a Vouch
 			for _, m := range s.sent[first:] {
 				if m.Round <= s.reach[k]+RoundWindow {
 					p.outbox = append(p.outbox, m)
@@ -116,6 +121,7 @@ func (r *Replica) flushSlot(s *slot) {
 			}
 		}
 	}
+	return len(s.sent) - first
 }
 
 // keep remembers an own vote in the form in which it travels.

@@ -41,6 +41,13 @@ func (p *pace) nextHeight(pipeline uint64) time.Duration {
 	return p.openedAt + p.quorumTime/time.Duration(pipeline)
 }
 
+// FlushPause is how long a driver should let votes gather after it has sent some. Each
+// flush costs a packet to every peer, so a large cluster spends a twentieth or so of a
+// height's time on this, and a small one next to none.
+func (r *Replica) FlushPause() time.Duration {
+	return min(r.pace.quorumTime*time.Duration(min(r.group.N, 128))/2048, time.Second)
+}
+
 // isAbsent reports whether a member has no link, or has not proposed lately.
 func (r *Replica) isAbsent(k int) bool {
 	p := &r.peers[k]

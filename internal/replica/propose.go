@@ -40,7 +40,14 @@ func (r *Replica) wantsHeight(h uint64) bool {
 	awaited := r.anchor(h).awaited.Has(r.group.Self)
 	waiting := r.pool.bytesFrom(r.pool.cursor(awaited))
 	return waiting > 0 && r.mayNumberTxs() && r.linked() >= r.group.Quorum() &&
-		(awaited || h == r.height()+1 || waiting >= r.cfg.BatchSize || r.due(r.pace.nextHeight(r.w)))
+		(awaited || h == r.height()+1 || waiting >= r.cfg.BatchSize || r.maySpendHeight(h))
+}
+
+// maySpendHeight reports whether a height may be opened for less than a full batch. It
+// costs the cluster n³ votes all the same, so a large one runs few such heights at once.
+func (r *Replica) maySpendHeight(h uint64) bool {
+	atOnce := min(uint64(max(lightInstances/r.group.N, 2)), r.w)
+	return h <= r.height()+atOnce && r.due(r.pace.nextHeight(atOnce))
 }
 
 // mayNumberTxs reports whether all proposals from before a restart are settled.

@@ -60,6 +60,7 @@ type Replica struct {
 	marks store.Marks
 
 	runnable []*cell
+	spare    spareInboxes
 	stopped  []*machine.Task
 	backlog  int // the weight of all events that wait or run
 
@@ -109,7 +110,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 
 	for _, c := range r.runnable {
 		if !c.slot.retired {
-			c.task.Events, c.inbox = c.inbox, c.task.Events
+			c.task.Events, c.inbox = c.inbox, nil
 			c.running, c.started = true, true
 			run = append(run, c.task)
 		}

@@ -51,8 +51,8 @@ func (r *Replica) finishRun(c *cell) {
 	for i := range c.task.Events {
 		r.weigh(c, -weightOf(&c.task.Events[i]))
 	}
-	clear(c.task.Events)
-	c.task.Events = c.task.Events[:0]
+	r.spare.put(c.task.Events)
+	c.task.Events = nil
 	c.running = false
 	if len(c.inbox) > 0 {
 		r.runnable = append(r.runnable, c)

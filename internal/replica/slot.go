@@ -173,6 +173,9 @@ func (r *Replica) post(c *cell, e machine.Event) {
 	if len(c.inbox) == 0 && !c.running {
 		r.runnable = append(r.runnable, c)
 	}
+	if c.inbox == nil {
+		c.inbox = r.spare.get()
+	}
 	c.inbox = append(c.inbox, e)
 	r.weigh(c, weightOf(&e))
 }
