@@ -24,6 +24,7 @@ type streamSettings struct {
 // processors' caches and the socket's buffer from overflowing; a large one never
 // makes the sender wait.
 var streamCandidates = []streamSettings{
+	{window: 256 << 10, write: 512 << 10},
 	{window: 512 << 10, write: 256 << 10},
 	{window: 2 << 20, write: 1 << 20},
 	{window: 6 << 20, write: 1 << 20},

@@ -33,7 +33,9 @@ const (
 	initialWindow = 512 << 10
 	maxWindow     = 4 << 20
 
-	largestPacket = 1452 // that quic-go sends
+	// Loopback has no delay to cover, and a larger window only lets data fall out of the caches.
+	loopbackWindow = 256 << 10
+	largestPacket  = 1452 // that quic-go sends
 )
 
 type quicPort struct {
@@ -74,6 +76,7 @@ func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
 	}
 	if addressOf(socket.LocalAddr()).Addr().IsLoopback() {
 		p.config.InitialPacketSize, p.config.DisablePathMTUDiscovery = largestPacket, true
+		p.config.InitialStreamReceiveWindow, p.config.MaxStreamReceiveWindow = loopbackWindow, loopbackWindow
 	}
 	server, err := serverTLS()
 	if err == nil {
