@@ -16,7 +16,8 @@ type Decoder struct {
 	in       cursor
 	msgs     []Message
 	payloads int // their bytes so far
-	lastLen  int // the best guess at the next frame's number of messages
+	// The frame before is the best guess at how many messages a body holds.
+	lastLen, lastSize int
 }
 
 // Decode returns the messages of a body, or an error that wraps ErrBadFrame. Each
@@ -25,11 +26,14 @@ func (d *Decoder) Decode(body []byte) ([]Message, error) {
 	d.in.reset(body)
 	d.msgs, d.payloads = nil, 0
 	d.in.uint("epoch", epoch)
+	if d.in.more() {
+		d.msgs = make([]Message, 0, max(min(d.lastLen, d.lastLen*len(body)/max(d.lastSize, 1)+1), 1))
+	}
 	for d.in.more() {
 		d.entry()
 	}
 	msgs := d.msgs
-	d.msgs, d.lastLen = nil, len(msgs)
+	d.msgs, d.lastLen, d.lastSize = nil, len(msgs), len(body)
 	if d.in.err != nil {
 		return nil, d.in.err
 	}
@@ -79,9 +83,9 @@ func (d *Decoder) entry() {
 	}
 }
 
-// reserve makes room for the votes of a bit set, and for a Status and a Vouch after them.
+// reserve makes room for the votes of a bit set.
 func (d *Decoder) reserve(set []byte) {
-	count := 2
+	count := 0
 	for _, b := range set {
 		count += bits.OnesCount8(b)
 	}
@@ -92,10 +96,6 @@ func (d *Decoder) add(m *Message) {
 	if len(d.msgs) == maxFrameMessages {
 		d.in.refuse("number of messages")
 		return
-	}
-	if d.msgs == nil {
-		const shortestEntry = 4
-		d.msgs = make([]Message, 0, min(max(d.lastLen, 4), len(d.in.data)/shortestEntry))
 	}
 	d.msgs = append(d.msgs, *m)
 }

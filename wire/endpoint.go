@@ -52,7 +52,6 @@ type endpoint struct {
 	handler     Handler
 	patience    time.Duration
 	links       []*link
-	queues      sync.Pool // of *[]Message, so that an idle link holds none
 
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
@@ -75,7 +74,6 @@ func join(cfg Config, h Handler, open func() (transport, error)) (Endpoint, erro
 	members := len(cfg.Cluster.Members)
 	e := &endpoint{cfg: cfg, credentials: credentials, transport: transport, handler: h, patience: patience(members)}
 	e.ctx, e.cancel = context.WithCancelCause(context.Background())
-	e.queues.New = func() any { return new([]Message) }
 	e.close = sync.OnceValue(e.shutDown)
 	for peer := range members {
 		e.links = append(e.links, &link{endpoint: e, peer: peer, callers: make(chan *conn)})

@@ -21,7 +21,7 @@ const (
 	copiedPayload = 4 << 10
 	// hashChunk is little enough to be hashed while it is still in the cache.
 	hashChunk = 64 << 10
-	// keptBuffer is the most that a stream keeps between frames: a cluster has n² streams.
+	// keptBuffer is the most that a quiet stream keeps: a cluster has n² streams.
 	keptBuffer = 2 << 10
 )
 
@@ -55,12 +55,13 @@ func (w *frameWriter) write(msgs []Message) (count, size int, err error) {
 		}
 	}
 	err = w.flush()
-	w.buf = trimmed(w.buf)
+	w.buf = trimmed(w.buf, size)
 	return count, size, err
 }
 
-func trimmed(buf []byte) []byte {
-	if cap(buf) > keptBuffer {
+// trimmed drops a large buffer once a small frame shows that the rush is over.
+func trimmed(buf []byte, frameSize int) []byte {
+	if cap(buf) > keptBuffer && frameSize < keptBuffer {
 		return nil
 	}
 	return buf
@@ -88,7 +89,6 @@ func newFrameReader(stream io.Reader, mac *MAC, maxPayload int) *frameReader {
 
 // read returns the next frame's messages, and its size.
 func (r *frameReader) read() (msgs []Message, size int, err error) {
-	r.buf = trimmed(r.buf)
 	if err := r.fill(lengthSize); err != nil {
 		return nil, 0, err
 	}
@@ -115,6 +115,7 @@ func (r *frameReader) read() (msgs []Message, size int, err error) {
 			size += len(m.Payload)
 		}
 	}
+	r.buf = trimmed(r.buf, size)
 	return msgs, size, nil
 }
 

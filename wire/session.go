@@ -21,6 +21,9 @@ const (
 	smallInit = 1 << 10
 	// drained is the backlog below which Drain returns.
 	drained = 1 << 20
+	// A cluster has n² queues, so one keeps room for more than keptQueue messages
+	// only while it gets busyQueue at a time.
+	keptQueue, busyQueue = 32, 512
 )
 
 func (m *Message) stream() stream {
@@ -42,7 +45,7 @@ type session struct {
 	wake [2]chan struct{}
 
 	mu      sync.Mutex
-	queues  [2]*[]Message // nil while nothing is pending
+	queues  [2][]Message
 	backlog int           // the weight of what is queued or being written
 	relief  chan struct{} // closed when the backlog has drained; nil if nobody waits
 }
@@ -115,14 +118,13 @@ func (s *session) send(msgs []Message) {
 			s.end(ErrBacklog)
 			return
 		}
-		if s.queues[id] == nil {
-			s.queues[id] = s.link.queues.Get().(*[]Message)
-			if id == voteStream {
-				*s.queues[id] = slices.Grow(*s.queues[id], len(msgs)-i)
-			}
+		if len(s.queues[id]) == 0 {
 			s.signal(id)
 		}
-		*s.queues[id] = append(*s.queues[id], *m)
+		if id == voteStream {
+			s.queues[id] = slices.Grow(s.queues[id], len(msgs)-i)
+		}
+		s.queues[id] = append(s.queues[id], *m)
 	}
 }
 
@@ -135,31 +137,30 @@ func (s *session) signal(id stream) {
 
 // writeFrames writes all that is pending, or a heartbeat if nothing is, at each signal.
 func (s *session) writeFrames(w *frameWriter, id stream) error {
+	var msgs []Message
 	for range s.wake[id] {
 		if s.ctx.Err() != nil {
 			break
 		}
 		s.mu.Lock()
-		queue := s.queues[id]
-		s.queues[id] = nil
+		msgs, s.queues[id] = s.queues[id], msgs[:0]
 		s.mu.Unlock()
-		if queue == nil {
-			if _, _, err := w.write(nil); err != nil {
-				return err
-			}
-			continue
-		}
-		for msgs := *queue; len(msgs) > 0; {
-			count, size, err := w.write(msgs)
+		for rest := msgs; ; {
+			count, size, err := w.write(rest)
 			if err != nil {
 				return err
 			}
-			s.link.sent.addFrame(count, size)
-			s.release(msgs[:count])
-			msgs = msgs[count:]
+			if count > 0 {
+				s.link.sent.addFrame(count, size)
+				s.release(rest[:count])
+			}
+			if rest = rest[count:]; len(rest) == 0 {
+				break
+			}
 		}
-		*queue = (*queue)[:0]
-		s.link.queues.Put(queue)
+		if cap(msgs) > keptQueue && len(msgs) < busyQueue {
+			msgs = nil
+		}
 	}
 	return nil
 }

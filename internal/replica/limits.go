@@ -42,6 +42,10 @@ const (
 	announceDelay = 10 * time.Millisecond // how long a Status waits for a frame to share
 	initPatience  = 50 * time.Millisecond // see instance.NewRB
 
+	// minSpacing keeps a fast network from spending all its time on small heights that
+	// only delay each other.
+	minSpacing = 15 * time.Millisecond
+
 	minGrace   = 10 * time.Millisecond
 	graceSlack = 250 * time.Millisecond
 	// absentAfter is how many blocks in a row without a proposal make a member absent.

@@ -38,7 +38,7 @@ func (p *pace) plausible(elapsed time.Duration) time.Duration {
 }
 
 func (p *pace) nextHeight(pipeline uint64) time.Duration {
-	return p.openedAt + p.quorumTime/time.Duration(pipeline)
+	return p.openedAt + max(p.quorumTime/time.Duration(pipeline), minSpacing)
 }
 
 // FlushPause is how long a driver should let votes gather after it has sent some. Each
