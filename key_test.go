@@ -15,9 +15,13 @@ func TestPrintingRevealsNoKey(t *testing.T) {
 	check(t, cluster.Close())
 	secret, err := hex.DecodeString(key.Export())
 	check(t, err)
+	forms := []string{
+		key.Export(), string(secret),
+		strings.Trim(fmt.Sprintf("%d", secret), "[]"), strings.Trim(fmt.Sprintf("%#v", secret), "[]byte{}"),
+	}
 	for _, verb := range []string{"%v", "%+v", "%#v", "%d", "%x", "%s", "%q"} {
 		printed := fmt.Sprintf(strings.Repeat(verb, 3), key, cluster, cluster.Nodes[0])
-		for _, form := range []string{key.Export(), string(secret), strings.Trim(fmt.Sprint(secret), "[]"), fmt.Sprintf("%#x, %#x, %#x, %#x", secret[0], secret[1], secret[2], secret[3])} {
+		for _, form := range forms {
 			if strings.Contains(printed, form) {
 				t.Errorf("%s prints the key", verb)
 			}

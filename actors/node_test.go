@@ -113,7 +113,8 @@ func TestBallotsCatchAConflict(t *testing.T) {
 func TestNodeDecidesThoughEachKindOfActorPanicsAtEachStep(t *testing.T) {
 	for _, role := range []machine.Role{machine.RB, machine.Binary, machine.BV} {
 		step := 1
-		for ; decidesWithPanics(t, role, step) > 0; step++ {
+		for decidesWithPanics(t, role, step) > 0 {
+			step++
 		}
 		if t.Logf("%v: panicked at steps 1 to %d", role, step-1); step < 4 {
 			t.Errorf("%v: only %d steps were reached", role, step-1)

@@ -79,8 +79,6 @@ func (h *hub) stopIfRetired(ctx actor.Context, t *machine.Task) {
 }
 
 // HandleFailure makes the hub the supervisor strategy of its children.
-//
-//nolint:revive // the signature is protoactor's
 func (h *hub) HandleFailure(_ *actor.ActorSystem, supervisor actor.Supervisor, pid *actor.PID, _ *actor.RestartStatistics, reason, _ any) {
 	failure, ok := reason.(*crash)
 	if !ok || h.node.ctx.Err() != nil {

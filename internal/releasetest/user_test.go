@@ -35,7 +35,7 @@ func newUser(t *testing.T) *user {
 		"GOMODCACHE="+filepath.Join(home, "modules"),
 		"GOPROXY=file://"+ask("go env GOMODCACHE")+"/cache/download,"+ask("go env GOPROXY"),
 		"GOPRIVATE="+path.Dir(module), "GONOPROXY="+path.Dir(module), "GOSUMDB=off", "GOWORK=off",
-		// Trimmed paths let one run of this test use what the last one compiled.
+		// Trimmed paths let this test use what was compiled elsewhere.
 		"GOFLAGS=-modcacherw -trimpath",
 		"GIT_ALLOW_PROTOCOL=file", "GIT_CONFIG_COUNT=1",
 		"GIT_CONFIG_KEY_0=url.file://"+origin+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module,
