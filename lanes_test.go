@@ -27,6 +27,9 @@ func atOnce(t *testing.T, count int, call func(i int) error) {
 
 // broadcastMany has the nodes run manyValues broadcasts of member 0, one by one.
 func broadcastMany(t *testing.T, nodes []*dbft.Node) {
+	if testing.Short() {
+		t.Skip("moves hundreds of megabytes")
+	}
 	ctx := testContext(t)
 	for slot := range uint64(manyValues) {
 		atOnce(t, len(nodes), func(i int) error {
