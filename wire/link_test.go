@@ -66,11 +66,12 @@ func TestAPeerThatDiedSilentlyIsNoticedByAStatelessReset(t *testing.T) {
 		}
 	}
 	a, b := linked(t, network, configs)
+	old := b.session(0)
 	_ = a.Endpoint.(*endpoint).transport.close() // as in a crash, nobody is told
 	close(a.closing)
 	_ = a.Close()
 	a.Endpoint = start(t, network, configs[0]).Endpoint
-	b.session(0).signal(voteStream)
+	old.signal(voteStream) // a heartbeat, unless a packet under way has drawn the reset already
 	if cause := b.next("down").cause; !errors.As(cause, new(*quic.StatelessResetError)) {
 		t.Fatalf("the session ended with %v", cause)
 	}
