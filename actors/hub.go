@@ -27,7 +27,7 @@ type hub struct {
 
 	settling  bool          // a settle is in the mailbox
 	flushBy   time.Duration // 0 if nothing waits to be flushed
-	restUntil time.Duration
+	restUntil time.Duration // no flush before then: see Replica.FlushPause
 	writing   bool
 	credits   []int64 // for each peer, the weight of its frames since the last flush
 	waiters   map[wire.Slot][]*requested

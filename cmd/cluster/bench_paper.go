@@ -29,7 +29,7 @@ one node each. All are simulated in virtual time, with the coin's CPU cost as me
 this machine. A network of up to 16 nodes also runs in real time, over QUIC on loopback
 with injected delays; keep the machine quiet for that.
 
-Prints a summary, and writes results.csv and the plots into DIR. Takes about six minutes.`,
+Prints a summary, and writes results.csv and the plots into DIR. Takes about four minutes.`,
 		Example: `  cluster bench paper --out results
   cluster bench paper --out results --quick
   cluster bench paper --out results --latency my-pings.csv -n 16`,

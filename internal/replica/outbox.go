@@ -38,12 +38,14 @@ func (r *Replica) Flush() *Commit {
 	if r.err != nil {
 		return nil
 	}
-	votes := 0
+	remaining := 0
 	for _, s := range r.unflushed {
-		votes += len(s.unsent)
+		remaining += len(s.unsent)
 	}
 	for _, s := range r.unflushed {
-		votes -= r.flushSlot(s, votes)
+		own := len(s.unsent)
+		r.flushSlot(s, remaining)
+		remaining -= own
 	}
 	clear(r.unflushed)
 	r.unflushed = r.unflushed[:0]
@@ -98,8 +100,8 @@ func (r *Replica) noteOwnVote(s *slot, m *wire.Message) {
 	}
 }
 
-// flushSlot returns how many votes it took, of all those that are to be flushed.
-func (r *Replica) flushSlot(s *slot, all int) int {
+// flushSlot sizes the outboxes for all the remaining votes of this Flush, so that each grows once.
+func (r *Replica) flushSlot(s *slot, remaining int) {
 	// In this order, votes of one kind for many instances travel as a bit set.
 	slices.SortFunc(s.unsent, func(a, b wire.Message) int {
 		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Round, b.Round),
@@ -113,7 +115,7 @@ func (r *Replica) flushSlot(s *slot, all int) int {
 	s.unsent = nil
 	for k := range r.peers {
 		if p := &r.peers[k]; r.inWindowOf(p, s.id) {
-			p.outbox = slices.Grow(p.outbox, all+2) // and a Status and a Vouch
+			p.outbox = slices.Grow(p.outbox, remaining+2) // and a Status and a Vouch
 			for _, m := range s.sent[first:] {
 				if m.Round <= s.reach[k]+RoundWindow {
 					p.outbox = append(p.outbox, m)
@@ -121,7 +123,6 @@ func (r *Replica) flushSlot(s *slot, all int) int {
 			}
 		}
 	}
-	return len(s.sent) - first
 }
 
 // keep remembers an own vote in the form in which it travels.

@@ -18,8 +18,9 @@ type withheld struct {
 // withholds reports whether a member has lately skipped this node with a proposal.
 func (r *Replica) withholds(k int) bool { return r.now < r.peers[k].withheld.until }
 
-// noteInit takes a member's INIT. Its payloads travel in order, so a later one shows
-// that the missing one was not just slow.
+// noteInit takes a member's INIT. Large payloads travel in order, so a later one shows
+// that the missing one was not just slow. A small one can overtake it; that wrong guess
+// costs early fetches for a while, and blames nobody.
 func (w *withheld) noteInit(height uint64, now time.Duration) {
 	if w.missing != 0 && height > w.missing {
 		w.until = now + benchTime
