@@ -7,7 +7,7 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/dbft/dbft/internal/chain"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // Hash is a block's SHA-256 hash. Its text form is 64 hexadecimal digits.

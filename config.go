@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
 

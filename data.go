@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // CreateData makes cfg.Dir the data folder of a new member, so that every start,

@@ -4,8 +4,8 @@ import (
 	"errors"
 
 	"github.com/dbft/dbft/actors"
-	"github.com/dbft/dbft/internal/replica"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // The errors that calls wrap. Test for them with errors.Is.

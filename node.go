@@ -8,7 +8,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft/actors"
-	"github.com/dbft/dbft/internal/chain"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // Node is one running member of a cluster. It is safe for concurrent use.

@@ -7,7 +7,7 @@ import (
 	"math"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
 

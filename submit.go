@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
 )
 
 // MaxTxKeySize is the size of the longest idempotency key.

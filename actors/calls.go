@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
 

@@ -4,8 +4,8 @@ import (
 	"context"
 	"sync"
 
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // cacheSize bounds the latest blocks that followers get without reading the disk.

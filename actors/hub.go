@@ -8,9 +8,9 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
-	"github.com/dbft/dbft/internal/machine"
-	"github.com/dbft/dbft/internal/replica"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
 

@@ -3,8 +3,8 @@ package actors
 import (
 	"context"
 
-	"github.com/dbft/dbft/internal/machine"
-	"github.com/dbft/dbft/internal/replica"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
 

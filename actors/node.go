@@ -21,10 +21,10 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/machine"
-	"github.com/dbft/dbft/internal/replica"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
 

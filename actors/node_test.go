@@ -14,10 +14,10 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/machine"
-	"github.com/dbft/dbft/internal/replica"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
 

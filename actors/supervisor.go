@@ -6,7 +6,7 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
-	"github.com/dbft/dbft/internal/machine"
+	"github.com/dbft/dbft/internal/node/machine"
 )
 
 // maxRestarts is how often a machine may fail on the same events before the node gives up.

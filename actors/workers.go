@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"runtime/debug"
 
-	"github.com/dbft/dbft/internal/chain"
-	"github.com/dbft/dbft/internal/replica"
-	"github.com/dbft/dbft/internal/store"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // each calls do with what arrives on a channel, until that fails or the node stops.

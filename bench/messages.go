@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dbft/dbft/internal/histogram"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/histogram"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // MessagesConfig describes one run of [Messages]. Its zero value runs every case.

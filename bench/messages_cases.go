@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 	"github.com/dbft/dbft/wire"
 )
 

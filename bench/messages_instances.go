@@ -10,7 +10,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // exchange is one kind of instance, run through a node's actor.

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 	"github.com/dbft/dbft/wire"
 )
 

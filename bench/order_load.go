@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/histogram"
+	"github.com/dbft/dbft/internal/lab/histogram"
 )
 
 // orderMeter keeps a run's books: what each client may submit, and what became of it.

@@ -9,7 +9,7 @@ import (
 	"sync"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // Block returns the block on which Faulty+1 nodes agree, and waits for it if it must.

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // The errors that calls wrap, beside dbft.ErrConfig, dbft.ErrTooLarge and dbft.ErrInvalid.

@@ -8,7 +8,7 @@ import (
 	"net/http"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // failures holds each node's last error in one call.

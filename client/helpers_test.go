@@ -13,7 +13,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
-	"github.com/dbft/dbft/internal/httpapi"
+	"github.com/dbft/dbft/internal/service/httpapi"
 	"github.com/dbft/dbft/wire"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // alteredReceipt commits, and then lies about where.

@@ -9,8 +9,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/httpapi/remote"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // A request of this size fits the smallest limit on bodies, even if its keys need escapes.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 // propose starts a binary consensus, and returns the values that were proposed.

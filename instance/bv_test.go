@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 // sweepBV checks each correct member's bin_values, given how many correct members offered each value.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 // machines are one member's machines for one instance, not wired together, so

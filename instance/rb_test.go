@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 func payloadOf(sender int) string { return fmt.Sprint("from ", sender) }

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 	"github.com/dbft/dbft/reduction"
 )
 

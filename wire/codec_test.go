@@ -26,14 +26,14 @@ func randomMessages(random *rand.Rand, count int) []Message {
 	var msgs []Message
 	for len(msgs) < count {
 		m := Message{Kind: kinds[random.IntN(len(kinds))], Slot: Slot{Lane(random.IntN(6)), random.Uint64() >> random.IntN(64)}}
-		if m.Kind.hasRound() {
+		if hasRound(m.Kind) {
 			m.Round, m.Bits = random.IntN(300), instance.Bits(random.IntN(4))
 		}
 		for range 1 + random.IntN(3)*random.IntN(5) { // alike, so that runs form
-			if m.Kind.hasIndex() {
+			if hasIndex(m.Kind) {
 				m.Index = (m.Index + random.IntN(60)) % instance.MaxMembers
 			}
-			if m.Kind.hasDigest() {
+			if hasDigest(m.Kind) {
 				m.Digest = instance.Sum([]byte{byte(random.Uint32())})
 			}
 			if m.Kind.HasPayload() {

@@ -44,18 +44,18 @@ func (d *Decoder) entry() {
 	in := &d.in
 	elements := in.arrayLen()
 	m := Message{Kind: Kind(in.uint("kind", math.MaxUint8))}
-	if !m.Kind.known() || elements != m.Kind.entryLen() {
+	if !known(m.Kind) || elements != entryLen(m.Kind) {
 		in.refuse("kind")
 		return
 	}
 	m.Slot = Slot{Lane: Lane(in.uint("lane", math.MaxUint8)), Number: in.uint("slot", math.MaxUint64)}
-	if m.Kind.hasRound() {
+	if hasRound(m.Kind) {
 		m.Round = int(in.uint("round", math.MaxInt))
 		m.Bits = instance.Bits(in.uint("bits", math.MaxUint8))
 	}
 	first := len(d.msgs)
 	switch {
-	case !m.Kind.hasIndex():
+	case !hasIndex(m.Kind):
 		d.add(&m)
 	case !m.Kind.HasPayload() && in.atBytes():
 		set := in.bytes("bit set", instance.MaxMembers/8)
@@ -75,7 +75,7 @@ func (d *Decoder) entry() {
 		in.refuse("bit set")
 		return
 	}
-	if m.Kind.hasDigest() {
+	if hasDigest(m.Kind) {
 		d.digests(run)
 	}
 	if m.Kind.HasPayload() {

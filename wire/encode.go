@@ -21,22 +21,22 @@ const (
 )
 
 // The optional parts of an entry, in the order in which they travel.
-func (k Kind) hasRound() bool  { return k >= Est && k <= Aux }
-func (k Kind) hasIndex() bool  { return k.IsVote() || k == Part }
-func (k Kind) hasDigest() bool { return k >= Init && k <= Answer || k == Vouch || k.HasPayload() }
+func hasRound(k Kind) bool  { return k >= Est && k <= Aux }
+func hasIndex(k Kind) bool  { return k.IsVote() || k == Part }
+func hasDigest(k Kind) bool { return k >= Init && k <= Answer || k == Vouch || k.HasPayload() }
 
-func (k Kind) known() bool { return k.IsVote() || k >= Status && k <= Retired }
+func known(k Kind) bool { return k.IsVote() || k >= Status && k <= Retired }
 
 // entryLen is the number of elements in an entry of this kind.
-func (k Kind) entryLen() int {
+func entryLen(k Kind) int {
 	n := 3
-	if k.hasRound() {
+	if hasRound(k) {
 		n += 2
 	}
-	if k.hasIndex() {
+	if hasIndex(k) {
 		n++
 	}
-	if k.hasDigest() {
+	if hasDigest(k) {
 		n++
 	}
 	if k.HasPayload() {
@@ -72,7 +72,7 @@ func frameLen(msgs []Message) int {
 	msgs = msgs[:min(len(msgs), maxFrameMessages)]
 	payloads := 0
 	for i := range msgs {
-		size := len(msgs[i].payload())
+		size := len(payloadOf(&msgs[i]))
 		if size > 0 && payloads > 0 && payloads+size > framePayloads {
 			return i
 		}
@@ -101,20 +101,20 @@ func runLen(msgs []Message) int {
 // entry ignores msgpack's errors, which are only its writer's: an appender has none.
 func (e *Encoder) entry(run []Message) {
 	m := &run[0]
-	_ = e.msgpack.EncodeArrayLen(m.Kind.entryLen())
+	_ = e.msgpack.EncodeArrayLen(entryLen(m.Kind))
 	e.uint(uint64(m.Kind))
 	e.uint(uint64(m.Slot.Lane))
 	e.uint(m.Slot.Number)
-	if m.Kind.hasRound() {
+	if hasRound(m.Kind) {
 		e.uint(uint64(m.Round))
 		e.uint(uint64(m.Bits))
 	}
 	if len(run) > 1 {
 		e.bitSet(run)
-	} else if m.Kind.hasIndex() {
+	} else if hasIndex(m.Kind) {
 		e.uint(uint64(m.Index))
 	}
-	if m.Kind.hasDigest() {
+	if hasDigest(m.Kind) {
 		_ = e.msgpack.EncodeBytesLen(len(run) * len(m.Digest))
 		e.out = slices.Grow(e.out, len(run)*len(m.Digest)+macSize)
 		for i := range run {

@@ -41,7 +41,7 @@ func (w *frameWriter) write(msgs []Message) (count, size int, err error) {
 	w.buf = append(w.buf, sum[:]...)
 	size = len(w.buf)
 	for i := range count {
-		payload := msgs[i].payload()
+		payload := payloadOf(&msgs[i])
 		size += len(payload)
 		if len(payload) <= copiedPayload {
 			w.buf = append(w.buf, payload...)

@@ -26,7 +26,7 @@ func TestEachStreamDeliversEverythingInOrder(t *testing.T) {
 		for len(got) < len(sent) {
 			got = append(got, b.next("receive").msgs...)
 		}
-		byStream := func(x, y Message) int { return int(x.stream()) - int(y.stream()) }
+		byStream := func(x, y Message) int { return int(streamOf(&x)) - int(streamOf(&y)) }
 		slices.SortStableFunc(sent, byStream)
 		slices.SortStableFunc(got, byStream)
 		if !reflect.DeepEqual(got, sent) {

@@ -1,108 +1,67 @@
 package wire
 
 import (
-	"fmt"
-
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
 )
 
-// Lane is one of a cluster's independent sequences of agreements.
-type Lane uint8
+type (
+	// Message is what one member tells another: a Kind and a Slot and, as far as that
+	// Kind uses them, Index, Round, Bits, Digest and Payload. Index is the member whose
+	// proposal it is about. The Digest of a Payload is set by the sender and checked at
+	// the other end. A Payload is shared, and never changed.
+	Message = message.Message
+	// Kind is the type of a [Message]. IsVote tells whether it is for a state machine, and
+	// HasPayload whether the Payload travels.
+	Kind = message.Kind
+	// Slot names one agreement, by its Lane and its Number.
+	Slot = message.Slot
+	// Lane is one of a cluster's independent sequences of agreements.
+	Lane = message.Lane
+)
 
 // The lanes. The log numbers its own slots, the heights; in the other lanes the
 // application does.
 const (
-	LaneLog    Lane = iota // one block per slot
-	LaneQuorum             // one value per slot, by reduction.Quorum
-	LaneFirst              // one value per slot, by reduction.First
-	LaneBit                // one binary consensus per slot, at Index 0
-	LaneRB                 // one reliable broadcast per slot and member
-	LaneBV                 // one BV-broadcast per slot, at Index 0 and Round 1
+	LaneLog    = message.LaneLog    // one block per slot
+	LaneQuorum = message.LaneQuorum // one value per slot, by reduction.Quorum
+	LaneFirst  = message.LaneFirst  // one value per slot, by reduction.First
+	LaneBit    = message.LaneBit    // one binary consensus per slot
+	LaneRB     = message.LaneRB     // one reliable broadcast per slot and member
+	LaneBV     = message.LaneBV     // one BV-broadcast per slot
 )
-
-func (l Lane) String() string {
-	if l > LaneBV {
-		return fmt.Sprintf("Lane(%d)", uint8(l))
-	}
-	return [...]string{"log", "quorum", "first", "bit", "rb", "bv"}[l]
-}
-
-// Slot names one agreement.
-type Slot struct {
-	Lane   Lane
-	Number uint64
-}
-
-func (s Slot) String() string { return fmt.Sprintf("%v/%d", s.Lane, s.Number) }
-
-// Kind is the type of a [Message].
-type Kind uint8
 
 // The votes, which have the fields of their instance.Kind, a Slot and an Index.
 const (
-	Init   = Kind(instance.Init)
-	Echo   = Kind(instance.Echo)
-	Ready  = Kind(instance.Ready)
-	Fetch  = Kind(instance.Fetch)
-	Answer = Kind(instance.Answer)
-	Est    = Kind(instance.Est)
-	Coord  = Kind(instance.Coord)
-	Aux    = Kind(instance.Aux)
+	Init   = message.Init
+	Echo   = message.Echo
+	Ready  = message.Ready
+	Fetch  = message.Fetch
+	Answer = message.Answer
+	Est    = message.Est
+	Coord  = message.Coord
+	Aux    = message.Aux
 )
 
-// The messages between nodes as a whole. Each has a Slot.
+// The messages between nodes as a whole. docs/wire.md says what each means.
 const (
-	Status   Kind = iota + 16 // the sender has committed up to this height
-	Starving                  // a Status whose sender's batches keep being left out
-	Vouch                     // the sender's block at this height has the hash Digest
-	GetBlock                  // asks for the Header and the Parts of this height
-	Header                    // a block's header as Payload; its Digest is the block's hash
-	Part                      // the block's batch number Index as Payload, and its Digest
-	Join                      // the sender takes part in this slot and wants the votes for it
-	Retired                   // the sender has forgotten this slot and takes no part in it
+	Status   = message.Status
+	Starving = message.Starving
+	Vouch    = message.Vouch
+	GetBlock = message.GetBlock
+	Header   = message.Header
+	Part     = message.Part
+	Join     = message.Join
+	Retired  = message.Retired
 )
 
-// IsVote reports whether messages of this kind belong to one instance's machine.
-func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
-
-// HasPayload reports whether messages of this kind travel with their Payload.
-func (k Kind) HasPayload() bool { return k == Init || k == Answer || k == Header || k == Part }
-
-func (k Kind) String() string {
-	if k < Status || k > Retired {
-		return instance.Kind(k).String()
-	}
-	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED"}[k-Status]
-}
-
-// Message is what one member tells another. Fields that its Kind does not use
-// do not travel.
-type Message struct {
-	Kind Kind
-	Bits instance.Bits
-	Slot Slot
-	// Index is the instance within the slot: the member whose proposal it is about.
-	Index int
-	Round int
-	// Digest, beside a Payload, is set by the sender, which has hashed it before,
-	// and checked against the received bytes at the other end.
-	Digest instance.Digest
-	// Payload is shared, and never changed.
-	Payload []byte
-}
-
-// VoteMessage addresses a vote to an instance.
+// VoteMessage addresses a vote to an instance. Message.Vote gives it back.
 func VoteMessage(slot Slot, index int, v instance.Vote) Message {
-	return Message{Kind: Kind(v.Kind), Bits: v.Bits, Slot: slot, Index: index, Round: v.Round, Digest: v.Digest, Payload: v.Payload}
+	return message.OfVote(slot, index, v)
 }
 
-// Vote returns the vote in a message whose Kind.IsVote.
-func (m *Message) Vote() instance.Vote {
-	return instance.Vote{Kind: instance.Kind(m.Kind), Bits: m.Bits, Round: m.Round, Digest: m.Digest, Payload: m.Payload}
-}
-
-// payload is the part of Payload that travels.
-func (m *Message) payload() []byte {
+// payloadOf returns the part of a message's Payload that travels.
+func payloadOf(m *Message) []byte {
 	if !m.Kind.HasPayload() {
 		return nil
 	}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"log/slog"
 	"time"
+
+	"github.com/dbft/dbft/internal/message"
 )
 
 // Network connects the members of a cluster.
@@ -75,9 +77,9 @@ type Stats struct {
 var (
 	// ErrBadFrame means that an authenticated peer sent a frame with a wrong MAC,
 	// a wrong form or a size over the limit.
-	ErrBadFrame = errors.New("bad frame")
+	ErrBadFrame = message.ErrBadFrame
 	// ErrBacklog means that the peer did not read what it was sent.
-	ErrBacklog = errors.New("peer is not reading")
+	ErrBacklog = message.ErrBacklog
 	// ErrWrongKey means that the other end does not hold the member's private key.
 	ErrWrongKey = errors.New("wrong key")
 	// ErrMismatch means that the other end has another wire version or cluster.

@@ -26,7 +26,7 @@ const (
 	keptQueue, busyQueue = 32, 512
 )
 
-func (m *Message) stream() stream {
+func streamOf(m *Message) stream {
 	if !m.Kind.HasPayload() || m.Kind == Init && len(m.Payload) <= smallInit {
 		return voteStream
 	}
@@ -34,7 +34,7 @@ func (m *Message) stream() stream {
 }
 
 // weight is the memory that a queued message holds.
-func (m *Message) weight() int { return int(unsafe.Sizeof(*m)) + len(m.payload()) }
+func weightOf(m *Message) int { return int(unsafe.Sizeof(*m)) + len(payloadOf(m)) }
 
 // session carries frames over one authenticated connection.
 type session struct {
@@ -113,8 +113,8 @@ func (s *session) send(msgs []Message) {
 		return
 	}
 	for i := range msgs {
-		m, id := &msgs[i], msgs[i].stream()
-		if s.backlog += m.weight(); s.backlog > s.link.cfg.MaxBacklog {
+		m, id := &msgs[i], streamOf(&msgs[i])
+		if s.backlog += weightOf(m); s.backlog > s.link.cfg.MaxBacklog {
 			s.end(ErrBacklog)
 			return
 		}
@@ -168,7 +168,7 @@ func (s *session) writeFrames(w *frameWriter, id stream) error {
 func (s *session) release(written []Message) {
 	weight := 0
 	for i := range written {
-		weight += written[i].weight()
+		weight += weightOf(&written[i])
 		written[i].Payload = nil
 	}
 	s.mu.Lock()

@@ -6,8 +6,8 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/latency"
 )
 
 // The tests in this file check the reasons that docs/experiments.md gives for its

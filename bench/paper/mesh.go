@@ -10,7 +10,7 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/latency"
 	"github.com/dbft/dbft/wire"
 )
 

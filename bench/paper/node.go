@@ -7,7 +7,7 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/lab/faulty"
 )
 
 // maxRound ends a trial that goes on and on. Psync's timers work from round t+1, which

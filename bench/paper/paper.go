@@ -11,8 +11,8 @@ import (
 	"sync"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/latency"
 	"github.com/dbft/dbft/wire"
 )
 

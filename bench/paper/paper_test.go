@@ -10,8 +10,8 @@ import (
 
 	"go.uber.org/goleak"
 
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/latency"
 	"github.com/dbft/dbft/wire"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"gonum.org/v1/plot"
 
-	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/lab/faulty"
 )
 
 var behaviorTicks = []plot.Tick{

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/lab/faulty"
 )
 
 // Results is what [Run] measured.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/latency"
 )
 
 // jitter is the share by which a message's delay may differ from its link's, either way.

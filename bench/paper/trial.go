@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/wire"
 )
 

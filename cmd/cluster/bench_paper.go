@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft/bench/paper"
-	"github.com/dbft/dbft/internal/latency"
+	"github.com/dbft/dbft/internal/lab/latency"
 )
 
 func newBenchPaperCommand() *cobra.Command {

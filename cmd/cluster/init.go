@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 const defaultPort, maxPort = 7400, 65535

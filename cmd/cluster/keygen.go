@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 func newKeygenCommand() *cobra.Command {

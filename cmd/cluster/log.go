@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/daemon"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/daemon"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // blockSource is a folder or a running node.

@@ -16,9 +16,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft/internal/clusterfile"
-	"github.com/dbft/dbft/internal/httpapi/remote"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // remoteOptions are the flags of the commands that talk to running nodes.

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 type runOptions struct {

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/histogram"
+	"github.com/dbft/dbft/internal/lab/histogram"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // nodeLogs holds a file for each correct node's own log. It is empty without --logs.

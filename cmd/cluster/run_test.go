@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // goAPIFile returns the path and the content of a large, real text file.

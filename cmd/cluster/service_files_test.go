@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 func (s *service) initAlone() { s.run("init", s.dir, "-n", "1", "--base-port", strconv.Itoa(s.port)) }

@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dbft/dbft/internal/clusterfile"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // service is the folder of a cluster whose nodes run as real processes.

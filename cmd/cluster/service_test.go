@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/dbft/dbft/internal/clusterfile"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 func TestUpServesAndContinuesItsChain(t *testing.T) {

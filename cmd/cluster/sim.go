@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/sim"
-	"github.com/dbft/dbft/internal/trace"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/sim"
+	"github.com/dbft/dbft/internal/lab/trace"
 )
 
 // simGCPercent spares a sweep, whose heap is tiny and all garbage, most collections.

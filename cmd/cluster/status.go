@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft/internal/clusterfile"
-	"github.com/dbft/dbft/internal/daemon"
-	"github.com/dbft/dbft/internal/httpapi/remote"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/daemon"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 func newStatusCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 type submitOptions struct {

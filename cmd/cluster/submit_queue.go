@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // lineQueue gathers the next request's lines while the last request commits.

@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/faulty"
-	"github.com/dbft/dbft/internal/latency"
-	"github.com/dbft/dbft/internal/testbed"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/latency"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // addTestbedFlags adds the flags of the commands that run a cluster in this process.

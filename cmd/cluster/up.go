@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft/internal/clusterfile"
-	"github.com/dbft/dbft/internal/daemon"
+	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/daemon"
 )
 
 type upOptions struct {

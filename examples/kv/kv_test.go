@@ -14,7 +14,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/faulty"
+	"github.com/dbft/dbft/internal/lab/faulty"
 )
 
 var (

@@ -6,7 +6,7 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/bare"
+	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 // play runs the baseline against the liars and the schedules that Psync is tested with.

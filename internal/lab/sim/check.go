@@ -1,0 +1,265 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+)
+
+// Property is something that holds for the correct members in every run.
+type Property string
+
+// The properties. The last two are due only once the network is timely.
+const (
+	Agreement    Property = "agreement"
+	Validity     Property = "validity"
+	Unanimity    Property = "unanimity"
+	HashChain    Property = "hash chain"
+	ExactlyOnce  Property = "exactly once"
+	Order        Property = "order per node"
+	Receipts     Property = "true receipts"
+	Durability   Property = "durability"
+	NoConflict   Property = "no conflicting vote"
+	NoFalseBlame Property = "no false blame"
+	BoundedState Property = "bounded state"
+	NoFailure    Property = "no failure"
+	Termination  Property = "termination"
+	Rest         Property = "rest"
+)
+
+// Violation is a property that failed.
+type Violation struct {
+	Property Property
+	At       time.Duration
+	Detail   string
+}
+
+func (v *Violation) Error() string {
+	return fmt.Sprintf("%s violated at %v: %s", v.Property, v.At.Round(time.Microsecond), v.Detail)
+}
+
+// checker watches the correct members. It shares no logic with the replicas.
+type checker struct {
+	*Scenario
+	now       *time.Duration
+	violation *Violation
+	members   []watched
+	log       ledger
+
+	decision  *string
+	decidedAt time.Duration // by the last member to decide
+
+	highestRound, untimelyRound int
+}
+
+// watched is what the checker knows of one correct member.
+type watched struct {
+	votes   map[ballot]choice
+	reach   int // its highest round with an AUX
+	decided bool
+	account
+}
+
+// ballot is a place in which a member has one vote.
+type ballot struct {
+	number       uint64
+	index, round uint16
+	lane, kind   uint16
+}
+
+type choice struct {
+	bits   instance.Bits
+	digest instance.Digest
+}
+
+func newChecker(s *Scenario, now *time.Duration) *checker {
+	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members))}
+	c.log.places = make(map[string]place)
+	for k := range c.members {
+		c.members[k].votes = make(map[ballot]choice)
+	}
+	return c
+}
+
+func (c *checker) fail(p Property, format string, args ...any) {
+	if c.violation == nil {
+		c.violation = &Violation{p, *c.now, fmt.Sprintf(format, args...)}
+	}
+}
+
+// commit takes all that a member shows to the world.
+func (c *checker) commit(member int, commit *replica.Commit) {
+	var checked []message.Message
+	for _, msgs := range commit.Sends {
+		for i := range msgs {
+			// Most peers get the same messages, and a comparison is cheaper than a look-up.
+			if i >= len(checked) || !sameVote(&msgs[i], &checked[i]) {
+				c.sent(member, &msgs[i])
+			}
+		}
+		if len(msgs) > 0 {
+			checked = msgs
+		}
+	}
+	for _, f := range commit.Faults {
+		c.blamed(member, f)
+	}
+	for _, b := range commit.Group.Blocks {
+		c.block(member, b)
+	}
+	for _, result := range commit.Results {
+		if result.Err != nil {
+			c.fail(NoFailure, "node %d: %v", member, result.Err)
+		}
+		c.decided(member, decision(result))
+	}
+}
+
+func sameVote(a, b *message.Message) bool {
+	return a.Kind == b.Kind && a.Index == b.Index && a.Slot == b.Slot && a.Round == b.Round && a.Bits == b.Bits && a.Digest == b.Digest
+}
+
+// sent checks a message against all that the member has sent in any of its lives.
+// An EST conflicts with nothing: a member may send both.
+func (c *checker) sent(member int, m *message.Message) {
+	switch m.Kind {
+	case message.Init, message.Echo, message.Ready, message.Coord, message.Aux, message.Vouch:
+	default:
+		return
+	}
+	votes := c.members[member].votes
+	b := ballot{m.Slot.Number, uint16(m.Index), uint16(m.Round), uint16(m.Slot.Lane), uint16(m.Kind)}
+	now := choice{m.Bits, m.Digest}
+	if before, ok := votes[b]; !ok {
+		votes[b] = now
+	} else if before != now {
+		c.fail(NoConflict, "node %d sent two different %v for instance %d of %v, round %d", member, m.Kind, m.Index, m.Slot, m.Round)
+	}
+}
+
+func (c *checker) blamed(member int, f instance.Fault) {
+	if c.isCorrect(f.Member) {
+		c.fail(NoFalseBlame, "node %d blames node %d, which is correct, for %s", member, f.Member, f.Kind)
+	}
+}
+
+// ran follows the rounds, by the machines that a member runs.
+func (c *checker) ran(member int, t *machine.Task) {
+	w := &c.members[member]
+	if t.Round > w.reach+replica.RoundWindow {
+		c.fail(BoundedState, "node %d runs %v, though it has not passed round %d", member, t.Address, w.reach)
+	}
+	for i := range t.Output.Sends {
+		if vote := &t.Output.Sends[i].Vote; vote.Kind == instance.Aux {
+			w.reach = max(w.reach, vote.Round)
+		}
+	}
+	c.highestRound = max(c.highestRound, w.reach)
+	if *c.now < c.Timely {
+		c.untimelyRound = c.highestRound
+	} else if c.highestRound > c.untimelyRound+c.spareRounds() {
+		c.fail(Termination, "%v at node %d has gone through %d rounds in a timely network", t.Address, member, c.spareRounds())
+	}
+}
+
+// state checks the size of a replica, and the faults that its commits left out.
+func (c *checker) state(member int, st replica.Status) {
+	slots := 3 * c.Pipeline // W heights that are not yet retired, and 2W ahead
+	if c.Protocol != Log {
+		slots++
+	}
+	// Each RB has a timer for each holder at most, and each round of a binary consensus two.
+	n := len(c.Members)
+	timers := st.Slots * (1 + n*(n+2*(c.members[member].reach+1)))
+	if st.Slots > slots || st.Timers > timers || st.Wanted > replica.VouchWindow || st.Backlog < 0 {
+		c.fail(BoundedState, "node %d holds %d slots, %d timers, %d wanted blocks and %d bytes of events",
+			member, st.Slots, st.Timers, st.Wanted, st.Backlog)
+	}
+	for k, peer := range st.Peers {
+		if len(peer.Faults) > 0 {
+			c.blamed(member, instance.Fault{Member: k, Kind: "some fault"})
+		}
+	}
+}
+
+// atRest checks a replica once nothing is left to happen.
+func (c *checker) atRest(member int, st replica.Status) {
+	c.state(member, st)
+	if st.Backlog != 0 || c.Protocol == Log && (st.Slots+st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.blocks))) {
+		c.fail(Rest, "node %d rests at height %d of %d, with %d slots, %d wanted blocks, %d transactions and %d bytes of events",
+			member, st.Height, len(c.log.blocks), st.Slots, st.Wanted, st.PoolTxs, st.Backlog)
+	}
+}
+
+// decided checks the result of a protocol other than the log.
+func (c *checker) decided(member int, value string) {
+	c.members[member].decided, c.decidedAt = true, *c.now
+	if c.decision != nil {
+		if *c.decision != value {
+			c.fail(Agreement, "node %d decided %q, and %q was decided before", member, value, *c.decision)
+		}
+		return
+	}
+	c.decision = &value
+
+	var proposed []string // by correct members
+	for _, in := range c.Inputs {
+		if c.isCorrect(in.Member) {
+			proposed = append(proposed, in.Values[0])
+		}
+	}
+	foreign := !slices.Contains(proposed, value)
+	switch {
+	case !isValid([]byte(value)):
+		c.fail(Validity, "node %d decided the invalid %q", member, value)
+	case foreign && (c.Protocol == Binary || len(proposed) == len(c.Members)):
+		c.fail(Validity, "node %d decided %q, which no correct node proposed", member, value)
+	case foreign && c.Protocol == Quorum && len(slices.Compact(proposed)) == 1:
+		c.fail(Unanimity, "node %d decided %q, though all correct nodes proposed %q", member, value, proposed[0])
+	}
+}
+
+// isSatisfied reports whether the correct members have done all that they were asked.
+func (c *checker) isSatisfied() bool { return c.laggard() < 0 }
+
+// laggard returns a correct member that has work left, or −1.
+func (c *checker) laggard() int {
+	for k := range c.members {
+		w := &c.members[k]
+		if c.isCorrect(k) && (w.down || c.Protocol != Log && !w.decided || w.unanswered > 0 || w.height < c.log.needed) {
+			return k
+		}
+	}
+	return -1
+}
+
+// missing says why the checker is not satisfied.
+func (c *checker) missing() string {
+	switch k := c.laggard(); {
+	case k < 0:
+		return "the scenario has not been played to its end"
+	case c.Protocol != Log:
+		return fmt.Sprintf("node %d has not decided", k)
+	default:
+		w := &c.members[k]
+		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts", k, w.height, c.log.needed, w.unanswered)
+	}
+}
+
+// doneAt returns when the last correct member had the result of an input.
+func (c *checker) doneAt(in Input) (at time.Duration) {
+	if c.Protocol != Log {
+		return c.decidedAt
+	}
+	for _, tx := range in.Values {
+		if p, ok := c.log.places[tx]; ok {
+			at = max(at, c.log.blocks[p.height-1].lastCommitted)
+		}
+	}
+	return at
+}

@@ -1,0 +1,155 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// ledger is the one chain that all correct members must hold a prefix of.
+type ledger struct {
+	blocks []ledgerBlock
+	places map[string]place // of each transaction
+	needed uint64           // the last height with a transaction that a correct member accepted
+}
+
+type ledgerBlock struct {
+	hash          chain.Hash
+	lastCommitted time.Duration
+}
+
+type place struct {
+	height uint64
+	index  int
+}
+
+// account is a member's standing in the log.
+type account struct {
+	height     uint64
+	down       bool
+	life       int
+	pending    []pendingTx // accepted, and not yet in the ledger
+	unanswered int         // transactions of this life without a receipt
+}
+
+type pendingTx struct {
+	tx   string
+	life int
+}
+
+func (c *checker) accepted(member int, txs []string) {
+	w := &c.members[member]
+	w.unanswered += len(txs)
+	for _, tx := range txs {
+		w.pending = append(w.pending, pendingTx{tx, w.life})
+	}
+}
+
+// died excuses a member from the transactions that have no receipt yet.
+func (c *checker) died(member int, withDisk bool) {
+	w := &c.members[member]
+	w.down, w.decided, w.unanswered = true, false, 0
+	w.life++
+	if withDisk {
+		w.height = 0
+	}
+}
+
+// started checks that a member still holds the blocks that it has shown. It may hold more.
+func (c *checker) started(member int, st store.Reader) {
+	w := &c.members[member]
+	w.down = false
+	if st.Height() < w.height {
+		c.fail(Durability, "node %d had committed height %d, and restarts at %d", member, w.height, st.Height())
+	}
+	w.height -= min(w.height, 1) // read the last one again
+	for h := w.height + 1; h <= st.Height(); h++ {
+		b, err := st.Block(h)
+		if err != nil {
+			c.fail(Durability, "node %d: %v", member, err)
+			return
+		}
+		c.block(member, b)
+	}
+}
+
+func (c *checker) block(member int, b *chain.Block) {
+	w, l := &c.members[member], &c.log
+	if b.Height != w.height+1 {
+		c.fail(HashChain, "node %d commits height %d after %d", member, b.Height, w.height)
+		return
+	}
+	parent := identity
+	if w.height > 0 {
+		parent = l.blocks[w.height-1].hash
+	}
+	if w.height++; w.height > uint64(len(l.blocks)) {
+		l.blocks = append(l.blocks, ledgerBlock{hash: b.Hash})
+		c.transactions(b)
+	}
+	first := &l.blocks[b.Height-1]
+	first.lastCommitted = *c.now
+	if b.Hash != first.hash {
+		c.fail(Agreement, "node %d commits #%.6s at height %d, and another #%.6s", member, b.Hash, b.Height, first.hash)
+	}
+	if err := b.Verify(parent); err != nil {
+		c.fail(HashChain, "node %d: %v", member, err)
+	}
+}
+
+// transactions enters a new block's transactions into the ledger.
+func (c *checker) transactions(b *chain.Block) {
+	index := 0
+	for i, batch := range b.Batches {
+		part := &b.Parts[i]
+		correct := c.isCorrect(part.Proposer)
+		for j := range batch.Len() {
+			tx := string(batch.Tx(j))
+			_, repeated := c.log.places[tx]
+			switch {
+			case !isValid(batch.Tx(j)):
+				c.fail(Validity, "block %d holds the invalid %q", b.Height, tx)
+			case part.Omits(j) && (!repeated || !isKeyed(tx)):
+				c.fail(ExactlyOnce, "block %d omits %q, which is no keyed repeat", b.Height, tx)
+			case part.Omits(j):
+			case repeated && (correct || isKeyed(tx)):
+				c.fail(ExactlyOnce, "block %d holds %q again", b.Height, tx)
+			default:
+				c.log.places[tx] = place{b.Height, index}
+				index++
+			}
+			if correct {
+				c.log.needed = b.Height
+				c.inTurn(part.Proposer, tx)
+			}
+		}
+	}
+}
+
+// inTurn checks that a transaction is the next of its member's. A crash may lose
+// the last ones that the member had accepted, but only for good.
+func (c *checker) inTurn(member int, tx string) {
+	w := &c.members[member]
+	i := slices.IndexFunc(w.pending, func(p pendingTx) bool { return p.tx == tx })
+	switch {
+	case i < 0:
+		c.fail(Validity, "%q commits as node %d's, which has no such transaction outstanding", tx, member)
+		return
+	case i > 0 && w.pending[i-1].life == w.pending[i].life:
+		c.fail(Order, "node %d's %q commits before its %q", member, tx, w.pending[i-1].tx)
+	}
+	w.pending = w.pending[i+1:]
+}
+
+func (c *checker) receipts(member int, txs []string, positions []chain.Position) {
+	w := &c.members[member]
+	w.unanswered -= len(txs)
+	for i, tx := range txs {
+		p, ok := c.log.places[tx]
+		if !ok || p.height > w.height || positions[i] != (chain.Position{Height: p.height, Index: p.index, Block: c.log.blocks[p.height-1].hash}) {
+			c.fail(Receipts, "node %d's receipt puts %q at height %d, index %d, where it is not", member, tx, positions[i].Height, positions[i].Index)
+		}
+	}
+}

@@ -1,0 +1,134 @@
+package sim
+
+import (
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// forger makes chains of any content, in which member 1 proposes.
+type forger struct{ *chain.State }
+
+func newForger() forger { return forger{chain.NewState(4, identity, keyHorizon)} }
+
+func (f forger) block(key string, txs ...string) *chain.Block {
+	var entries []byte
+	for _, tx := range txs {
+		entries = chain.AppendTx(entries, key, []byte(tx))
+	}
+	payload := chain.EncodeBatch(chain.Preamble{First: f.Next(1)}, len(txs), entries)
+	batch, _ := chain.ParseBatch(payload, instance.Sum(payload))
+	return f.Build([]*chain.Batch{1: batch, 3: nil})
+}
+
+func blockOf(txs ...string) *chain.Block { return newForger().block("", txs...) }
+
+func sending(msgs ...message.Message) *replica.Commit {
+	return &replica.Commit{Sends: [][]message.Message{msgs[:1], msgs[len(msgs)-1:]}}
+}
+
+func TestEachCheckCanFail(t *testing.T) {
+	aux := func(bits instance.Bits) message.Message {
+		return message.Message{Kind: message.Aux, Round: 1, Bits: bits}
+	}
+	zero, one := aux(instance.OnlyZero), aux(instance.OnlyOne)
+	for _, c := range []struct {
+		name     string
+		protocol Protocol
+		want     Property
+		events   func(c *checker)
+	}{
+		{"two decisions", First, Agreement, func(c *checker) { c.decided(1, "1"); c.decided(2, "0") }},
+		{"an invalid value", First, Validity, func(c *checker) { c.decided(1, "!0") }},
+		{"a faulty member's bit", Binary, Validity, func(c *checker) { c.decided(1, "0") }},
+		{"a faulty member's value", Quorum, Unanimity, func(c *checker) { c.decided(1, "0") }},
+		{"the same by the paper's rule", First, "", func(c *checker) { c.decided(1, "0") }},
+		{"an error for a result", First, NoFailure, func(c *checker) {
+			c.commit(1, &replica.Commit{Results: []replica.Result{{Err: errors.New("busy")}}})
+		}},
+
+		{"a true log", Log, "", func(c *checker) { c.block(1, blockOf("a", "b")); c.block(2, blockOf("a", "b")) }},
+		{"a fork", Log, Agreement, func(c *checker) { c.block(1, blockOf("a")); c.block(2, blockOf("a", "b")) }},
+		{"a height twice", Log, HashChain, func(c *checker) { c.block(1, blockOf("a")); c.block(1, blockOf("a")) }},
+		{"a wrong parent", Log, HashChain, func(c *checker) {
+			other := newForger()
+			other.block("")
+			c.block(1, blockOf("a"))
+			c.block(1, other.block("", "b"))
+		}},
+		{"a transaction twice", Log, ExactlyOnce, func(c *checker) { c.block(1, blockOf("a", "a")) }},
+		{"a transaction omitted", Log, ExactlyOnce, func(c *checker) { c.block(1, newForger().block("key", "a", "a")) }},
+		{"a transaction overtaken", Log, Order, func(c *checker) { c.block(1, blockOf("b")) }},
+		{"a transaction lost in a crash", Log, "", func(c *checker) {
+			c.died(1, false)
+			c.accepted(1, []string{"c"})
+			c.block(1, blockOf("a", "c"))
+		}},
+		{"an invented transaction", Log, Validity, func(c *checker) { c.block(1, blockOf("c")) }},
+		{"an invalid transaction", Log, Validity, func(c *checker) { c.accepted(1, []string{"!c"}); c.block(1, blockOf("a", "b", "!c")) }},
+		{"a wrong receipt", Log, Receipts, func(c *checker) {
+			b := blockOf("a", "b")
+			c.block(1, b)
+			c.receipts(1, []string{"b"}, []chain.Position{{Height: 1, Index: 0, Block: b.Hash}})
+		}},
+		{"a block lost in a crash", Log, Durability, func(c *checker) {
+			c.block(1, blockOf("a"))
+			c.died(1, false)
+			c.started(1, store.NewMemory(1))
+		}},
+
+		{"a vote repeated", Log, "", func(c *checker) { c.commit(1, sending(one)); c.commit(1, sending(one)) }},
+		{"two votes to two peers", Log, NoConflict, func(c *checker) { c.commit(1, sending(one, zero)) }},
+		{"two votes in two lives", Log, NoConflict, func(c *checker) {
+			c.commit(1, sending(one))
+			c.died(1, true)
+			c.commit(1, sending(zero))
+		}},
+		{"a faulty member blamed", Log, "", func(c *checker) { c.commit(1, &replica.Commit{Faults: []instance.Fault{{Member: 0}}}) }},
+		{"a correct member blamed", Log, NoFalseBlame, func(c *checker) { c.commit(1, &replica.Commit{Faults: []instance.Fault{{Member: 2}}}) }},
+		{"too many heights", Log, BoundedState, func(c *checker) { c.state(1, replica.Status{Slots: 100}) }},
+		{"a far round", Log, BoundedState, func(c *checker) { c.ran(1, &machine.Task{Address: machine.Address{Round: 100}}) }},
+		{"a height never retired", Log, Rest, func(c *checker) { c.atRest(1, replica.Status{Slots: 1}) }},
+	} {
+		s := oneValue(c.protocol, faulty.Flip, "0", "1", "1", "1")
+		check := newChecker(s, new(time.Duration))
+		check.accepted(1, []string{"a", "b"})
+		c.events(check)
+		var got Property
+		if check.violation != nil {
+			got = check.violation.Property
+		}
+		if got != c.want {
+			t.Errorf("%s: got %v, want a violation of %q", c.name, check.violation, c.want)
+		}
+	}
+}
+
+func TestOneMuteMemberTooManyViolatesTermination(t *testing.T) {
+	value := oneValue(Quorum, faulty.Mute, "a", "b", "c", "d")
+	value.Members[1] = faulty.Mute
+	for _, s := range []*Scenario{value, calmLog(4, 2, faulty.Mute).feed(0, ms, ms, 3)} {
+		if v := Run(t.Context(), s, nil).Violation; v == nil || v.Property != Termination {
+			t.Errorf("%v: %v", s, v)
+		}
+	}
+}
+
+func TestOneEquivocatorTooManyViolatesAgreement(t *testing.T) {
+	s := oneValue(First, faulty.Equivocate, "a", "b", "c", "d")
+	s.Members[1], s.Schedule = faulty.Equivocate, Random
+	for s.Seed = range uint64(200) {
+		if v := Run(t.Context(), s, nil).Violation; v != nil && v.Property == Agreement {
+			return
+		}
+	}
+	t.Error("no seed forks the cluster")
+}

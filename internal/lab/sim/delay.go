@@ -1,0 +1,126 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/dbft/dbft/internal/message"
+)
+
+// A link keeps the order within each of its streams.
+const (
+	voteStream = iota
+	payloadStream
+	streams
+)
+
+// weather is how one run's network treats messages.
+type weather struct {
+	// largeInits puts INITs on the stream of the other payloads, as large ones travel.
+	largeInits bool
+	// Until the network is timely, one frame or vote in so many is held up.
+	holdOneIn int
+	// Unless it is 0, faulty members leave out one vote in so many.
+	omitOneIn int
+}
+
+func (net *network) chooseWeather() {
+	if net.isOrderly() {
+		return
+	}
+	net.weather = weather{largeInits: net.dice.oneIn(2), holdOneIn: pick(net.dice, 3, 8, 32)}
+	if net.Schedule != Adversarial {
+		return
+	}
+	net.weather.omitOneIn = pick(net.dice, 0, 0, 4, 16)
+	starveOneIn := pick(net.dice, 3, 6, 24)
+	for from := range net.links {
+		for to := range net.links {
+			net.links[from][to].starved = net.dice.oneIn(starveOneIn)
+		}
+	}
+}
+
+// transmit decides when each of the messages arrives.
+func (net *network) transmit(from, to int, msgs []message.Message) {
+	l := &net.links[from][to]
+	base := max(net.now, l.stalledUntil)
+	if net.Far.Has(from) != net.Far.Has(to) {
+		base += net.Distance
+	}
+	switch {
+	case net.plotter != nil:
+		net.plotter.transmit(from, to, msgs)
+		return
+	case net.Schedule == Lockstep:
+		net.launch(from, to, msgs, base+net.Delay)
+		return
+	case net.Schedule == Adversarial:
+		if l.starved && net.isCorrect(from) {
+			base = max(base, net.Timely)
+		}
+		msgs = net.scatter(from, to, net.omit(from, to, msgs), base)
+	}
+	payloads, votes := split(msgs, func(m *message.Message) bool {
+		return m.Kind.HasPayload() && (m.Kind != message.Init || net.weather.largeInits)
+	})
+	for stream, msgs := range [streams][]message.Message{voteStream: votes, payloadStream: payloads} {
+		if len(msgs) > 0 {
+			arrival := base + net.dice.upTo(net.Delay)
+			if net.holds() {
+				arrival = net.heldUntil(arrival)
+			}
+			l.lastArrival[stream] = max(l.lastArrival[stream], arrival)
+			net.launch(from, to, msgs, l.lastArrival[stream])
+		}
+	}
+}
+
+// scatter sends each binary vote and each ECHO and READY at once, as late as a timely
+// network may, or later. Real links keep their order; the machines do not need it.
+// It returns the other messages.
+func (net *network) scatter(from, to int, msgs []message.Message, base time.Duration) []message.Message {
+	votes, others := split(msgs, func(m *message.Message) bool { return m.Kind.IsVote() && !m.Kind.HasPayload() })
+	held, votes := split(votes, func(*message.Message) bool { return net.holds() })
+	early, late := split(votes, func(*message.Message) bool { return net.dice.oneIn(2) })
+	net.launch(from, to, early, base+net.Delay/16)
+	net.launch(from, to, late, base+net.Delay)
+	net.launch(from, to, held, net.heldUntil(base+net.Delay))
+	return others
+}
+
+func (net *network) holds() bool {
+	return net.now < net.Timely && net.dice.oneIn(net.weather.holdOneIn)
+}
+
+// heldUntil puts off an arrival, mostly by little, and at most until the network is timely.
+func (net *network) heldUntil(arrival time.Duration) time.Duration {
+	return arrival + net.dice.upTo(net.Timely-arrival)>>net.dice.IntN(5)
+}
+
+// omit drops some of a faulty member's votes. Its starved links never recover.
+func (net *network) omit(from, to int, msgs []message.Message) []message.Message {
+	if net.weather.omitOneIn == 0 || net.isCorrect(from) {
+		return msgs
+	}
+	return slices.DeleteFunc(msgs, func(m message.Message) bool {
+		return m.Kind.IsVote() && (net.links[from][to].starved || net.dice.oneIn(net.weather.omitOneIn))
+	})
+}
+
+// split moves the chosen messages to the front, and keeps the order within both parts.
+func split(msgs []message.Message, choose func(*message.Message) bool) (chosen, others []message.Message) {
+	count := 0
+	for i := range msgs {
+		if !choose(&msgs[i]) {
+			continue
+		}
+		if count < i {
+			m := msgs[i]
+			copy(msgs[count+1:i+1], msgs[count:i])
+			msgs[count] = m
+		}
+		count++
+	}
+	return msgs[:count:count], msgs[count:]
+}

@@ -1,0 +1,267 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/simdisk"
+	"github.com/dbft/dbft/internal/node/machine"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// node drives one replica, as the hub does in package actors.
+type node struct {
+	*world
+	member, twin int
+	correct      bool
+	rate         time.Duration // of its clock, in percent
+	distraction  int           // one time in so many, it leaves machines waiting
+	disk         *simdisk.Disk // nil unless its process is going to die
+	rejoins      bool
+	waiting      []Input // not yet taken or, outside the log, to be given again after a restart
+	downUntil    time.Duration
+	pausedUntil  time.Duration
+
+	*process // never nil, but without a replica while the node is down
+}
+
+// process is what a node loses when it dies.
+type process struct {
+	replica *replica.Replica
+	store   store.Store
+	origin  time.Duration
+
+	running  []*machine.Task
+	writing  *replica.Commit
+	settling bool
+	settles  int
+	alarm    time.Duration // 0 if none is set
+}
+
+const (
+	// settlesPerCheck spaces the looks at the size of a replica's state, which are costly.
+	settlesPerCheck = 64
+	// syncLags makes a write so slow that crashes often fall into one.
+	syncLags = 4
+)
+
+// clock is the node's own time, which starts with its process.
+func (n *node) clock() time.Duration { return (n.now - n.origin) * n.rate / 100 }
+
+// inWorldTime converts a span of the node's own time, rounding up.
+func (n *node) inWorldTime(d time.Duration) time.Duration { return (d*100 + n.rate - 1) / n.rate }
+
+// later plans something that does not happen if the process dies first.
+func (n *node) later(at time.Duration, do func()) {
+	p := n.process
+	n.at(at, func() {
+		if n.process == p {
+			do()
+		}
+	})
+}
+
+// input returns the replica, to take an input that the node will then act on.
+func (n *node) input() *replica.Replica {
+	if !n.settling {
+		n.settling = true
+		n.replica.Tick(n.clock())
+		n.later(max(n.now+n.lag(), n.pausedUntil), n.settle)
+	}
+	return n.replica
+}
+
+// isOrderly reports whether nodes take no time, and run their machines in turn.
+func (w *world) isOrderly() bool { return w.Schedule == Lockstep || w.Plot != "" }
+
+// lag is how long the scheduler keeps a node waiting.
+func (n *node) lag() time.Duration {
+	if n.isOrderly() {
+		return 0
+	}
+	return n.dice.upTo(n.Delay / 4)
+}
+
+func (n *node) settle() {
+	n.settling = false
+	n.replica.Tick(n.clock())
+	n.runMachines()
+	if n.writing == nil && (len(n.running) == 0 || n.dice.oneIn(2)) {
+		n.flush()
+	}
+	if err := n.replica.Err(); err != nil {
+		n.check.fail(NoFailure, "node %d stopped: %v", n.member, err)
+	}
+	if n.settles++; n.correct && n.settles%settlesPerCheck == 0 {
+		n.check.state(n.member, n.replica.Status())
+	}
+	if len(n.running) > 0 {
+		n.input()
+	} else if at, ok := n.replica.Deadline(); ok && at > n.clock() {
+		n.setAlarm(n.origin + n.inWorldTime(at))
+	}
+}
+
+func (n *node) setAlarm(at time.Duration) {
+	if n.alarm != 0 && n.alarm <= at {
+		return
+	}
+	n.alarm = at
+	n.later(at, func() {
+		if n.alarm == at {
+			n.alarm = 0
+			n.input()
+		}
+	})
+}
+
+// runMachines runs tasks in any order that the actors' scheduler could, and
+// sometimes leaves a few for after the next inputs.
+func (n *node) runMachines() {
+	for {
+		tasks, _ := n.replica.Tasks()
+		n.running = append(n.running, tasks...)
+		count := len(n.running)
+		if count == 0 || !n.isOrderly() && n.dice.oneIn(n.distraction) {
+			return
+		}
+		if !n.isOrderly() {
+			n.dice.Shuffle(count, func(i, j int) { n.running[i], n.running[j] = n.running[j], n.running[i] })
+			count = 1 + n.dice.IntN(count)
+		}
+		for _, task := range n.running[:count] {
+			task.Run()
+			n.observe(task)
+			n.replica.Done(task)
+		}
+		n.running = slices.Delete(n.running, 0, count)
+	}
+}
+
+func (n *node) observe(t *machine.Task) {
+	if n.correct && t.Role != machine.RB {
+		n.check.ran(n.member, t)
+	}
+	if n.recorder == nil || n.twin > 0 {
+		return
+	}
+	for _, timer := range t.Output.Timers {
+		name := "fetch"
+		if t.Role == machine.Binary {
+			name = fmt.Sprintf("round %d", timer.Tag/2)
+		}
+		n.recorder.Timer(n.now, n.now+n.inWorldTime(timer.After), n.member, t.Slot, t.Index, name)
+	}
+	if d := t.Output.Delivery; d != nil {
+		n.recorder.Delivery(n.now, n.member, t.Slot, t.Index, d.Digest)
+	}
+	if d := t.Output.Decision; d != nil {
+		n.recorder.Decision(n.now, n.member, t.Slot, t.Index, *d)
+	}
+}
+
+// flush starts on the next commit. A node with a disk goes on while it is written.
+func (n *node) flush() {
+	c := n.replica.Flush()
+	switch {
+	case c == nil:
+	case c.Write && n.disk != nil:
+		n.writing = c
+		n.later(n.now+syncLags*n.lag(), func() {
+			n.writing = nil
+			n.carryOut(c)
+			n.input()
+		})
+	default:
+		n.carryOut(c)
+	}
+}
+
+func (n *node) carryOut(c *replica.Commit) {
+	if c.Write {
+		if err := n.store.Append(&c.Group); err != nil {
+			n.check.fail(NoFailure, "node %d cannot store: %v", n.member, err)
+			return
+		}
+	}
+	if n.correct {
+		n.counts.Faults += len(c.Faults)
+		n.check.commit(n.member, c)
+	}
+	for peer, msgs := range c.Sends {
+		n.send(peer, msgs)
+	}
+	for _, s := range c.Serves {
+		block, err := n.store.Block(s.Height)
+		if err != nil {
+			n.check.fail(NoFailure, "node %d cannot serve a block: %v", n.member, err)
+			return
+		}
+		n.counts.FetchedBlocks++
+		n.send(s.Peer, replica.BlockMessages(block))
+	}
+	for _, s := range c.Finished {
+		s.Notify()
+	}
+	if blocks := c.Group.Blocks; len(blocks) > 0 {
+		n.later(n.now+n.lag(), func() { n.input().Applied(blocks[len(blocks)-1].Height) })
+	}
+	n.record(c)
+}
+
+// takeInputs gives the replica what clients have brought.
+func (n *node) takeInputs() {
+	if n.replica == nil {
+		return
+	}
+	for _, in := range n.waiting {
+		values := in.Values
+		if n.twin > 0 {
+			values = contradict(n.Protocol, values)
+		}
+		n.notef(n.member, "is given %s", quoted(values))
+		switch n.Protocol {
+		case Log:
+			n.submit(values)
+		case Binary:
+			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Bit: instance.Bit(values[0][0] - '0')})
+		default:
+			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Value: []byte(values[0])})
+		}
+	}
+	if n.Protocol == Log {
+		n.waiting = nil
+	}
+}
+
+func (n *node) submit(txs []string) {
+	s := replica.NewSubmission(len(txs), 0)
+	for _, tx := range txs {
+		key := ""
+		if isKeyed(tx) {
+			key = tx
+		}
+		s.Add(key, []byte(tx))
+	}
+	s.Notify = func() {}
+	if n.correct {
+		n.check.accepted(n.member, txs)
+		s.Notify = func() { n.check.receipts(n.member, txs, s.Positions) }
+	}
+	n.input().Submit(s)
+}
+
+// contradict returns what the second twin proposes.
+func contradict(p Protocol, values []string) (others []string) {
+	for _, v := range values {
+		if p == Binary {
+			others = append(others, string(v[0]^1))
+		} else {
+			others = append(others, v+"'")
+		}
+	}
+	return others
+}

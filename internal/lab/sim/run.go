@@ -1,0 +1,208 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/message"
+)
+
+// A run fails if it goes on for so long after the network is timely and the last
+// input is given, or plans so many events.
+const (
+	patience           = 10 * time.Minute
+	defaultSpareRounds = 40
+	maxEvents          = 20_000_000
+)
+
+// Outcome is what came of a run.
+type Outcome struct {
+	// Violation is the first property that failed, or nil.
+	Violation *Violation
+	// Latencies has, for each input to a correct member, the time until the last
+	// correct member had decided, or had committed all of the input.
+	Latencies []time.Duration
+	// MessageDelays, under Lockstep, is the highest latency in steady state.
+	MessageDelays int
+	Counts
+}
+
+// Counts shows what runs have reached.
+type Counts struct {
+	Messages       int `json:"messages"`
+	Blocks         int `json:"blocks"`
+	HighestRound   int `json:"highest_round"`
+	FetchedValues  int `json:"fetched_payloads"`
+	FetchedBlocks  int `json:"fetched_blocks"`
+	Restarts       int `json:"restarts"`
+	UnsyncedWrites int `json:"writes_lost_or_torn"`
+	Faults         int `json:"faults_reported"`
+}
+
+func (c *Counts) add(other Counts) {
+	c.Messages += other.Messages
+	c.Blocks += other.Blocks
+	c.HighestRound = max(c.HighestRound, other.HighestRound)
+	c.FetchedValues += other.FetchedValues
+	c.FetchedBlocks += other.FetchedBlocks
+	c.Restarts += other.Restarts
+	c.UnsyncedWrites += other.UnsyncedWrites
+	c.Faults += other.Faults
+}
+
+// Recorder is told what happens in a run. A trace.Recorder is one.
+type Recorder interface {
+	Message(sent, arrived time.Duration, from, to int, m message.Message)
+	Lost(sent time.Duration, from, to int, m message.Message)
+	Timer(set, expires time.Duration, node int, slot message.Slot, index int, name string)
+	Delivery(at time.Duration, node int, slot message.Slot, index int, d instance.Digest)
+	Decision(at time.Duration, node int, slot message.Slot, index int, d instance.RoundBit)
+	Result(at time.Duration, node int, slot message.Slot, text string)
+	Note(at time.Duration, node int, text string)
+}
+
+// world is the state of one run.
+type world struct {
+	*Scenario
+	agenda
+	dice      dice
+	recorder  Recorder // or nil
+	counts    Counts
+	check     *checker
+	adversary *faulty.Adversary
+	plotter   plotter // or nil
+	net       *network
+	nodes     [][]*node // by member: one, or two twins
+
+	inputsDue int
+}
+
+// Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
+// the context ends first, the outcome means nothing.
+func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
+	w := &world{Scenario: s, dice: newDice(s.Seed, runStream), recorder: recorder}
+	w.check = newChecker(s, &w.now)
+	w.play(ctx)
+
+	outcome := Outcome{Violation: w.check.violation, Counts: w.counts}
+	outcome.Blocks, outcome.HighestRound = len(w.check.log.blocks), w.check.highestRound
+	if v := outcome.Violation; v != nil {
+		summary, _, _ := strings.Cut(v.Detail, "\n")
+		w.notef(wholeCluster, "VIOLATION of %s: %s", v.Property, summary)
+		return outcome
+	}
+	for _, in := range s.Inputs {
+		latency := max(w.check.doneAt(in)-in.At, 0)
+		outcome.Latencies = append(outcome.Latencies, latency)
+		if s.Schedule == Lockstep && s.isCorrect(in.Member) && (s.Protocol != Log || in.At > warmUp) {
+			outcome.MessageDelays = max(outcome.MessageDelays, int((latency+s.Delay-1)/s.Delay))
+		}
+	}
+	return outcome
+}
+
+func (w *world) play(ctx context.Context) {
+	defer func() {
+		if reason := recover(); reason != nil {
+			w.check.fail(NoFailure, "panic: %v\n%s", reason, debug.Stack())
+		}
+	}()
+	deadline := w.setUp() + patience
+	for w.check.violation == nil && ctx.Err() == nil && w.step() {
+		if w.isDone() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
+			break
+		}
+	}
+	switch {
+	case !w.isDone():
+		w.check.fail(Termination, "%s%s", w.check.missing(), w.describeNodes())
+	case w.isRestless():
+	case len(w.events) > 0:
+		w.check.fail(Rest, "the cluster goes on with nothing to do%s", w.describeNodes())
+	default:
+		w.eachCorrect(func(n *node) { w.check.atRest(n.member, n.replica.Status()) })
+	}
+}
+
+// setUp plans the scenario, and returns the time of its last event.
+func (w *world) setUp() (last time.Duration) {
+	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay})
+	w.net = newNetwork(w)
+	w.plotter = newPlotter(w)
+	for k, behavior := range w.Members {
+		w.nodes = append(w.nodes, []*node{newNode(w, k, 0)})
+		if behavior == faulty.Twins {
+			w.nodes[k] = append(w.nodes[k], newNode(w, k, 1))
+		}
+	}
+	for _, n := range slices.Concat(w.nodes...) {
+		n.start()
+	}
+	for _, m := range w.Mishaps {
+		w.at(m.At, func() { w.befall(m) })
+	}
+	w.inputsDue = len(w.Inputs)
+	for _, in := range w.Inputs {
+		last = max(last, in.At)
+		w.at(in.At, func() { w.give(in) })
+	}
+	if w.Timely > 0 {
+		w.at(w.Timely, func() { w.notef(wholeCluster, "the network is timely from here on") })
+	}
+	return max(last, w.Timely)
+}
+
+func (w *world) give(in Input) {
+	w.inputsDue--
+	for _, n := range w.nodes[in.Member] {
+		n.waiting = append(n.waiting, in)
+		n.takeInputs()
+	}
+}
+
+func (w *world) isDone() bool { return w.inputsDue == 0 && w.now >= w.Timely && w.check.isSatisfied() }
+
+// isRestless reports whether the cluster may go on for ever: the safe algorithm
+// never stops, and a faulty member can ask for one height after another.
+func (w *world) isRestless() bool {
+	speaks := func(b faulty.Behavior) bool { return b != faulty.Correct && b != faulty.Mute }
+	return w.Safe || slices.Contains(w.Members, faulty.Flood) || w.Protocol == Log && slices.ContainsFunc(w.Members, speaks)
+}
+
+func (w *world) eachCorrect(visit func(*node)) {
+	for k, nodes := range w.nodes {
+		if w.isCorrect(k) && nodes[0].replica != nil {
+			visit(nodes[0])
+		}
+	}
+}
+
+func (w *world) describeNodes() (text string) {
+	if w.Protocol != Log {
+		return ""
+	}
+	w.eachCorrect(func(n *node) {
+		st := n.replica.Status()
+		text += fmt.Sprintf("\nnode %d: height %d, %d open, %d transactions in the pool, %d members linked",
+			n.member, st.Height, len(st.Open), st.PoolTxs, st.Linked)
+	})
+	return text
+}
+
+// wholeCluster stands in a note for the node that it is about.
+const wholeCluster = -1
+
+func (w *world) notef(node int, format string, args ...any) {
+	if w.recorder != nil {
+		w.recorder.Note(w.now, node, fmt.Sprintf(format, args...))
+	}
+}
+
+func (s *Scenario) spareRounds() int { return cmp.Or(s.SpareRounds, defaultSpareRounds) }

@@ -1,0 +1,143 @@
+// Package sim runs whole clusters in virtual time. It drives the replicas, the
+// machines and the disk store that production runs, and plays everything round
+// them: clocks, schedulers, links, disks, clients and the adversary. A run is a
+// function of its [Scenario], and [Options.Scenario] makes one from a seed.
+package sim
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/message"
+)
+
+// Protocol is what the members agree on.
+type Protocol string
+
+// The protocols.
+const (
+	Binary Protocol = "binary" // one bit
+	Quorum Protocol = "quorum" // one value, by reduction.Quorum
+	First  Protocol = "first"  // one value, by reduction.First
+	Log    Protocol = "log"
+)
+
+// slot is where a protocol other than the log runs.
+func (p Protocol) slot() message.Slot {
+	switch p {
+	case Binary:
+		return message.Slot{Lane: message.LaneBit, Number: 1}
+	case Quorum:
+		return message.Slot{Lane: message.LaneQuorum, Number: 1}
+	default:
+		return message.Slot{Lane: message.LaneFirst, Number: 1}
+	}
+}
+
+// Schedule is how messages are delayed, and how a node orders its machines.
+type Schedule string
+
+// The schedules.
+const (
+	// Lockstep gives every message exactly one delay. Nothing else takes time.
+	Lockstep Schedule = "lockstep"
+	// Random delays frames at random, and keeps the order that real links keep.
+	Random Schedule = "random"
+	// Adversarial delays each vote by itself, starves some links until the network
+	// is timely, and lets faulty members leave out votes.
+	Adversarial Schedule = "adversarial"
+)
+
+// Scenario describes one run.
+type Scenario struct {
+	// Seed decides all that the other fields leave open.
+	Seed     uint64
+	Protocol Protocol
+	Schedule Schedule
+	// Members has each member's behaviour.
+	Members []faulty.Behavior
+	Plot    Plot // or none
+	// Safe runs the algorithm of the paper's Figure 1 in place of Psync.
+	Safe bool
+
+	Pipeline, BatchSize int
+
+	// From Timely on, a message takes at most Delay, plus Distance to or from a
+	// member that is Far.
+	Timely, Delay, Distance time.Duration
+	Far                     instance.Set
+
+	Inputs  []Input
+	Mishaps []Mishap // all over by Timely
+	// SpareRounds is how many rounds a binary consensus may take in a timely
+	// network, beyond the highest round before: 40 by default.
+	SpareRounds int
+}
+
+// Input is what a client gives a member: one proposal, or transactions for the
+// log. A client whose member is down waits for it.
+//
+// A value that starts with "!" is invalid. A transaction that starts with "key" is
+// its own idempotency key, and may be given to several members; the others are distinct.
+type Input struct {
+	At     time.Duration
+	Member int
+	Values []string
+}
+
+func isValid(value []byte) bool { return len(value) == 0 || value[0] != '!' }
+
+func isKeyed(tx string) bool { return strings.HasPrefix(tx, "key") }
+
+// Mishap befalls some members for a while.
+type Mishap struct {
+	Kind    MishapKind
+	At, For time.Duration
+	Members instance.Set
+}
+
+// MishapKind is a way in which the world fails correct members.
+type MishapKind string
+
+// The mishaps. The first three come between the members and all the others.
+const (
+	Partition    MishapKind = "partition"         // messages wait, both ways
+	OneWay       MishapKind = "one-way partition" // messages from the members wait
+	Disconnect   MishapKind = "lost connections"  // what is on the links is lost
+	Pause        MishapKind = "pause"             // the process is not scheduled
+	Kill         MishapKind = "kill"              // the process dies; the disk keeps its cache
+	PowerFailure MishapKind = "power failure"     // the disk loses or tears what was not synced
+	DiskLoss     MishapKind = "lost disk"         // the member rejoins with no data, as one of the t
+)
+
+func (k MishapKind) stopsProcess() bool { return k == Kill || k == PowerFailure || k == DiskLoss }
+
+func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faulty.Correct }
+
+// Behaviors names each member's behaviour, with "" for a correct one.
+func (s *Scenario) Behaviors() []string {
+	names := make([]string, len(s.Members))
+	for k, b := range s.Members {
+		if names[k] = string(b); s.Plot != "" && !s.isCorrect(k) {
+			names[k] = string(s.Plot)
+		}
+	}
+	return names
+}
+
+// String sums up the scenario in one line.
+func (s *Scenario) String() string {
+	text := fmt.Sprintf("%s, n=%d, %s schedule", s.Protocol, len(s.Members), s.Schedule)
+	if s.Protocol == Log {
+		text += fmt.Sprintf(", pipeline %d", s.Pipeline)
+	}
+	for k, name := range s.Behaviors() {
+		if name != "" {
+			text += fmt.Sprintf(", node %d %s", k, name)
+		}
+	}
+	return text
+}

@@ -1,0 +1,256 @@
+// Package simdisk is a disk in memory that loses or tears whatever was not synced,
+// fails on demand and fills up. The same seed and calls give the same results.
+package simdisk
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"maps"
+	"math/rand/v2"
+	"path/filepath"
+	"slices"
+	"sync"
+	"syscall"
+
+	"github.com/dbft/dbft/internal/node/store/vfs"
+)
+
+// The errors of a disk that fails, that is full, and of a file from before a crash.
+var (
+	ErrIO    error = syscall.EIO
+	ErrFull  error = syscall.ENOSPC
+	ErrStale       = errors.New("the process that opened the file is dead")
+)
+
+// Disk is a [vfs.FS]. Every folder exists, and is empty at first.
+type Disk struct {
+	mu  sync.Mutex
+	rng *rand.Rand
+
+	names   map[string]*inode // as a process sees them
+	durable map[string]*inode
+	renames []rename // what is between the two
+	locks   map[string]bool
+	life    int // counts deaths, which close all files
+
+	failIn   int // changes until failure, or negative
+	capacity int64
+	stats    Stats
+}
+
+// rename is a change of names. Without from it creates, and without to it removes.
+type rename struct {
+	from, to string
+	file     *inode
+}
+
+// Stats counts what was asked of a disk.
+type Stats struct {
+	// Changes are the calls that [Disk.FailAfter] counts, Syncs among them.
+	Changes, Syncs int
+	Written, Read  int64
+	// Torn counts the writes of which a crash kept only a part, and Lost those of
+	// which it kept nothing.
+	Torn, Lost int
+}
+
+// New returns an empty disk.
+func New(seed uint64) *Disk {
+	return &Disk{
+		rng:   rand.New(rand.NewPCG(seed, 0)),
+		names: map[string]*inode{}, durable: map[string]*inode{}, locks: map[string]bool{},
+		failIn: -1,
+	}
+}
+
+// FailAfter lets n more changes (writes, syncs, new files, renames, removals)
+// succeed. The later ones fail with [ErrIO], until Kill or Crash. A write that
+// fails is partly done.
+func (d *Disk) FailAfter(n int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.failIn = n
+}
+
+// SetCapacity makes writes fail with [ErrFull] that would take the files beyond
+// this many bytes in all. 0 means no limit.
+func (d *Disk) SetCapacity(bytes int64) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.capacity = bytes
+}
+
+// Stats returns the counts so far.
+func (d *Disk) Stats() Stats {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.stats
+}
+
+// Kill is the death of the process. Files close and locks open. What was not
+// synced stays readable, and at the mercy of a later Crash. Drop a store that was
+// open, without closing it: a dead process does nothing more.
+func (d *Disk) Kill() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.kill()
+}
+
+func (d *Disk) kill() {
+	d.life, d.failIn = d.life+1, -1
+	clear(d.locks)
+}
+
+// Crash is a loss of power. Each write that was not synced is kept, lost or torn,
+// and each change of name kept or lost, all independently.
+func (d *Disk) Crash() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.kill()
+	for _, r := range d.renames {
+		if d.rng.IntN(2) == 0 {
+			r.apply(d.durable)
+		}
+	}
+	d.names, d.renames = maps.Clone(d.durable), nil
+	for _, name := range slices.Sorted(maps.Keys(d.names)) {
+		d.names[name].crash(d.rng, &d.stats)
+	}
+}
+
+func (r rename) apply(names map[string]*inode) {
+	if names[r.from] == r.file {
+		delete(names, r.from)
+	}
+	if r.to != "" {
+		names[r.to] = r.file
+	}
+}
+
+// change counts a change, and says whether it fails.
+func (d *Disk) change(op, path string) error {
+	d.stats.Changes++
+	if d.failIn == 0 {
+		return &fs.PathError{Op: op, Path: path, Err: ErrIO}
+	}
+	d.failIn--
+	return nil
+}
+
+func (d *Disk) rename(op string, r rename) error {
+	if r.file == nil {
+		return &fs.PathError{Op: op, Path: r.from, Err: fs.ErrNotExist}
+	}
+	if err := d.change(op, max(r.from, r.to)); err != nil {
+		return err
+	}
+	r.apply(d.names)
+	d.renames = append(d.renames, r)
+	return nil
+}
+
+// MkdirAll implements [vfs.FS].
+func (*Disk) MkdirAll(string) error { return nil }
+
+// Lock implements [vfs.FS].
+func (d *Disk) Lock(path string) (io.Closer, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.locks[path] {
+		return nil, vfs.ErrLocked
+	}
+	d.locks[path] = true
+	return &lock{d, path, d.life}, nil
+}
+
+type lock struct {
+	disk *Disk
+	path string
+	life int
+}
+
+func (l *lock) Close() error {
+	l.disk.mu.Lock()
+	defer l.disk.mu.Unlock()
+	if l.life == l.disk.life {
+		delete(l.disk.locks, l.path)
+	}
+	return nil
+}
+
+// List implements [vfs.FS].
+func (d *Disk) List(dir string) (map[string]int64, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	sizes := map[string]int64{}
+	for path, file := range d.names {
+		if filepath.Dir(path) == filepath.Clean(dir) {
+			sizes[filepath.Base(path)] = int64(len(file.data))
+		}
+	}
+	return sizes, nil
+}
+
+// OpenReader implements [vfs.FS].
+func (d *Disk) OpenReader(path string) (vfs.Reader, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.names[path] == nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
+	}
+	return &handle{d, d.names[path], path, d.life}, nil
+}
+
+// OpenWriter implements [vfs.FS].
+func (d *Disk) OpenWriter(path string) (vfs.Writer, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.names[path] == nil {
+		if err := d.rename("create", rename{to: path, file: new(inode)}); err != nil {
+			return nil, err
+		}
+	}
+	return &handle{d, d.names[path], path, d.life}, nil
+}
+
+// Rename implements [vfs.FS].
+func (d *Disk) Rename(from, to string) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.rename("rename", rename{from, to, d.names[from]})
+}
+
+// Remove implements [vfs.FS].
+func (d *Disk) Remove(path string) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.rename("remove", rename{from: path, file: d.names[path]})
+}
+
+// SyncDir implements [vfs.FS].
+func (d *Disk) SyncDir(dir string) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.stats.Syncs++
+	if err := d.change("sync", dir); err != nil {
+		return err
+	}
+	var elsewhere []rename
+	for _, r := range d.renames {
+		if filepath.Dir(max(r.from, r.to)) == filepath.Clean(dir) {
+			r.apply(d.durable)
+		} else {
+			elsewhere = append(elsewhere, r)
+		}
+	}
+	d.renames = elsewhere
+	return nil
+}
+
+// Salt implements [vfs.FS].
+func (d *Disk) Salt() uint32 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.rng.Uint32()
+}

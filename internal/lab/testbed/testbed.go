@@ -1,0 +1,212 @@
+// Package testbed runs a whole cluster in one process, with faulty nodes and
+// delayed links if asked, and checks block by block that the correct nodes agree.
+package testbed
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/latency"
+	"github.com/dbft/dbft/wire"
+)
+
+// LinkPatience is how long a cluster may take to link up.
+const LinkPatience = 3 * time.Minute
+
+// Cluster is a running cluster.
+type Cluster struct {
+	// Nodes are in the order of their numbers, so the faulty ones come first.
+	Nodes []*dbft.Node
+	// Base is the height that the chain had at the start. Hooks see the later blocks.
+	Base uint64
+
+	cfg    Config
+	twins  []*dbft.Node
+	ctx    context.Context
+	cancel context.CancelCauseFunc
+}
+
+// Start starts a cluster, and returns once its correct nodes are all linked.
+func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
+	if err := cfg.Check(); err != nil {
+		return nil, err
+	}
+	configs, err := NodeConfigs(cfg)
+	if err != nil {
+		return nil, err
+	}
+	c := &Cluster{cfg: cfg}
+	if c.Base, err = prepareData(configs); err != nil {
+		return nil, err
+	}
+	c.ctx, c.cancel = context.WithCancelCause(ctx)
+	w := newWitness(cfg, c.Base, hooks)
+	for i, config := range configs {
+		if i >= cfg.Faulty {
+			config.App = w.appOf(i)
+		}
+		if err := c.startNode(i, config); err != nil {
+			return nil, errors.Join(fmt.Errorf("node %d: %w", i, err), c.Close())
+		}
+	}
+	if err := c.awaitLinks(); err != nil {
+		_ = c.Close() // it can only repeat err
+		return nil, err
+	}
+	if cfg.Behavior == Crash {
+		for _, node := range c.Nodes[:cfg.Faulty] {
+			_ = node.Close() // a faulty node's error is nobody's concern
+		}
+	}
+	return c, nil
+}
+
+// NodeConfigs returns the configs of a cluster's nodes, which share a new network.
+func NodeConfigs(cfg Config) ([]dbft.Config, error) {
+	matrix, err := cfg.matrix()
+	if err != nil {
+		return nil, err
+	}
+	keys, err := loadKeys(cfg)
+	if err != nil {
+		return nil, err
+	}
+	network, addresses, err := newNetwork(cfg, matrix)
+	if err != nil {
+		return nil, err
+	}
+	members := make([]dbft.Member, cfg.N)
+	for i := range members {
+		members[i] = dbft.Member{Address: addresses[i], Key: keys[i].Public()}
+	}
+	configs := make([]dbft.Config, cfg.N)
+	for i := range configs {
+		configs[i] = dbft.Config{Members: members, Key: keys[i], Network: network, Dir: dataDir(cfg.Dir, i)}
+		if cfg.Configure != nil {
+			cfg.Configure(i, &configs[i])
+		}
+	}
+	return configs, nil
+}
+
+func newNetwork(cfg Config, matrix latency.Matrix) (network wire.Network, addresses []string, err error) {
+	if cfg.Network == Memory {
+		network = wire.NewMemory()
+		for i := range cfg.N {
+			addresses = append(addresses, "memory:"+strconv.Itoa(i+1))
+		}
+	} else if network, addresses, err = wire.Loopback(cfg.N); err != nil {
+		return nil, nil, err
+	}
+	network = latency.Wrap(network, matrix)
+	if cfg.Faulty > 0 && cfg.Behavior != Crash {
+		members := faulty.First(cfg.N, cfg.Faulty, faulty.Behavior(cfg.Behavior))
+		network = faulty.Wrap(network, faulty.New(faulty.Config{Members: members, Seed: rand.Uint64(), Delay: matrix.Max()}))
+	}
+	return network, addresses, nil
+}
+
+func (c *Cluster) startNode(i int, config dbft.Config) error {
+	node, err := dbft.Start(c.ctx, config)
+	if err != nil {
+		return err
+	}
+	c.Nodes = append(c.Nodes, node)
+	switch {
+	case i >= c.cfg.Faulty:
+		go func() {
+			if <-node.Done(); node.Err() != nil {
+				c.cancel(fmt.Errorf("node %d: %w", i, node.Err()))
+			}
+		}()
+	case faulty.Behavior(c.cfg.Behavior) == faulty.Twins:
+		config.Dir, config.Existing = "", false
+		twin, err := dbft.Start(c.ctx, config)
+		if err != nil {
+			return err
+		}
+		c.twins = append(c.twins, twin)
+	}
+	return nil
+}
+
+// awaitLinks keeps handshakes out of measurements, and a slow starter from
+// missing more blocks than the others remember.
+func (c *Cluster) awaitLinks() error {
+	first := c.cfg.Faulty
+	if c.cfg.Behavior == Crash {
+		first = 0
+	}
+	for _, node := range c.Correct() {
+		if err := AwaitLinks(c.ctx, first, func() (dbft.Status, error) { return node.Status(), nil }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// AwaitLinks polls a node's status until it is ready, and linked to all members from first on.
+func AwaitLinks(ctx context.Context, first int, status func() (dbft.Status, error)) error {
+	isDown := func(m dbft.MemberStatus) bool { return !m.Linked }
+	for deadline := time.Now().Add(LinkPatience); ; {
+		st, err := status()
+		switch {
+		case err != nil, st.Ready && !slices.ContainsFunc(st.Members[first:], isDown):
+			return err
+		case time.Now().After(deadline):
+			return fmt.Errorf("node %d is not linked to all the others after %v: %s", st.Self, LinkPatience, st.Waiting)
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(2 * time.Millisecond):
+		}
+	}
+}
+
+// Correct returns the correct nodes.
+func (c *Cluster) Correct() []*dbft.Node { return c.Nodes[c.cfg.Faulty:] }
+
+// Twin returns the second node behind a member that has one, or else nil.
+func (c *Cluster) Twin(i int) *dbft.Node {
+	if i >= len(c.twins) {
+		return nil
+	}
+	return c.twins[i]
+}
+
+// Context ends when Start's does, when the cluster is closed, or when a correct
+// node fails or disagrees. Its cause says which.
+func (c *Cluster) Context() context.Context { return c.ctx }
+
+// Explain returns why the cluster stopped, if err is just a consequence of that.
+func (c *Cluster) Explain(err error) error {
+	if errors.Is(err, context.Canceled) && c.ctx.Err() != nil {
+		return context.Cause(c.ctx)
+	}
+	return err
+}
+
+// Close stops all nodes, and returns the error of the first correct one that failed.
+func (c *Cluster) Close() error {
+	c.cancel(nil)
+	var closing sync.WaitGroup
+	for _, node := range slices.Concat(c.Nodes, c.twins) {
+		closing.Go(func() { _ = node.Close() }) // Err repeats the error
+	}
+	closing.Wait()
+	for i, node := range c.Nodes {
+		if i >= c.cfg.Faulty && node.Err() != nil {
+			return fmt.Errorf("node %d: %w", i, node.Err())
+		}
+	}
+	return nil
+}

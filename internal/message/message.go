@@ -1,0 +1,112 @@
+// Package message defines what members tell each other. It is a leaf, so that the pure
+// code can speak of messages without linking sockets. Package wire, which carries them,
+// exports these names: whatever is exported here is public, and must keep working.
+package message
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/dbft/dbft/instance"
+)
+
+// Lane is one of a cluster's independent sequences of agreements.
+type Lane uint8
+
+// The lanes. The log numbers its own slots, the heights; in the other lanes the
+// application does.
+const (
+	LaneLog    Lane = iota // one block per slot
+	LaneQuorum             // one value per slot, by reduction.Quorum
+	LaneFirst              // one value per slot, by reduction.First
+	LaneBit                // one binary consensus per slot, at Index 0
+	LaneRB                 // one reliable broadcast per slot and member
+	LaneBV                 // one BV-broadcast per slot, at Index 0 and Round 1
+)
+
+func (l Lane) String() string {
+	if l > LaneBV {
+		return fmt.Sprintf("Lane(%d)", uint8(l))
+	}
+	return [...]string{"log", "quorum", "first", "bit", "rb", "bv"}[l]
+}
+
+// Slot names one agreement.
+type Slot struct {
+	Lane   Lane
+	Number uint64
+}
+
+func (s Slot) String() string { return fmt.Sprintf("%v/%d", s.Lane, s.Number) }
+
+// Kind is the type of a [Message].
+type Kind uint8
+
+// The votes, which have the fields of their instance.Kind, a Slot and an Index.
+const (
+	Init   = Kind(instance.Init)
+	Echo   = Kind(instance.Echo)
+	Ready  = Kind(instance.Ready)
+	Fetch  = Kind(instance.Fetch)
+	Answer = Kind(instance.Answer)
+	Est    = Kind(instance.Est)
+	Coord  = Kind(instance.Coord)
+	Aux    = Kind(instance.Aux)
+)
+
+// The messages between nodes as a whole. Each has a Slot.
+const (
+	Status   Kind = iota + 16 // the sender has committed up to this height
+	Starving                  // a Status whose sender's batches keep being left out
+	Vouch                     // the sender's block at this height has the hash Digest
+	GetBlock                  // asks for the Header and the Parts of this height
+	Header                    // a block's header as Payload; its Digest is the block's hash
+	Part                      // the block's batch number Index as Payload, and its Digest
+	Join                      // the sender takes part in this slot and wants the votes for it
+	Retired                   // the sender has forgotten this slot and takes no part in it
+)
+
+// IsVote reports whether messages of this kind belong to one instance's machine.
+func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
+
+// HasPayload reports whether messages of this kind travel with their Payload.
+func (k Kind) HasPayload() bool { return k == Init || k == Answer || k == Header || k == Part }
+
+func (k Kind) String() string {
+	if k < Status || k > Retired {
+		return instance.Kind(k).String()
+	}
+	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED"}[k-Status]
+}
+
+// Message is what one member tells another. Fields that its Kind does not use
+// do not travel.
+type Message struct {
+	Kind Kind
+	Bits instance.Bits
+	Slot Slot
+	// Index is the instance within the slot: the member whose proposal it is about.
+	Index int
+	Round int
+	// Digest, beside a Payload, is set by the sender, which has hashed it before,
+	// and checked against the received bytes at the other end.
+	Digest instance.Digest
+	// Payload is shared, and never changed.
+	Payload []byte
+}
+
+// OfVote addresses a vote to an instance.
+func OfVote(slot Slot, index int, v instance.Vote) Message {
+	return Message{Kind: Kind(v.Kind), Bits: v.Bits, Slot: slot, Index: index, Round: v.Round, Digest: v.Digest, Payload: v.Payload}
+}
+
+// Vote returns the vote in a message whose Kind.IsVote.
+func (m *Message) Vote() instance.Vote {
+	return instance.Vote{Kind: instance.Kind(m.Kind), Bits: m.Bits, Round: m.Round, Digest: m.Digest, Payload: m.Payload}
+}
+
+// The causes of a session's end for which the peer is to blame.
+var (
+	ErrBadFrame = errors.New("bad frame")
+	ErrBacklog  = errors.New("peer is not reading")
+)

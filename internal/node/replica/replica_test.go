@@ -1,0 +1,219 @@
+package replica
+
+import (
+	"bytes"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// Whole clusters of replicas are tested by the simulator. These tests talk to one.
+
+const pipeline = 2
+
+// bench is member 0 of four, linked to peers that the test plays.
+type bench struct {
+	*Replica
+	t     *testing.T
+	store store.Store
+	sent  [4][]message.Message
+}
+
+func newBench(t *testing.T, rejoin bool, peerHeights ...uint64) *bench {
+	b := &bench{t: t, store: store.NewMemory(1 << 20)}
+	cfg := Config{Group: instance.Group{N: 4}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, KeyHorizon: 10, Rejoin: rejoin}
+	var err error
+	if b.Replica, err = New(cfg, b.store); err != nil {
+		t.Fatal(err)
+	}
+	for i, height := range peerHeights {
+		b.Up(i + 1)
+		b.hear(i+1, status(height))
+	}
+	return b
+}
+
+func status(height uint64) message.Message {
+	return message.Message{Kind: message.Status, Slot: logSlot(height)}
+}
+
+func vote(kind message.Kind, height uint64, round int) message.Message {
+	return message.Message{Kind: kind, Slot: logSlot(height), Index: 3, Round: round, Bits: instance.OnlyZero}
+}
+
+// hear gives the replica messages, and runs it until it rests.
+func (b *bench) hear(from int, msgs ...message.Message) {
+	b.Receive(from, msgs)
+	for run, _ := b.Tasks(); len(run) > 0; run, _ = b.Tasks() {
+		for _, task := range run {
+			task.Run()
+			b.Done(task)
+		}
+	}
+	if c := b.Flush(); c != nil {
+		if err := b.store.Append(&c.Group); err != nil {
+			b.t.Fatal(err)
+		}
+		for peer, msgs := range c.Sends {
+			b.sent[peer] = append(b.sent[peer], msgs...)
+		}
+	}
+}
+
+func (b *bench) count(peer int, kind message.Kind) int {
+	return len(slices.DeleteFunc(slices.Clone(b.sent[peer]), func(m message.Message) bool { return m.Kind != kind }))
+}
+
+func (b *bench) faults(peer int, kind instance.FaultKind) uint64 {
+	return b.Status().Peers[peer].Faults[kind]
+}
+
+func TestIdleReplicaStartsNoHeight(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	b.Tick(time.Hour)
+	b.hear(1)
+	if _, due := b.Deadline(); due || b.Status().Slots != 0 {
+		t.Errorf("%+v", b.Status())
+	}
+}
+
+func TestVotesBeyondTheWindowsAreBlamedAndTakeNoMemory(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	elsewhere := message.Message{Kind: message.Aux, Slot: message.Slot{Lane: message.LaneBit, Number: 9}, Round: 1, Bits: instance.Both}
+	if b.hear(1, vote(message.Est, 2*pipeline+1, 1), elsewhere); b.Status().Slots != 0 || b.faults(1, OutsideWindow) != 1 {
+		t.Errorf("%+v", b.Status())
+	}
+	if b.hear(2, vote(message.Est, 2*pipeline, RoundWindow), vote(message.Est, 1, RoundWindow+1)); b.faults(2, OutsideWindow) != 1 {
+		t.Errorf("%+v", b.Status())
+	}
+}
+
+func TestRoundsBeyondAPeersWindowAreSentWhenItMoves(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	far := func(m message.Message) bool { return m.Round == RoundWindow+1 }
+	for _, m := range []message.Message{vote(message.Est, 1, 1), vote(message.Aux, 1, 1), vote(message.Est, 1, RoundWindow+1)} {
+		b.hear(1, m)
+		b.hear(2, m)
+	}
+	if !slices.ContainsFunc(b.sent[1], far) || slices.ContainsFunc(b.sent[3], far) {
+		t.Fatal("the echo of a far round must go to the peers that accept it, and only to them")
+	}
+	if b.hear(3, vote(message.Aux, 1, 1)); !slices.ContainsFunc(b.sent[3], far) {
+		t.Error("the echo was not sent when the peer's window moved")
+	}
+}
+
+func TestPayloadCrossesALinkOncePerSession(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	b.hear(1, vote(message.Echo, 1, 0), status(1))
+	if b.count(1, message.Init) != 1 {
+		t.Fatalf("sent %v", b.sent[1])
+	}
+	b.Down(1, nil)
+	b.Up(1)
+	if b.hear(1, status(0)); b.count(1, message.Init) != 2 || b.count(2, message.Init) != 1 {
+		t.Errorf("sent %v", b.sent)
+	}
+}
+
+func blockWith(tx string) *chain.Block {
+	payload := chain.EncodeBatch(chain.Preamble{}, 1, chain.AppendTx(nil, "", []byte(tx)))
+	batch, _ := chain.ParseBatch(payload, instance.Sum(payload))
+	return chain.NewState(4, chain.Hash{}, 10).Build([]*chain.Batch{nil, batch, nil, nil})
+}
+
+func TestBlockIsAdoptedOnlyIfACorrectMemberVouches(t *testing.T) {
+	b := newBench(t, false, 1, 1, 1)
+	truth, lie := blockWith("truth"), blockWith("lie")
+	vouch := func(block *chain.Block) message.Message {
+		return message.Message{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}
+	}
+	b.hear(3, append([]message.Message{vouch(lie), vouch(lie)}, BlockMessages(lie)...)...)
+	b.hear(1, vouch(truth))
+	if b.count(1, message.GetBlock)+b.count(3, message.GetBlock) > 0 {
+		t.Fatal("it trusted one member")
+	}
+	b.hear(2, vouch(truth))
+	if b.hear(1, BlockMessages(lie)...); b.faults(1, WrongBlock) != 1 || b.count(2, message.GetBlock) != 1 {
+		t.Fatalf("it did not turn from a peer that serves a wrong block: %v", b.sent)
+	}
+	if b.hear(2, BlockMessages(truth)...); b.Status().Head != truth.Hash {
+		t.Errorf("%+v", b.Status())
+	}
+}
+
+func TestRejoiningMemberIsSilentUpToAFenceThatNoLiarSets(t *testing.T) {
+	b := newBench(t, true, 1<<63, 0)
+	if b.hear(2, vote(message.Init, 1, 0)); b.Status().Fence < 1<<62 {
+		t.Fatalf("the fence is %d, though the high claim may be the true one", b.Status().Fence)
+	}
+	b.Up(3)
+	b.hear(3, status(1), vote(message.Init, 1, 0))
+	if fence := b.Status().Fence; fence != 1+3*pipeline || b.count(3, message.Echo) > 0 || b.count(3, message.Join) == 0 {
+		t.Errorf("fence %d, sent %v", fence, b.sent[3])
+	}
+}
+
+func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		var r Replica
+		var want, got []byte
+		counts := rapid.SliceOfN(rapid.IntRange(1, 5), 1, 10).Draw(t, "submissions")
+		for _, count := range counts {
+			s := NewSubmission(count, 0)
+			for range count {
+				tx := fmt.Append(nil, len(want))
+				s.Add("", tx)
+				want = chain.AppendTx(want, "", tx)
+			}
+			r.Submit(s)
+		}
+		finished := 0
+		for p := &r.pool; p.head < p.tail; {
+			size := rapid.IntRange(0, 20).Draw(t, "size")
+			runs, count := p.take(p.head, size)
+			taken := slices.Concat(runs...)
+			if count == 0 || count > 1 && len(taken) > size || p.bytesFrom(p.head) != len(want)-len(got) {
+				t.Fatalf("took %d transactions of %d bytes for a batch of %d", count, len(taken), size)
+			}
+			got = append(got, taken...)
+			finished += len(p.complete(make([]chain.Position, count)))
+		}
+		if !bytes.Equal(got, want) || finished != len(counts) {
+			t.Fatalf("got %q in %d submissions, want %q", got, finished, want)
+		}
+	})
+}
+
+func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
+	b, block := newBench(t, false, 1, 1, 0), blockWith("tx")
+	for k := 1; k <= 2; k++ {
+		b.hear(k, append([]message.Message{{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}}, BlockMessages(block)...)...)
+	}
+	request := []message.Message{{Kind: message.GetBlock, Slot: logSlot(1)}}
+	for range 2 {
+		b.Receive(1, slices.Repeat(request, 10*MaxFetches))
+		b.Receive(3, request)
+		if serves := b.Flush().Serves; len(serves) != MaxFetches+1 || !slices.Contains(serves, Serve{3, 1}) {
+			t.Fatalf("%d requests are served, the last %v", len(serves), serves[len(serves)-1])
+		}
+	}
+}
+
+func TestAValueOverTheLimitIsNotEchoed(t *testing.T) {
+	b := newBench(t, false, 0, 0, 0)
+	slot, value := message.Slot{Lane: message.LaneRB}, make([]byte, b.cfg.MaxTx+1)
+	b.Request(Request{Slot: slot, Sender: 1})
+	b.hear(1, message.Message{Kind: message.Init, Slot: slot, Index: 1, Digest: instance.Sum(value), Payload: value})
+	if b.count(2, message.Echo) != 0 || b.faults(1, instance.MalformedVote) != 1 {
+		t.Errorf("sent %v", b.sent[2])
+	}
+}

@@ -1,0 +1,111 @@
+package store
+
+import (
+	"bytes"
+	"math"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+)
+
+// commit is a journal record. A group exists once its commit is on disk.
+type commit struct {
+	marks Marks
+	// synced is the length of the block log that its own files hold.
+	synced int64
+	// carried continues the block log, and spares a small group a second sync.
+	carried []byte
+	// indexed is the number of entries that the index file holds.
+	indexed uint64
+	blocks  []indexEntry
+	votes   []vote
+}
+
+// vote is a message whose payload, if it has one, is either in it or in the block log.
+type vote struct {
+	message.Message
+	stored extent
+}
+
+// Flags for the fields that follow an encoded vote.
+const (
+	hasDigest = 1 << iota
+	hasPayload
+	hasExtent
+
+	allFlags = hasDigest | hasPayload | hasExtent
+)
+
+func (c *commit) append(b []byte) []byte {
+	b = appendUints(appendUints(b, c.marks.Floors[:]...), c.marks.Fence, uint64(c.synced))
+	b = appendUints(appendBytes(b, c.carried), c.indexed, uint64(len(c.blocks)))
+	for _, e := range c.blocks {
+		b = appendExtent(append(b, e.hash[:]...), e.extent)
+	}
+	b = appendUints(b, uint64(len(c.votes)))
+	for i := range c.votes {
+		b = c.votes[i].append(b)
+	}
+	return b
+}
+
+func (v *vote) append(b []byte) []byte {
+	b = appendUints(b, uint64(v.Kind), uint64(v.Bits), uint64(v.Slot.Lane), v.Slot.Number, uint64(v.Index), uint64(v.Round))
+	flags := len(b)
+	b = append(b, 0)
+	if v.Digest != (chain.Hash{}) {
+		b[flags] |= hasDigest
+		b = append(b, v.Digest[:]...)
+	}
+	if v.Payload != nil {
+		b[flags] |= hasPayload
+		b = appendBytes(b, v.Payload)
+	}
+	if v.stored.size > 0 {
+		b[flags] |= hasExtent
+		b = appendExtent(b, v.stored)
+	}
+	return b
+}
+
+func parseCommit(body []byte) (*commit, bool) {
+	const leastEntrySize, leastVoteSize = 34, 7
+	d, c := decoder{rest: body}, new(commit)
+	for lane := range c.marks.Floors {
+		c.marks.Floors[lane] = d.uint()
+	}
+	c.marks.Fence, c.synced = d.uint(), int64(d.upTo(maxPosition))
+	c.carried, c.indexed = d.bytes(), d.upTo(uint64(c.synced)/frameSize)
+	c.blocks = make([]indexEntry, d.count(leastEntrySize))
+	for i := range c.blocks {
+		c.blocks[i] = indexEntry{d.hash(), d.extent()}
+	}
+	c.votes = make([]vote, d.count(leastVoteSize))
+	for i := range c.votes {
+		c.votes[i].parse(&d)
+	}
+	return c, d.done()
+}
+
+func (v *vote) parse(d *decoder) {
+	v.Kind, v.Bits = message.Kind(d.upTo(math.MaxUint8)), instance.Bits(d.upTo(uint64(instance.Both)))
+	v.Slot = message.Slot{Lane: message.Lane(d.upTo(uint64(message.LaneBV))), Number: d.uint()}
+	v.Index, v.Round = int(d.upTo(instance.MaxMembers-1)), int(d.upTo(math.MaxInt))
+	flags := d.upTo(allFlags)
+	if flags&hasDigest != 0 {
+		v.Digest = d.hash()
+	}
+	if flags&hasPayload != 0 {
+		v.Payload = bytes.Clone(d.bytes())
+	}
+	if flags&hasExtent != 0 {
+		v.stored = d.extent()
+	}
+}
+
+// storable reports whether a message would be read back as it is written.
+func storable(m *message.Message) bool {
+	return m.Bits <= instance.Both && m.Slot.Lane <= message.LaneBV &&
+		m.Index >= 0 && m.Index < instance.MaxMembers && m.Round >= 0
+}

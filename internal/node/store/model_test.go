@@ -1,0 +1,219 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"testing"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/simdisk"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+)
+
+const (
+	members = 4
+	testDir = "data"
+)
+
+var (
+	identity = instance.Sum([]byte("a cluster"))
+
+	_ Store  = (*Disk)(nil)
+	_ Reader = (*DiskReader)(nil)
+)
+
+func options(fs FS) Options {
+	return Options{Identity: identity, Self: 1, Create: true, FS: fs, SegmentSize: 16 << 10}
+}
+
+func mustOpen(t testing.TB, dir string, opts Options) *Disk {
+	t.Helper()
+	d, err := Open(dir, opts)
+	must(t, err)
+	return d
+}
+
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// workload makes groups like a node's.
+type workload struct {
+	rng     *rand.Rand
+	random  *rand.ChaCha8
+	chain   *chain.State
+	batches []*chain.Batch // for the next height
+	marks   Marks
+	sizes   []int // of transactions
+}
+
+func newWorkload(seed uint64, sizes ...int) *workload {
+	return &workload{
+		rng: rand.New(rand.NewPCG(seed, 1)), random: rand.NewChaCha8([32]byte{byte(seed)}),
+		chain: chain.NewState(members, identity, 100), batches: make([]*chain.Batch, members), sizes: sizes,
+	}
+}
+
+func (w *workload) bytes() []byte {
+	b := make([]byte, w.sizes[w.rng.IntN(len(w.sizes))])
+	_, _ = w.random.Read(b)
+	return b
+}
+
+// propose makes a member's batch for the next height, and returns its ECHO.
+func (w *workload) propose(member int) message.Message {
+	key := ""
+	if w.rng.IntN(4) == 0 {
+		key = fmt.Sprint(w.rng.Uint32())
+	}
+	payload := chain.EncodeBatch(chain.Preamble{First: w.chain.Next(member)}, 1, chain.AppendTx(nil, key, w.bytes()))
+	batch, err := chain.ParseBatch(payload, instance.Sum(payload))
+	if err != nil {
+		panic(err)
+	}
+	w.batches[member] = batch
+	return message.Message{Kind: message.Echo, Slot: message.Slot{Number: w.chain.Height() + 1}, Index: member, Digest: batch.Digest, Payload: payload}
+}
+
+func (w *workload) build() *chain.Block {
+	b := w.chain.Build(w.batches)
+	clear(w.batches)
+	w.marks.Floors[message.LaneLog] = b.Height
+	return b
+}
+
+func (w *workload) next() *Group {
+	g := new(Group)
+	for range 1 + w.rng.IntN(3) {
+		member := w.rng.IntN(members)
+		switch w.rng.IntN(7) {
+		case 0, 1:
+			echo := w.propose(member)
+			proposal := echo
+			proposal.Kind = message.Init
+			g.Votes = append(g.Votes, []message.Message{proposal, echo}[w.rng.IntN(2):]...)
+		case 2:
+			w.propose(member) // its block will bring it
+			fallthrough
+		case 3:
+			g.Blocks = append(g.Blocks, w.build())
+		case 4:
+			value := w.bytes()
+			slot := message.Slot{Lane: message.LaneRB, Number: w.marks.Floors[message.LaneRB]}
+			g.Votes = append(g.Votes, message.Message{Kind: message.Echo, Slot: slot, Index: member, Digest: instance.Sum(value), Payload: value})
+			w.marks.Floors[message.LaneRB] += w.rng.Uint64N(2)
+		default:
+			slot := message.Slot{Number: w.chain.Height() + 1}
+			g.Votes = append(g.Votes, message.Message{Kind: message.Aux, Bits: instance.Both, Slot: slot, Index: member, Round: w.rng.IntN(300)})
+			w.marks.Fence = w.rng.Uint64N(3)
+		}
+	}
+	g.Marks = w.marks
+	return g
+}
+
+// model is what a store must hold.
+type model struct {
+	votes  []message.Message
+	blocks []*chain.Block
+	marks  Marks
+}
+
+func (m model) with(g *Group) model {
+	votes := slices.DeleteFunc(slices.Concat(m.votes, g.Votes), func(v message.Message) bool {
+		return v.Slot.Number < g.Marks.Floors[v.Slot.Lane]
+	})
+	return model{votes, slices.Concat(m.blocks, g.Blocks), g.Marks}
+}
+
+// fill appends groups, and returns the model with them.
+func (m model) fill(t testing.TB, d *Disk, w *workload, groups int) model {
+	t.Helper()
+	for range groups {
+		g := w.next()
+		must(t, d.Append(g))
+		m = m.with(g)
+	}
+	return m
+}
+
+func (m model) checkBlocks(r Reader) error {
+	if r.Height() != uint64(len(m.blocks)) {
+		return fmt.Errorf("height %d, want %d", r.Height(), len(m.blocks))
+	}
+	hashes, err := r.Hashes(1, len(m.blocks))
+	if err != nil {
+		return err
+	}
+	for i, want := range m.blocks {
+		got, err := r.Block(want.Height)
+		if err != nil {
+			return err
+		}
+		header, summary, err := r.Summary(want.Height)
+		if err != nil {
+			return err
+		}
+		if got.Hash != want.Hash || hashes[i] != want.Hash || header.Hash != want.Hash ||
+			!bytes.Equal(summary, want.Summary) || !bytes.Equal(got.Summary, want.Summary) {
+			return fmt.Errorf("block %d differs", want.Height)
+		}
+		if err := got.Verify(want.Parent); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// holds returns the position of the first model that a newly opened store matches.
+func holds(d *Disk, models ...model) (int, error) {
+	votes, marks := d.Recovered()
+	var errs []error
+	for i, m := range models {
+		err := m.checkBlocks(d)
+		if marks != m.marks || !slices.EqualFunc(votes, m.votes, func(a, b message.Message) bool { return reflect.DeepEqual(a, b) }) {
+			err = fmt.Errorf("%d votes and marks %v differ from %d votes and marks %v", len(votes), marks, len(m.votes), m.marks)
+		}
+		if err == nil {
+			return i, d.Check()
+		}
+		errs = append(errs, err)
+	}
+	return 0, errors.Join(errs...)
+}
+
+func mustHold(t testing.TB, d *Disk, models ...model) int {
+	t.Helper()
+	i, err := holds(d, models...)
+	must(t, err)
+	return i
+}
+
+// image is a folder's files, by name.
+type image map[string][]byte
+
+func imageOf(disk *simdisk.Disk) image {
+	files, _ := disk.List(testDir)
+	im := image{}
+	for name := range files {
+		im[name] = disk.ReadFile(filepath.Join(testDir, name))
+	}
+	return im
+}
+
+func (im image) disk(seed uint64) *simdisk.Disk {
+	disk := simdisk.New(seed)
+	for name, content := range im {
+		disk.WriteFile(filepath.Join(testDir, name), content)
+	}
+	return disk
+}

@@ -1,0 +1,173 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store/vfs"
+)
+
+const (
+	defaultSegmentSize = 256 << 20
+	maxSegmentSize     = 1 << 30
+
+	// Start-up checks this much of the ends of the block log and the index. The
+	// rest is checked when it is read.
+	checkedBytes   = 4 << 20
+	checkedEntries = 4096
+)
+
+// Options say whose data a folder holds, and how to make a new one.
+type Options struct {
+	// Identity is the cluster's, and Self the member's index in it.
+	Identity chain.Hash
+	Self     int
+	// Create lets [Open] start a store in a folder that holds none.
+	Create bool
+	// Marks are those that a new store starts with.
+	Marks Marks
+	// FS is the operating system's if nil.
+	FS FS
+	// SegmentSize is the size of a new store's block log files, rounded up to whole
+	// pages: 256 MiB if 0, and at most 1 GiB. Journal segments have up to 1 MiB.
+	SegmentSize int
+}
+
+// Create makes an empty store, or fails with [ErrExists].
+func Create(dir string, opts Options) error {
+	opts.Create = true
+	d, err := open(dir, opts, true)
+	if err != nil {
+		return err
+	}
+	return d.Close()
+}
+
+// Open opens the store in a folder, and holds its lock until Close. It drops what
+// a crash left half written. Refusals match [ErrNoData], [ErrLocked], [ErrForeign],
+// [ErrNewerFormat] or [ErrDamaged].
+func Open(dir string, opts Options) (*Disk, error) { return open(dir, opts, false) }
+
+func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
+	if opts.SegmentSize < 0 || opts.SegmentSize > maxSegmentSize {
+		return nil, fmt.Errorf("segment size %d is not between 0 and %d", opts.SegmentSize, maxSegmentSize)
+	}
+	f := &folder{fs: cmp.Or[FS](opts.FS, vfs.OS{}), dir: dir}
+	f.label = label{opts.Identity, opts.Self, int64(wholePages(cmp.Or(opts.SegmentSize, defaultSegmentSize)))}
+	if opts.Create {
+		if err := f.fs.MkdirAll(dir); err != nil {
+			return nil, err
+		}
+	} else if _, _, err := f.list(); errors.Is(err, ErrNoData) {
+		return nil, err // before a lock file is left in a stranger's folder
+	}
+	lock, err := f.fs.Lock(f.path(lockName))
+	if err != nil {
+		return nil, refusal(dir, err)
+	}
+	d := &Disk{folder: f, lock: lock, payloads: make(map[payloadKey]extent)}
+	c, err := f.load()
+	switch {
+	case errors.Is(err, ErrNoData) && opts.Create:
+		err = d.create(opts.Marks)
+	case err == nil && onlyNew:
+		err = refusal(dir, ErrExists)
+	case err == nil:
+		err = d.resume(c)
+	}
+	if err != nil {
+		return nil, errors.Join(err, d.release())
+	}
+	d.recoveredMarks = d.state.marks
+	return d, nil
+}
+
+func (d *Disk) create(marks Marks) error {
+	d.state.marks = marks
+	d.log = &appender{out: &segmentWriter{folder: d.folder}}
+	if err := d.checkpoint(); err != nil {
+		return err
+	}
+	// The index comes second, so that without a journal it proves a loss.
+	return d.snapshot().rebuildIndex()
+}
+
+func (d *Disk) resume(c *contents) (err error) {
+	f := d.folder
+	if c.identity != f.identity {
+		return fmt.Errorf("%w: it is of cluster %.16s, and this node of cluster %.16s; the members or their shared settings differ",
+			refusal(f.dir, ErrForeign), c.identity, f.identity)
+	}
+	if c.self != f.self {
+		return fmt.Errorf("%w: it is member %d's, and this is member %d", refusal(f.dir, ErrForeign), c.self, f.self)
+	}
+	f.label, d.state, d.generation = c.label, c.state, c.generation
+	s := d.snapshot()
+	if err := f.checkSegments(s.synced); err != nil {
+		return err
+	}
+	err = s.checkEnd()
+	if damage, ok := errors.AsType[*DamageError](err); ok && damage.rebuildable {
+		if err = s.rebuildIndex(); err == nil {
+			err = s.checkEnd()
+		}
+	}
+	if err != nil {
+		return err
+	}
+	if err := d.recoverVotes(s); err != nil {
+		return err
+	}
+	if d.log, err = resumeAppender(&segmentWriter{folder: f}, s, s.synced); err != nil {
+		return err
+	}
+	// A new segment leaves a torn record behind without changing the old one, and
+	// makes durable a last commit that was written but never synced.
+	return d.checkpoint()
+}
+
+// checkEnd checks the last block, and a bounded part of what is before and after it.
+func (s *snapshot) checkEnd() error {
+	if err := s.readAt(indexName, nil, 0); err != nil {
+		return err
+	}
+	first := s.indexed - min(s.indexed, checkedEntries)
+	entries, err := s.entries(first+1, int(s.height()-first))
+	if err != nil {
+		return err
+	}
+	if s.height() > 0 {
+		if _, err := s.block(s.height()); err != nil {
+			return err
+		}
+	}
+	from := s.end()
+	for _, e := range append(entries, indexEntry{}) { // each ends where a record starts
+		if e.end() >= s.end()-checkedBytes {
+			from = min(from, e.end())
+		}
+	}
+	return s.scan(from, func([]byte, extent) error { return nil })
+}
+
+// recoverVotes reads the live votes' payloads, and notes where they are.
+func (d *Disk) recoverVotes(s *snapshot) (err error) {
+	read := make(map[extent][]byte)
+	d.recovered = make([]message.Message, len(d.state.live))
+	for i, v := range d.state.live {
+		if v.stored.size > 0 {
+			if read[v.stored] == nil {
+				if read[v.stored], err = s.record(kindPayload, v.stored); err != nil {
+					return err
+				}
+			}
+			v.Payload = read[v.stored]
+			d.payloads[payloadKey{v.Slot.Number, v.Index, v.Digest}] = v.stored
+		}
+		d.recovered[i] = v.Message
+	}
+	return nil
+}

@@ -1,0 +1,64 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/dbft/dbft/internal/message"
+)
+
+// view says how far the block log and the index go. Their ends are in the journal
+// and in memory until they are worth a write of their own. A copy stays valid,
+// since its slices are only appended to.
+type view struct {
+	synced  int64
+	tail    []byte // the block log from synced on
+	indexed uint64
+	recent  []indexEntry // the index from indexed on
+}
+
+func (v *view) end() int64 { return v.synced + int64(len(v.tail)) }
+
+func (v *view) height() uint64 { return v.indexed + uint64(len(v.recent)) }
+
+// state is the sum of the commits so far, the same when they are written and
+// when they are read back.
+type state struct {
+	view
+	marks Marks
+	live  []vote // those at or above the floors
+}
+
+// follows reports whether c can be the next commit.
+func (s *state) follows(c *commit) bool {
+	return (c.synced == s.synced || c.synced >= s.end()) &&
+		(c.indexed == s.indexed || c.indexed >= s.height()) &&
+		!s.marks.above(c.marks)
+}
+
+func (s *state) apply(c *commit) {
+	if c.synced != s.synced {
+		s.synced, s.tail = c.synced, nil
+	}
+	if c.indexed != s.indexed {
+		s.indexed, s.recent = c.indexed, nil
+	}
+	s.tail = append(s.tail, c.carried...)
+	s.recent = append(s.recent, c.blocks...)
+	s.live = append(s.live, c.votes...)
+	if c.marks.Floors != s.marks.Floors {
+		s.live = slices.DeleteFunc(s.live, func(v vote) bool { return c.marks.retired(v.Slot) })
+	}
+	s.marks = c.marks
+}
+
+func (m *Marks) retired(s message.Slot) bool { return s.Number < m.Floors[s.Lane] }
+
+// above reports whether any floor is higher than the other's.
+func (m *Marks) above(other Marks) bool {
+	for lane, floor := range m.Floors {
+		if floor > other.Floors[lane] {
+			return true
+		}
+	}
+	return false
+}

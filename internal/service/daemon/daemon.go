@@ -1,0 +1,108 @@
+// Package daemon runs a member's folder as a service: a durable node and its HTTP API.
+// It also reads and checks the chain in such a folder, and runs a whole cluster's
+// folders as child processes.
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/httpapi"
+)
+
+// Options are the choices of one run.
+type Options struct {
+	// Rejoin starts a member that has lost its data.
+	Rejoin bool
+	Logger *slog.Logger
+	// Serving is called once, when the node runs and its API listens.
+	Serving func(url string)
+}
+
+// Run runs a node until the context ends, which is no error, or the node fails.
+func Run(ctx context.Context, folder *clusterfile.Node, opts Options) error {
+	apiConfig, certificate, err := configureAPI(folder, opts.Logger)
+	if err != nil {
+		return err
+	}
+	node, err := startNode(ctx, folder, opts)
+	if err != nil {
+		return err
+	}
+	listener, err := net.Listen("tcp", folder.Settings.HTTP)
+	if err != nil {
+		err = fmt.Errorf("%w; stop what uses that address, or set http in %s", err, folder.Path(clusterfile.SettingsName))
+		return errors.Join(err, node.Close())
+	}
+	opts.Logger.Info("node started", "height", node.Status().Height, "peers", folder.Settings.Listen, "http", URL(folder))
+	opts.Serving(URL(folder))
+
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer cancel()
+		watch(ctx, node, opts.Logger)
+	}()
+	err = httpapi.New(node, apiConfig).Serve(ctx, listener, certificate)
+	if err := cmp.Or(node.Close(), err); err != nil {
+		return err
+	}
+	opts.Logger.Info("node stopped", "height", node.Status().Height)
+	return nil
+}
+
+func configureAPI(folder *clusterfile.Node, logger *slog.Logger) (cfg httpapi.Config, _ *tls.Certificate, err error) {
+	s := folder.Settings
+	mistake := func(format string, args ...any) error {
+		return &clusterfile.Error{Path: folder.Path(clusterfile.SettingsName), Err: fmt.Errorf(format, args...)}
+	}
+	cfg = httpapi.Config{Cluster: folder.Cluster.Name, MaxTxSize: folder.Cluster.MaxTxSize, Pprof: s.Pprof, Logger: logger}
+	for _, m := range folder.Cluster.Members {
+		cfg.Names = append(cfg.Names, m.Name)
+	}
+	if cfg.Token, err = clusterfile.ReadToken(s.TokenFile); err != nil {
+		return cfg, nil, err
+	}
+	if err := httpapi.CheckAddress(s.HTTP, cfg.Token); err != nil {
+		return cfg, nil, mistake("%w; set token_file = %q, or pass --token-file", err, clusterfile.TokenName)
+	}
+	switch host, _, _ := net.SplitHostPort(s.HTTP); {
+	case (s.TLSCert == "") != (s.TLSKey == ""):
+		return cfg, nil, mistake("TLS needs both tls_cert and tls_key")
+	case s.TLSCert != "":
+		certificate, err := tls.LoadX509KeyPair(s.TLSCert, s.TLSKey)
+		if err != nil {
+			return cfg, nil, mistake("cannot use tls_cert and tls_key: %w", err)
+		}
+		return cfg, &certificate, nil
+	case !httpapi.IsLoopback(host):
+		logger.Warn("the token and the transactions cross the network in clear; set tls_cert and tls_key")
+	}
+	return cfg, nil, nil
+}
+
+func startNode(ctx context.Context, folder *clusterfile.Node, opts Options) (*dbft.Node, error) {
+	cfg := folder.Cluster.Config()
+	cfg.Key, cfg.Listen, cfg.PoolSize = folder.Key, folder.Settings.Listen, folder.Settings.PoolSize
+	cfg.Dir, cfg.Existing, cfg.Rejoin = folder.Path(clusterfile.DataName), true, opts.Rejoin
+	cfg.Logger = opts.Logger
+	if err := prepareFirstStart(folder, cfg); err != nil {
+		return nil, err
+	}
+	// A stop that comes this early takes the usual, clean way too.
+	node, err := dbft.Start(context.WithoutCancel(ctx), cfg)
+	if err != nil {
+		return nil, explainRefusal(folder, err)
+	}
+	if err := rememberCluster(folder); err != nil {
+		return nil, errors.Join(err, node.Close())
+	}
+	return node, nil
+}

@@ -1,0 +1,241 @@
+package dashboard_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"regexp"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/service/httpapi"
+	"github.com/dbft/dbft/wire"
+)
+
+// markup would run a script, or at least make an element, if it were ever parsed.
+const markup = `<img id=injected src=x onerror="window.hacked=1"><script>window.hacked=1</script>`
+
+// serve starts four nodes, and the HTTP server of node 0.
+func serve(t *testing.T, cfg httpapi.Config, options ...func(int, *dbft.Config)) (*dbft.Local, *httptest.Server) {
+	cluster, err := dbft.StartLocal(t.Context(), 4, options...)
+	check(t, err)
+	t.Cleanup(func() { check(t, cluster.Close()) })
+	server := httptest.NewServer(httpapi.New(cluster.Nodes[0], cfg))
+	t.Cleanup(server.Close)
+	return cluster, server
+}
+
+func submit(t *testing.T, node *dbft.Node, tx string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	_, err := node.Submit(ctx, []byte(tx))
+	check(t, err)
+}
+
+// TestPage shares one browser among its cases, since it is slow to start.
+func TestPage(t *testing.T) {
+	b := startBrowser(t)
+	for _, c := range []struct {
+		name  string
+		run   func(*testing.T, *browser)
+		short bool
+	}{
+		{"markup stays text", testMarkup, true},
+		{"a stall names whom it waits for", testStall, true},
+		{"a stuck height shows its instances", testStuckHeight, false},
+		{"rates are drawn", testRates, false},
+		{"rates are computed", testSeries, true},
+		{"a faulty member is named", testFaults, false},
+		{"a token is asked for", testToken, false},
+	} {
+		if c.short || !testing.Short() {
+			t.Run(c.name, func(t *testing.T) {
+				b.t = t
+				defer b.open("about:blank")
+				c.run(t, b)
+			})
+		}
+	}
+}
+
+func testMarkup(t *testing.T, b *browser) {
+	cluster, server := serve(t, httpapi.Config{Cluster: markup, Names: []string{"a", markup, "c", "d"}})
+	submit(t, cluster.Nodes[0], "\x00\xff")
+	submit(t, cluster.Nodes[0], "x"+strings.Repeat("é", 200)) // the preview cuts a character in two
+	submit(t, cluster.Nodes[2], markup)
+	b.open(server.URL)
+	for _, selector := range []string{"#blocks", "#members", "#identity"} {
+		b.awaitText(selector, regexp.QuoteMeta(markup))
+	}
+	b.awaitText("#blocks", `xé{99}\n[^]*0x00ff`)
+	b.await(`[...document.querySelectorAll("#blocks .accepted")].map(e => e.innerText).join() == "2,0,0"`)
+	if got := b.eval(`[window.hacked, document.querySelector("#injected")].filter(Boolean).length`); got != "0" {
+		t.Error("the markup was parsed")
+	}
+	b.screenshot("markup")
+
+	b.resize(400, 800)
+	defer b.resize(1280, 900)
+	b.await(`document.documentElement.scrollWidth <= 400`)
+	b.screenshot("narrow")
+}
+
+func testStall(t *testing.T, b *browser) {
+	cluster, server := serve(t, httpapi.Config{}, func(_ int, cfg *dbft.Config) { cfg.Dir = t.TempDir() })
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Healthy")
+	b.awaitText("#blocks", "No blocks yet")
+
+	check(t, cluster.Nodes[3].Close())
+	b.awaitText("#verdict", "^Degraded.*no link to member 3")
+
+	check(t, cluster.Nodes[2].Close())
+	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("held up")})
+	check(t, err)
+	b.awaitText("#verdict", "^Stalled.*waiting for members 2, 3")
+	b.awaitText("#figures", `\n1 tx\n[^]*2 of 4`)
+	b.awaitText("#members", `this node.*\n1.*up.*\n2.*down.*\n3.*down`)
+	b.screenshot("stalled")
+
+	check(t, cluster.Restart(t.Context(), 2))
+	b.awaitText("#blocks", "held up")
+
+	check(t, cluster.Nodes[0].Close())
+	b.awaitText("#verdict", "^Stopped")
+	server.Close()
+	b.awaitText("#verdict", "^Unreachable")
+	b.screenshot("unreachable")
+}
+
+// hushable is a network on which a member, once hushed, keeps its links and says nothing.
+type hushable struct {
+	wire.Network
+	hushed *atomic.Bool
+}
+
+type hushableEndpoint struct {
+	wire.Endpoint
+	hushed *atomic.Bool
+}
+
+func (n hushable) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
+	endpoint, err := n.Network.Join(cfg, h)
+	return hushableEndpoint{endpoint, n.hushed}, err
+}
+
+func (e hushableEndpoint) Send(peer int, msgs []wire.Message) {
+	if !e.hushed.Load() {
+		e.Endpoint.Send(peer, msgs)
+	}
+}
+
+func testStuckHeight(t *testing.T, b *browser) {
+	var hushed atomic.Bool
+	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) {
+		if i >= 2 {
+			cfg.Network = hushable{cfg.Network, &hushed}
+		}
+	})
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Healthy")
+	hushed.Store(true)
+	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("held up")})
+	check(t, err)
+	b.awaitText("#verdict", "^Stalled.*Height 1 has been open.*waiting for votes from members 2, 3")
+	b.await(`document.querySelectorAll("#open .row:nth-child(2) .unheard").length == 4`)
+	b.screenshot("stuck")
+
+	// Later rounds pass too fast to catch in a real cluster.
+	got := b.eval(`import("./tables.js").then(({showOpenHeights}) => {
+		showOpenHeights({peers: [{}, {}, {}], open: [{height: 7, instances: [
+			{delivered: true, round: 3}, {round: 1, decided: true, accepted: true}, {round: 2, decided: true}]}]});
+		return [...document.querySelectorAll("#open .row:last-child .cell")].map(e => e.classList[1] + " " + e.innerText).join();
+	})`)
+	if want := "voting r3,accepted r1,rejected r2"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func testRates(t *testing.T, b *browser) {
+	_, server := serve(t, httpapi.Config{})
+	ctx, stop := context.WithCancel(t.Context())
+	var client sync.WaitGroup
+	defer client.Wait()
+	defer stop()
+	client.Go(func() {
+		for i := 0; ctx.Err() == nil; i++ {
+			post := httptest.NewRequestWithContext(ctx, http.MethodPost, server.URL+"/v1/tx", strings.NewReader(fmt.Sprint("payment ", i)))
+			server.Config.Handler.ServeHTTP(httptest.NewRecorder(), post)
+		}
+	})
+	b.open(server.URL)
+	b.awaitText("#figures", `Throughput\n[1-9][\d,]* tx/s[^]*Latency\n[\d.]+ m?s`)
+	b.await(`document.querySelector("#throughput .curve") && document.querySelector("#latency .curve")`)
+	b.await(`document.querySelectorAll("#blocks tr").length == 8`)
+}
+
+func testSeries(t *testing.T, b *browser) {
+	_, server := serve(t, httpapi.Config{})
+	b.open(server.URL)
+	b.awaitText("#identity", "member 0")
+	got := b.eval(`import("./series.js").then(({Series}) => {
+		const series = new Series();
+		const add = (at, txs, height, count, sum_ms) => series.add(at, {txs, height, latency: {count, sum_ms}});
+		add(0, 0, 0, 0, 0);             // forgotten by the end
+		add(120000, 0, 0, 0, 0);        // idle
+		add(122000, 100, 4, 10, 50);
+		add(123000, 7, 1, 0, 0);        // restarted without its data
+		series.interrupt();
+		add(124000, 900, 9, 1, 1);
+		return series.samples.map(s => [s.txRate, s.blockRate, s.latencyMs].join("/")).join(" ");
+	})`)
+	if want := "0/0/ 50/2/5 // //"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func testFaults(t *testing.T, b *browser) {
+	var network *faulty.Network
+	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) {
+		if i == 0 {
+			network = faulty.Wrap(cfg.Network, faulty.New(faulty.Config{Members: []faulty.Behavior{3: faulty.Equivocate}}))
+		}
+		cfg.Network = network
+	})
+	for i := 0; len(cluster.Nodes[0].Status().Members[3].Faults) == 0; i++ {
+		if i == 500 {
+			t.Fatal("member 3 is never caught")
+		}
+		submit(t, cluster.Nodes[0], "tx")
+	}
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Degraded.*misbehaviour seen from member 3")
+	b.awaitText("#members tr:last-child", ` × \d`)
+	b.screenshot("faults")
+}
+
+func testToken(t *testing.T, b *browser) {
+	cluster, server := serve(t, httpapi.Config{Token: "open sesame"})
+	submit(t, cluster.Nodes[0], "secret")
+	b.open(server.URL)
+	b.awaitText("#verdict", "wants its API token")
+	b.screenshot("locked")
+	for _, wrong := range []string{"guess", "not “Latin-1”"} {
+		b.await(`document.activeElement.id == "token" && document.activeElement.checkVisibility()`)
+		b.enter(wrong)
+		b.awaitText("#verdict", "refused that token")
+	}
+	b.awaitText("#login", "Token")
+	b.enter("open sesame")
+	b.awaitText("#blocks", "secret")
+
+	b.open("about:blank")
+	b.open(server.URL)
+	b.awaitText("#blocks", "secret") // the tab remembers it
+}

@@ -1,0 +1,93 @@
+package httpapi
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
+)
+
+// refusal is an error with its HTTP status.
+type refusal struct {
+	status  int
+	message string
+}
+
+func (r refusal) Error() string { return r.message }
+
+func refuse(status int, format string, args ...any) error {
+	return refusal{status, fmt.Sprintf(format, args...)}
+}
+
+func statusOf(err error) int {
+	if r, ok := errors.AsType[refusal](err); ok {
+		return r.status
+	}
+	switch {
+	case errors.Is(err, dbft.ErrTooLarge):
+		return http.StatusRequestEntityTooLarge
+	case errors.Is(err, dbft.ErrInvalid):
+		return http.StatusUnprocessableEntity
+	case errors.Is(err, dbft.ErrBusy):
+		return http.StatusTooManyRequests
+	case errors.Is(err, dbft.ErrClosed):
+		return http.StatusServiceUnavailable
+	case errors.Is(err, dbft.ErrNoBlock):
+		return http.StatusNotFound
+	}
+	return http.StatusInternalServerError
+}
+
+func writeError(w http.ResponseWriter, err error) {
+	status := statusOf(err)
+	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
+		w.Header().Set("Retry-After", "1")
+	}
+	writeJSON(w, status, schema.Error{Error: err.Error()})
+}
+
+// writeJSON escapes <, > and &, so that no browser can take a client's text for HTML.
+func writeJSON[T any](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // a client that has left needs no answer
+}
+
+// answerWriter notes an answer's status, and gives up on a client that stops reading.
+// One that keeps reading may take as long as it needs.
+type answerWriter struct {
+	http.ResponseWriter
+	patience time.Duration
+	status   int
+}
+
+func (w *answerWriter) WriteHeader(status int) {
+	w.status = status
+	w.extendDeadline()
+	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *answerWriter) Write(data []byte) (written int, _ error) {
+	const step = 256 << 10
+	for chunk := range slices.Chunk(data, step) {
+		w.extendDeadline()
+		n, err := w.ResponseWriter.Write(chunk)
+		if written += n; err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}
+
+func (w *answerWriter) extendDeadline() {
+	// This fails only on a closed connection, where the write fails too.
+	_ = http.NewResponseController(w.ResponseWriter).SetWriteDeadline(time.Now().Add(w.patience))
+}
+
+// Unwrap is for http.ResponseController.
+func (w *answerWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -1,0 +1,99 @@
+package httpapi
+
+import (
+	"maps"
+	"net/http"
+	"reflect"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
+
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
+)
+
+type openAPIFile struct {
+	Paths map[string]map[string]struct {
+		Security  *[]struct{}
+		Responses map[string]struct{ Content map[string]struct{} }
+	}
+	Components struct {
+		Responses map[string]struct{}
+		Schemas   map[string]struct{ Properties map[string]struct{} }
+	}
+}
+
+func TestOpenAPIDescribesTheRoutes(t *testing.T) {
+	r := newRig(t, rigOptions{})
+	file := decode[openAPIFile](t, r.do("GET /openapi.json", ""))
+	for _, route := range r.api.routes() {
+		path, method := strings.TrimSuffix(route.path, "{$}"), strings.ToLower(route.method)
+		operation, ok := file.Paths[path][method]
+		if !ok {
+			t.Errorf("%s %s is not described", method, path)
+			continue
+		}
+		delete(file.Paths[path], method)
+		if open := operation.Security != nil; open != (route.access == anyone) {
+			t.Errorf("%s: described as needing no token: %v", path, open)
+		}
+		got := r.do(route.method+" "+strings.Replace(path, "{height}", "1", 1), "tx")
+		mediaType, _, _ := strings.Cut(got.header.Get("Content-Type"), ";")
+		if _, ok := operation.Responses["200"].Content[mediaType]; !ok || got.status != http.StatusOK {
+			t.Errorf("%s answers %d with %s", path, got.status, mediaType)
+		}
+	}
+	for path, left := range file.Paths {
+		if len(left) > 0 {
+			t.Errorf("%s is described and not served", path)
+		}
+	}
+}
+
+func TestOpenAPIDescribesTheJSON(t *testing.T) {
+	file := decode[openAPIFile](t, answer{status: http.StatusOK, body: string(openAPI)})
+	var check func(reflect.Type)
+	check = func(typ reflect.Type) {
+		if typ.Kind() == reflect.Slice {
+			check(typ.Elem())
+		}
+		if typ.Kind() != reflect.Struct {
+			return
+		}
+		var names []string
+		for field := range typ.Fields() {
+			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+			names = append(names, name)
+			check(field.Type)
+		}
+		slices.Sort(names)
+		if described := slices.Sorted(maps.Keys(file.Components.Schemas[typ.Name()].Properties)); !slices.Equal(described, names) {
+			t.Errorf("%s has %v, and is described with %v", typ.Name(), names, described)
+		}
+	}
+	check(reflect.TypeFor[schema.Tx]())
+	check(reflect.TypeFor[schema.Receipts]())
+	check(reflect.TypeFor[schema.Block]())
+	check(reflect.TypeFor[schema.Status]())
+	check(reflect.TypeFor[schema.Error]())
+
+	for _, ref := range regexp.MustCompile(`#/components/\w+/(\w+)`).FindAllStringSubmatch(string(openAPI), -1) {
+		_, isSchema := file.Components.Schemas[ref[1]]
+		if _, isResponse := file.Components.Responses[ref[1]]; !isSchema && !isResponse {
+			t.Errorf("%s leads nowhere", ref[0])
+		}
+	}
+}
+
+func TestMetricsFollowTheConventions(t *testing.T) {
+	r := newRig(t, rigOptions{})
+	r.do("POST /v1/tx", "tx")
+	r.awaitMetric(`dbft_http_requests_total{code="200",route="POST /v1/tx"} 1`)
+	r.awaitMetric("dbft_http_receipt_duration_seconds_count 1")
+	r.awaitMetric("dbft_transactions_total 1")
+	if problems, err := promlint.New(strings.NewReader(r.do("GET /metrics", "").body)).Lint(); err != nil || len(problems) > 0 {
+		t.Errorf("%v, %v", problems, err)
+	}
+}

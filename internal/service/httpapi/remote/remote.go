@@ -1,0 +1,168 @@
+// Package remote makes single calls to one node's HTTP API. It takes the node for a
+// possible liar: it follows no redirect, bounds what it reads, and passes on no
+// control character. Package client adds retries and confirmation.
+package remote
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"unicode"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
+)
+
+// DefaultMaxBlockSize is the default of Node.MaxBlockSize.
+const DefaultMaxBlockSize = 256 << 20
+
+// maxAnswer bounds every answer but a block.
+const maxAnswer = 8 << 20
+
+// Node is one node's API.
+type Node struct {
+	URL string
+	// MaxBlockSize bounds the JSON of one block.
+	MaxBlockSize int
+
+	token  string
+	client http.Client
+}
+
+// New takes a URL, or a host:port for plain HTTP. The client may be nil.
+func New(address, token string, client *http.Client) (*Node, error) {
+	full := address
+	if !strings.Contains(address, "://") {
+		full = "http://" + address
+	}
+	u, err := url.Parse(full)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.RawQuery+u.Fragment != "" {
+		return nil, fmt.Errorf("%q is not a node's URL, such as http://127.0.0.1:7400", address)
+	}
+	u.Host = strings.ToLower(u.Host)
+	n := &Node{URL: strings.TrimRight(u.String(), "/"), MaxBlockSize: DefaultMaxBlockSize, token: token, client: *cmp.Or(client, &http.Client{})}
+	n.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	return n, nil
+}
+
+// Refusal is an answer other than 200. It matches the error of package dbft, if any,
+// that its status stands for.
+type Refusal struct {
+	Status  int
+	Message string
+}
+
+func (r *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", r.Message, r.Status) }
+
+func (r *Refusal) Unwrap() error {
+	return map[int]error{
+		http.StatusNotFound:              dbft.ErrNoBlock,
+		http.StatusRequestEntityTooLarge: dbft.ErrTooLarge,
+		http.StatusUnprocessableEntity:   dbft.ErrInvalid,
+		http.StatusTooManyRequests:       dbft.ErrBusy,
+	}[r.Status]
+}
+
+// Status asks for the node's status.
+func (n *Node) Status(ctx context.Context) (schema.Status, error) {
+	return call[schema.Status](ctx, n, "/v1/status", nil, maxAnswer)
+}
+
+// Submit commits transactions, and returns one receipt for each.
+func (n *Node) Submit(ctx context.Context, txs []schema.Tx) ([]schema.Receipt, error) {
+	body, err := json.Marshal(txs)
+	if err != nil {
+		return nil, err
+	}
+	answer, err := call[schema.Receipts](ctx, n, "/v1/txs", body, maxAnswer)
+	if err == nil && len(answer.Receipts) != len(txs) {
+		return nil, n.named(fmt.Errorf("gave %d receipts for %d transactions", len(answer.Receipts), len(txs)))
+	}
+	return answer.Receipts, err
+}
+
+// Block asks for one block.
+func (n *Node) Block(ctx context.Context, height uint64) (*dbft.Block, error) {
+	block, err := call[schema.Block](ctx, n, "/v1/blocks/"+strconv.FormatUint(height, 10), nil, n.MaxBlockSize)
+	if err != nil {
+		return nil, err
+	}
+	return n.checked(&block, height)
+}
+
+func (n *Node) checked(block *schema.Block, height uint64) (*dbft.Block, error) {
+	if block.Height != height {
+		return nil, n.named(fmt.Errorf("gave block %d for %d", block.Height, height))
+	}
+	return block.ToBlock(), nil
+}
+
+func call[T any](ctx context.Context, n *Node, path string, body []byte, limit int) (result T, _ error) {
+	answer, err := n.open(ctx, path, body)
+	if err != nil {
+		return result, err
+	}
+	defer answer.Close()
+	content, err := io.ReadAll(io.LimitReader(answer, int64(limit)+1))
+	if len(content) > limit {
+		err = fmt.Errorf("the answer is over %d bytes", limit)
+	} else if err == nil {
+		err = json.Unmarshal(content, &result)
+	}
+	return result, n.named(err)
+}
+
+// open sends a GET, or with a body a POST, and returns the body of a 200.
+func (n *Node) open(ctx context.Context, path string, body []byte) (io.ReadCloser, error) {
+	method := http.MethodGet
+	if body != nil {
+		method = http.MethodPost
+	}
+	request, err := http.NewRequestWithContext(ctx, method, n.URL+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, n.named(err)
+	}
+	if body != nil {
+		request.Header.Set("Content-Type", "application/json")
+	}
+	if n.token != "" {
+		request.Header.Set("Authorization", "Bearer "+n.token)
+	}
+	response, err := n.client.Do(request)
+	if err != nil {
+		return nil, n.named(cmp.Or(errors.Unwrap(err), err)) // without the URL, which named adds
+	}
+	if response.StatusCode == http.StatusOK {
+		return response.Body, nil
+	}
+	defer response.Body.Close()
+	var refusal schema.Error
+	_ = json.NewDecoder(io.LimitReader(response.Body, 4<<10)).Decode(&refusal) // a proxy may answer in any form
+	return nil, n.named(&Refusal{response.StatusCode, Printable(cmp.Or(refusal.Error, http.StatusText(response.StatusCode)))})
+}
+
+// named says which node an error is about.
+func (n *Node) named(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", n.URL, err)
+}
+
+// Printable makes a node's text safe for a terminal or a log, and at most 500 characters long.
+func Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if !unicode.IsGraphic(r) {
+			return unicode.ReplacementChar
+		}
+		return r
+	}, fmt.Sprintf("%.500s", text))
+}

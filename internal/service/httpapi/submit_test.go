@@ -1,0 +1,175 @@
+package httpapi
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/httpapi/schema"
+)
+
+const asJSON = "Content-Type: application/json"
+
+func TestAReceiptPointsAtItsTransaction(t *testing.T) {
+	r := newRig(t, rigOptions{n: 4})
+	const tx = "a=b&c\r\n\x00\xff<script>"
+	receipt := decode[schema.Receipt](t, r.do("POST /v1/tx", tx, "Content-Type: application/x-www-form-urlencoded"))
+	block := decode[schema.Block](t, r.do(fmt.Sprint("GET /v1/blocks/", receipt.Height), ""))
+	if block.Hash != receipt.BlockHash || string(block.Txs[receipt.Index]) != tx {
+		t.Errorf("receipt %+v, block %+v", receipt, block)
+	}
+	status := decode[schema.Status](t, r.do("GET /v1/status", ""))
+	if status.Height < receipt.Height || status.Latency.Count != 1 || status.Latency.SumMS <= 0 || len(status.Peers) != 4 {
+		t.Errorf("status %+v", status)
+	}
+}
+
+func TestBulkRequestsKeepOrderAndKeys(t *testing.T) {
+	r := newRig(t, rigOptions{})
+	lines := decode[schema.Receipts](t, r.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
+	again := decode[schema.Receipts](t, r.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
+	single := decode[schema.Receipt](t, r.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
+	if !slices.Equal(lines.Receipts, again.Receipts) || single != lines.Receipts[2] {
+		t.Errorf("receipts differ: %v, %v, %v", lines, again, single)
+	}
+	decode[schema.Receipts](t, r.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))
+	if got := r.log(); !slices.Equal(got, []string{"a", "a", "b", "c"}) {
+		t.Errorf("log %q", got)
+	}
+}
+
+func TestBadRequestsAreRefusedWhole(t *testing.T) {
+	r := newRig(t, rigOptions{api: Config{MaxTxSize: 100}})
+	large := strings.Repeat("x", 101)
+	for _, c := range []struct {
+		request, body, header string
+		status                int
+	}{
+		{"POST /v1/tx", "", asJSON, 422},
+		{"POST /v1/tx", "invalid", asJSON, 422},
+		{"POST /v1/tx", large, asJSON, 413},
+		{"POST /v1/tx", "a", "Idempotency-Key: " + strings.Repeat("k", 256), 413},
+		{"POST /v1/tx", "a", "Padding: " + strings.Repeat("p", 24<<10), 431},
+		{"POST /v1/txs", "a\ninvalid", "A: b", 422},
+		{"POST /v1/txs", "\n\n", "A: b", 422},
+		{"POST /v1/txs", "a\n" + large, "A: b", 413},
+		{"POST /v1/txs", strings.Repeat("a\n", schema.MaxBulkTxs+1), "A: b", 413},
+		{"POST /v1/txs", "[" + strings.Repeat(`{"data":"YQ=="},`, schema.MaxBulkTxs) + "{}]", asJSON, 413},
+		{"POST /v1/txs", `[{"data":"YQ=="},{}]`, asJSON, 422},
+		{"POST /v1/txs", `[{"data":"YQ=="}`, asJSON, 400},
+		{"POST /v1/txs", `[{"data":"YQ=="}][]`, asJSON, 400},
+		{"POST /v1/txs", `[{"data":"YQ==","kye":"k"}]`, asJSON, 400},
+		{"POST /v1/txs", `[{"data":"not base64"}]`, asJSON, 400},
+		{"POST /v1/txs", `{"data":"YQ=="}`, asJSON, 400},
+		{"GET /v1/tx", "", asJSON, 405},
+		{"POST /v1/nothing", "a", asJSON, 404},
+		{"GET /v1/blocks/0", "", asJSON, 404},
+		{"GET /v1/blocks/18446744073709551615", "", asJSON, 404},
+		{"GET /v1/blocks/-1", "", asJSON, 400},
+		{"GET /v1/blocks/1?preview=101", "", asJSON, 400},
+		{"GET /v1/blocks?from=x", "", asJSON, 400},
+		{"GET /v1/blocks?follow=perhaps", "", asJSON, 400},
+		{"GET /debug/pprof/", "", asJSON, 404},
+	} {
+		if got := r.do(c.request, c.body, c.header); got.status != c.status {
+			t.Errorf("%s with %.40q: status %d, want %d: %s", c.request, c.body, got.status, c.status, got.body)
+		}
+	}
+	if got := r.send("POST /v1/tx", io.MultiReader(strings.NewReader(large))); got.status != http.StatusRequestEntityTooLarge {
+		t.Errorf("a large body of unstated length: %+v", got)
+	}
+	decode[schema.Receipt](t, r.do("POST /v1/tx", large[1:]))
+	if got := r.log(); !slices.Equal(got, []string{large[1:]}) {
+		t.Errorf("log %q", got)
+	}
+}
+
+func TestABodyCutShortCommitsNothing(t *testing.T) {
+	r := newRig(t, rigOptions{limits: func(l *limits) { l.request = 200 * time.Millisecond }})
+	for _, path := range []string{"/v1/tx", "/v1/txs"} {
+		got, _ := io.ReadAll(r.dial("POST " + path + " HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\na\nb"))
+		if len(got) > 0 && !strings.HasPrefix(string(got), "HTTP/1.1 408") {
+			t.Errorf("%s: %s", path, got)
+		}
+	}
+	if status := r.cluster.Nodes[0].Status(); status.Txs > 0 || status.PoolTxs > 0 {
+		t.Errorf("status %+v", status)
+	}
+}
+
+func TestFastClientsAreRefusedAndNeverDropped(t *testing.T) {
+	g, open := newGate()
+	defer open()
+	r := newRig(t, rigOptions{
+		n: 4, api: Config{MaxTxSize: 1000},
+		node:   func(cfg *dbft.Config) { cfg.PoolSize, cfg.App = 10_000, g },
+		limits: func(l *limits) { l.room = 50 * time.Millisecond },
+	})
+	type outcome struct {
+		tx string
+		answer
+	}
+	const clients = 40
+	outcomes := make(chan outcome)
+	for i := range clients {
+		go func() {
+			tx := fmt.Sprintf("%1000d", i)
+			outcomes <- outcome{tx, r.do("POST /v1/tx", tx)}
+		}()
+	}
+	var committed []string
+	for i := range clients {
+		if i == clients-10 {
+			open() // the pool holds fewer than 10, so all answers until now were refusals
+		}
+		if o := <-outcomes; o.status == http.StatusOK {
+			committed = append(committed, o.tx)
+		} else if o.status != http.StatusTooManyRequests || o.header.Get("Retry-After") == "" {
+			t.Errorf("neither a receipt nor a refusal: %+v", o.answer)
+		}
+	}
+	slices.Sort(committed)
+	if log := slices.Sorted(slices.Values(r.log())); len(log) == 0 || len(log) > 10 || !slices.Equal(log, committed) {
+		t.Errorf("%d receipts, and %d transactions in the log", len(committed), len(log))
+	}
+}
+
+func TestALateReceiptIsReportedAsOpen(t *testing.T) {
+	g, open := newGate()
+	defer open()
+	r := newRig(t, rigOptions{node: func(cfg *dbft.Config) { cfg.App = g }, limits: func(l *limits) { l.commit = 100 * time.Millisecond }})
+	if got := r.do("POST /v1/tx", "slow", "Idempotency-Key: k"); got.status != http.StatusGatewayTimeout || !strings.Contains(got.body, "may yet commit") {
+		t.Fatalf("%+v", got)
+	}
+	open()
+	eventually(t, "a retry gets a receipt", func() bool { return r.do("POST /v1/tx", "slow", "Idempotency-Key: k").status == http.StatusOK })
+	if got := r.log(); len(got) != 1 {
+		t.Errorf("log %q", got)
+	}
+}
+
+func TestWithoutAQuorumNothingIsTaken(t *testing.T) {
+	r := newRig(t, rigOptions{n: 4, limits: func(l *limits) { l.quorum = 50 * time.Millisecond }})
+	if got := r.do("GET /readyz", ""); got.status != http.StatusOK {
+		t.Fatalf("with a quorum: %+v", got)
+	}
+	must(t, r.cluster.Nodes[2].Close())
+	must(t, r.cluster.Nodes[3].Close())
+	eventually(t, "/readyz fails", func() bool { return r.do("GET /readyz", "").status == http.StatusServiceUnavailable })
+
+	got := r.do("POST /v1/tx", "a")
+	if got.status != http.StatusServiceUnavailable || got.header.Get("Retry-After") == "" || !strings.Contains(got.body, "members 2, 3") {
+		t.Errorf("%+v", got)
+	}
+	if status := decode[schema.Status](t, r.do("GET /v1/status", "")); status.PoolTxs != 0 || status.Ready {
+		t.Errorf("status %+v", status)
+	}
+	if got := r.do("GET /healthz", ""); got.status != http.StatusOK {
+		t.Errorf("/healthz: %+v", got)
+	}
+}

@@ -1,0 +1,149 @@
+package netnstest
+
+import (
+	"fmt"
+	"os/exec"
+	"regexp"
+	"runtime"
+	"strconv"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dbft/dbft/internal/test/testnode"
+)
+
+var must = testnode.Must
+
+// The main thread stands for the process, so it must never enter a namespace.
+func init() { runtime.LockOSThread() }
+
+func TestMain(m *testing.M) { testnode.Main(m) }
+
+// namespace is a thread with a network of its own, which its children inherit.
+type namespace struct {
+	thread int
+	work   chan func()
+}
+
+func newNamespace(t *testing.T) *namespace {
+	ns, made := &namespace{work: make(chan func())}, make(chan error)
+	go func() {
+		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
+		ns.thread = unix.Gettid()
+		made <- unix.Unshare(unix.CLONE_NEWNET)
+		for do := range ns.work {
+			do()
+		}
+	}()
+	t.Cleanup(func() { close(ns.work) })
+	if err := <-made; err != nil {
+		t.Skipf("cannot make a network namespace, which takes CAP_SYS_ADMIN: %v", err)
+	}
+	return ns
+}
+
+func (ns *namespace) start(cmd *exec.Cmd) error {
+	started := make(chan error)
+	ns.work <- func() { started <- cmd.Start() }
+	return <-started
+}
+
+// try gives a script to a command, and returns what that prints.
+func (ns *namespace) try(script, command string, args ...string) (string, error) {
+	var out strings.Builder
+	cmd := exec.Command(command, args...)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(script), &out, &out
+	err := ns.start(cmd)
+	if err == nil {
+		err = cmd.Wait()
+	}
+	if err != nil {
+		return "", fmt.Errorf("%s %q: %w: %s", command, script, err, &out)
+	}
+	return out.String(), nil
+}
+
+func (ns *namespace) ip(lines ...string) error {
+	_, err := ns.try(strings.Join(lines, "\n"), "ip", "-batch", "-")
+	return err
+}
+
+func (ns *namespace) nft(script string) (string, error) { return ns.try(script, "nft", "-f", "-") }
+
+// network is a namespace for each node, and one for the bridge that joins them.
+type network struct {
+	t     *testing.T
+	hosts []*namespace
+}
+
+func hostAddress(i int) string { return fmt.Sprint("192.0.2.", i+1) }
+
+// Packets are dropped as they arrive, so that their sender is told nothing.
+const filter = "add table inet bad; add chain inet bad input { type filter hook input priority 0; }"
+
+func newNetwork(t *testing.T, n int) *network {
+	bridge, net := newNamespace(t), &network{t: t}
+	_, err := bridge.nft(filter)
+	if err == nil {
+		err = bridge.ip("link add name bridge0 type bridge", "link set dev bridge0 up", "link add name probe type veth")
+	}
+	if err != nil {
+		t.Skipf("needs ip, nft, CAP_NET_ADMIN and a kernel with bridges, veth and nftables: %v", err)
+	}
+	for i := range n {
+		host := newNamespace(t)
+		must(t, bridge.ip(
+			fmt.Sprintf("link add name port%d type veth peer name eth0 netns %d", i, host.thread),
+			fmt.Sprintf("link set dev port%d master bridge0 up", i)))
+		must(t, host.ip(fmt.Sprintf("address add %s/24 dev eth0", hostAddress(i)), "link set dev eth0 up"))
+		net.hosts = append(net.hosts, host)
+		net.nft(i, filter)
+	}
+	return net
+}
+
+func (n *network) nft(i int, script string) string {
+	out, err := n.hosts[i].nft(script)
+	must(n.t, err)
+	return out
+}
+
+// lose drops a share of the packets that arrive at each node.
+func (n *network) lose(percent int) {
+	for i := range n.hosts {
+		n.nft(i, fmt.Sprintf("add rule inet bad input numgen random mod 100 < %d counter drop", percent))
+	}
+}
+
+// cut drops all packets from some nodes to others, and none the other way.
+func (n *network) cut(from, to []int) {
+	var senders []string
+	for _, i := range from {
+		senders = append(senders, hostAddress(i))
+	}
+	for _, i := range to {
+		n.nft(i, fmt.Sprintf("add rule inet bad input ip saddr { %s } counter drop", strings.Join(senders, ", ")))
+	}
+}
+
+var counter = regexp.MustCompile(`counter packets (\d+)`)
+
+// dropped counts the packets that the rules in force have dropped.
+func (n *network) dropped() (packets int) {
+	for i := range n.hosts {
+		for _, match := range counter.FindAllStringSubmatch(n.nft(i, "list chain inet bad input"), -1) {
+			count, err := strconv.Atoi(match[1])
+			must(n.t, err)
+			packets += count
+		}
+	}
+	return packets
+}
+
+func (n *network) heal() {
+	for i := range n.hosts {
+		n.nft(i, "flush chain inet bad input")
+	}
+}
