@@ -25,7 +25,7 @@ func randomMessages(random *rand.Rand, count int) []Message {
 	kinds := []Kind{Init, Echo, Ready, Fetch, Answer, Est, Coord, Aux, Status, Starving, Vouch, GetBlock, Header, Part, Join, Retired}
 	var msgs []Message
 	for len(msgs) < count {
-		m := Message{Kind: kinds[random.IntN(len(kinds))], Slot: Slot{Lane(random.IntN(6)), random.Uint64() >> random.IntN(64)}}
+		m := Message{Kind: kinds[random.IntN(len(kinds))], Slot: Slot{Lane: Lane(random.IntN(6)), Number: random.Uint64() >> random.IntN(64)}}
 		if hasRound(m.Kind) {
 			m.Round, m.Bits = random.IntN(300), instance.Bits(random.IntN(4))
 		}
