@@ -1,6 +1,6 @@
 //go:build unix
 
-package releasetest
+package release
 
 import (
 	"os"
