@@ -115,3 +115,12 @@ func TestApplicationErrorStopsTheNode(t *testing.T) {
 	must(t, cluster.Restart(t.Context(), 3))
 	app.expectCommit(t, cluster.Nodes[3])
 }
+
+func commit(t *testing.T, node *dbft.Node, tx dbft.Tx) dbft.Receipt {
+	t.Helper()
+	pending, err := node.Enqueue(patient(t), tx)
+	must(t, err)
+	receipts, err := pending.Wait(patient(t))
+	must(t, err)
+	return receipts[0]
+}

@@ -1,4 +1,4 @@
-package crashtest
+package release
 
 import (
 	"archive/zip"
@@ -18,6 +18,8 @@ import (
 	"github.com/dbft/dbft/internal/test/testnode"
 	"github.com/dbft/dbft/wire"
 )
+
+const members = 4
 
 var newFixture = flag.String("write-fixture", "", "write this version's data folders to testdata/`NAME`.zip")
 
@@ -48,15 +50,15 @@ func startOn(t *testing.T, dir string, existing bool) []*dbft.Node {
 	for i := range keys {
 		var err error
 		keys[i], err = dbft.ParsePrivateKey(strings.Repeat(fmt.Sprint(i+1), 64))
-		must(t, err)
+		testnode.Must(t, err)
 		cfg.Members = append(cfg.Members, dbft.Member{Address: fmt.Sprint("member-", i), Key: keys[i].Public()})
 	}
 	var nodes []*dbft.Node
 	for i := range members {
 		cfg.Key, cfg.Dir = keys[i], nodeDir(dir, i)
 		node, err := dbft.Start(t.Context(), cfg)
-		must(t, err)
-		t.Cleanup(func() { must(t, node.Close()) })
+		testnode.Must(t, err)
+		t.Cleanup(func() { testnode.Must(t, node.Close()) })
 		nodes = append(nodes, node)
 	}
 	return nodes
@@ -64,10 +66,10 @@ func startOn(t *testing.T, dir string, existing bool) []*dbft.Node {
 
 func commit(t *testing.T, node *dbft.Node, tx dbft.Tx) dbft.Receipt {
 	t.Helper()
-	pending, err := node.Enqueue(patient(t), tx)
-	must(t, err)
-	receipts, err := pending.Wait(patient(t))
-	must(t, err)
+	pending, err := node.Enqueue(testnode.Patient(t), tx)
+	testnode.Must(t, err)
+	receipts, err := pending.Wait(testnode.Patient(t))
+	testnode.Must(t, err)
 	return receipts[0]
 }
 
@@ -75,7 +77,7 @@ func commit(t *testing.T, node *dbft.Node, tx dbft.Tx) dbft.Receipt {
 func decide(t *testing.T, nodes []*dbft.Node, proposal string) {
 	t.Helper()
 	var proposers errgroup.Group
-	ctx := patient(t)
+	ctx := testnode.Patient(t)
 	for _, node := range nodes {
 		proposers.Go(func() error {
 			value, err := node.Propose(ctx, fixtureSlot, []byte(proposal))
@@ -85,7 +87,7 @@ func decide(t *testing.T, nodes []*dbft.Node, proposal string) {
 			return err
 		})
 	}
-	must(t, proposers.Wait())
+	testnode.Must(t, proposers.Wait())
 }
 
 func writeFixture(t *testing.T, path string) {
@@ -97,22 +99,22 @@ func writeFixture(t *testing.T, path string) {
 		last = commit(t, nodes[i%members], tx)
 	}
 	for _, node := range nodes {
-		eventually(t, func() error { _, err := node.Block(last.Height); return err })
+		testnode.Eventually(t, func() error { _, err := node.Block(last.Height); return err })
 	}
-	must(t, errors.Join(nodes[2].Close(), nodes[3].Close()))
-	must(t, os.WriteFile(filepath.Join(dir, lastHashFile), []byte(last.BlockHash.String()), 0o600))
+	testnode.Must(t, errors.Join(nodes[2].Close(), nodes[3].Close()))
+	testnode.Must(t, os.WriteFile(filepath.Join(dir, lastHashFile), []byte(last.BlockHash.String()), 0o600))
 
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	must(t, err)
+	testnode.Must(t, err)
 	archive := zip.NewWriter(file)
-	must(t, errors.Join(archive.AddFS(os.DirFS(dir)), archive.Close(), file.Close()))
+	testnode.Must(t, errors.Join(archive.AddFS(os.DirFS(dir)), archive.Close(), file.Close()))
 }
 
 func TestFixturesStillOpen(t *testing.T) {
 	if *newFixture != "" {
-		writeFixture(t, filepath.Join("testdata", *newFixture+".zip"))
+		writeFixture(t, filepath.Join("testdata", "fixtures", *newFixture+".zip"))
 	}
-	paths, err := filepath.Glob(filepath.Join("testdata", "*.zip"))
+	paths, err := filepath.Glob(filepath.Join("testdata", "fixtures", "*.zip"))
 	if err != nil || len(paths) == 0 {
 		t.Fatalf("no fixtures: %v", err)
 	}
@@ -120,8 +122,8 @@ func TestFixturesStillOpen(t *testing.T) {
 		t.Run(filepath.Base(path), func(t *testing.T) {
 			dir := t.TempDir()
 			archive, err := zip.OpenReader(path)
-			must(t, err)
-			must(t, errors.Join(os.CopyFS(dir, archive), archive.Close()))
+			testnode.Must(t, err)
+			testnode.Must(t, errors.Join(os.CopyFS(dir, archive), archive.Close()))
 			checkFixture(t, dir)
 		})
 	}
@@ -129,7 +131,7 @@ func TestFixturesStillOpen(t *testing.T) {
 
 func checkFixture(t *testing.T, dir string) {
 	lastHash, err := os.ReadFile(filepath.Join(dir, lastHashFile))
-	must(t, err)
+	testnode.Must(t, err)
 	want := fixtureTxs()
 	var log []testnode.Entry
 	for i := range members {
