@@ -25,13 +25,28 @@ const LinkPatience = 3 * time.Minute
 type Cluster struct {
 	// Nodes are in the order of their numbers, so the faulty ones come first.
 	Nodes []*dbft.Node
+	// Configs are what the nodes first start with.
+	Configs []dbft.Config
 	// Base is the height that the chain had at the start. Hooks see the later blocks.
 	Base uint64
 
-	cfg    Config
-	twins  []*dbft.Node
-	ctx    context.Context
-	cancel context.CancelCauseFunc
+	cfg      Config
+	twins    []*dbft.Node
+	follower *follower
+	ctx      context.Context
+	cancel   context.CancelCauseFunc
+}
+
+// New prepares a cluster, and starts no node. The seed is the adversary's. Unlike
+// Start, it does not check cfg, and so takes any behaviour of package faulty.
+func New(ctx context.Context, cfg Config, seed uint64, hooks Hooks) (*Cluster, error) {
+	configs, err := seededConfigs(cfg, seed)
+	if err != nil {
+		return nil, err
+	}
+	c := &Cluster{Nodes: make([]*dbft.Node, cfg.N), Configs: configs, cfg: cfg, twins: make([]*dbft.Node, cfg.N), follower: newFollower(cfg, hooks)}
+	c.ctx, c.cancel = context.WithCancelCause(ctx)
+	return c, nil
 }
 
 // Start starts a cluster, and returns once its correct nodes are all linked.
@@ -39,25 +54,23 @@ func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
 	if err := cfg.Check(); err != nil {
 		return nil, err
 	}
-	configs, err := NodeConfigs(cfg)
+	c, err := New(ctx, cfg, rand.Uint64(), hooks)
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{cfg: cfg}
-	if c.Base, err = prepareData(configs); err != nil {
-		return nil, err
+	if c.Base, err = prepareData(c.Configs); err != nil {
+		return nil, errors.Join(err, c.Close())
 	}
-	c.ctx, c.cancel = context.WithCancelCause(ctx)
-	w := newWitness(cfg, c.Base, hooks)
-	for i, config := range configs {
+	for i, config := range c.Configs {
 		if i >= cfg.Faulty {
-			config.App = w.appOf(i)
+			config.App = nil
+			c.follower.resume(i, c.Base)
 		}
-		if err := c.startNode(i, config); err != nil {
+		if err := c.StartNode(c.ctx, i, config); err != nil {
 			return nil, errors.Join(fmt.Errorf("node %d: %w", i, err), c.Close())
 		}
 	}
-	if err := c.awaitLinks(); err != nil {
+	if err := c.AwaitLinks(); err != nil {
 		_ = c.Close() // it can only repeat err
 		return nil, err
 	}
@@ -70,7 +83,9 @@ func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
 }
 
 // NodeConfigs returns the configs of a cluster's nodes, which share a new network.
-func NodeConfigs(cfg Config) ([]dbft.Config, error) {
+func NodeConfigs(cfg Config) ([]dbft.Config, error) { return seededConfigs(cfg, rand.Uint64()) }
+
+func seededConfigs(cfg Config, seed uint64) ([]dbft.Config, error) {
 	matrix, err := cfg.matrix()
 	if err != nil {
 		return nil, err
@@ -79,7 +94,7 @@ func NodeConfigs(cfg Config) ([]dbft.Config, error) {
 	if err != nil {
 		return nil, err
 	}
-	network, addresses, err := newNetwork(cfg, matrix)
+	network, addresses, err := newNetwork(cfg, matrix, seed)
 	if err != nil {
 		return nil, err
 	}
@@ -97,7 +112,7 @@ func NodeConfigs(cfg Config) ([]dbft.Config, error) {
 	return configs, nil
 }
 
-func newNetwork(cfg Config, matrix latency.Matrix) (network wire.Network, addresses []string, err error) {
+func newNetwork(cfg Config, matrix latency.Matrix, seed uint64) (network wire.Network, addresses []string, err error) {
 	if cfg.Network == Memory {
 		network = wire.NewMemory()
 		for i := range cfg.N {
@@ -109,17 +124,22 @@ func newNetwork(cfg Config, matrix latency.Matrix) (network wire.Network, addres
 	network = latency.Wrap(network, matrix)
 	if cfg.Faulty > 0 && cfg.Behavior != Crash {
 		members := faulty.First(cfg.N, cfg.Faulty, faulty.Behavior(cfg.Behavior))
-		network = faulty.Wrap(network, faulty.New(faulty.Config{Members: members, Seed: rand.Uint64(), Delay: matrix.Max()}))
+		network = faulty.Wrap(network, faulty.New(faulty.Config{Members: members, Seed: seed, Delay: matrix.Max()}))
 	}
 	return network, addresses, nil
 }
 
-func (c *Cluster) startNode(i int, config dbft.Config) error {
-	node, err := dbft.Start(c.ctx, config)
+// StartNode starts node i, which must not be running. A correct node's blocks are
+// audited before its App gets them. Without an App, it goes on from [Cluster.Applied].
+func (c *Cluster) StartNode(ctx context.Context, i int, config dbft.Config) error {
+	if i >= c.cfg.Faulty {
+		config.App = app{c.follower, i, config.App}
+	}
+	node, err := dbft.Start(ctx, config)
 	if err != nil {
 		return err
 	}
-	c.Nodes = append(c.Nodes, node)
+	c.Nodes[i] = node
 	switch {
 	case i >= c.cfg.Faulty:
 		go func() {
@@ -129,18 +149,17 @@ func (c *Cluster) startNode(i int, config dbft.Config) error {
 		}()
 	case faulty.Behavior(c.cfg.Behavior) == faulty.Twins:
 		config.Dir, config.Existing = "", false
-		twin, err := dbft.Start(c.ctx, config)
-		if err != nil {
-			return err
-		}
-		c.twins = append(c.twins, twin)
+		c.twins[i], err = dbft.Start(ctx, config)
 	}
-	return nil
+	return err
 }
 
-// awaitLinks keeps handshakes out of measurements, and a slow starter from
-// missing more blocks than the others remember.
-func (c *Cluster) awaitLinks() error {
+// Applied is the height of the last block that a correct node has given its App.
+func (c *Cluster) Applied(i int) uint64 { return c.follower.height(i) }
+
+// AwaitLinks waits until the correct nodes are all linked. That keeps handshakes out of
+// measurements, and a slow starter from missing more blocks than the others remember.
+func (c *Cluster) AwaitLinks() error {
 	first := c.cfg.Faulty
 	if c.cfg.Behavior == Crash {
 		first = 0
@@ -176,12 +195,7 @@ func AwaitLinks(ctx context.Context, first int, status func() (dbft.Status, erro
 func (c *Cluster) Correct() []*dbft.Node { return c.Nodes[c.cfg.Faulty:] }
 
 // Twin returns the second node behind a member that has one, or else nil.
-func (c *Cluster) Twin(i int) *dbft.Node {
-	if i >= len(c.twins) {
-		return nil
-	}
-	return c.twins[i]
-}
+func (c *Cluster) Twin(i int) *dbft.Node { return c.twins[i] }
 
 // Context ends when Start's does, when the cluster is closed, or when a correct
 // node fails or disagrees. Its cause says which.
@@ -200,11 +214,13 @@ func (c *Cluster) Close() error {
 	c.cancel(nil)
 	var closing sync.WaitGroup
 	for _, node := range slices.Concat(c.Nodes, c.twins) {
-		closing.Go(func() { _ = node.Close() }) // Err repeats the error
+		if node != nil {
+			closing.Go(func() { _ = node.Close() }) // Err repeats the error
+		}
 	}
 	closing.Wait()
 	for i, node := range c.Nodes {
-		if i >= c.cfg.Faulty && node.Err() != nil {
+		if i >= c.cfg.Faulty && node != nil && node.Err() != nil {
 			return fmt.Errorf("node %d: %w", i, node.Err())
 		}
 	}

@@ -22,26 +22,29 @@ func TestBlockIsConfirmedByTPlusOneCorrectNodesAndSettledByAll(t *testing.T) {
 			return nil
 		}
 	}
-	w := newWitness(Config{N: 7, Faulty: 1}, 0, Hooks{Confirmed: note("confirmed"), Settled: note("settled")})
+	f := newFollower(Config{N: 7, Faulty: 1}, Hooks{Confirmed: note("confirmed"), Settled: note("settled")})
 	for node = 1; node < 7; node++ {
-		if err := w.appOf(node).Apply(block(1, 0, 1)); err != nil {
-			t.Fatal(err)
+		for range 2 { // as after a restart
+			f.resume(node, 0)
+			if err := (app{f, node, nil}).Apply(block(1, 0, 1)); err != nil {
+				t.Fatal(err)
+			}
 		}
 	}
-	if !slices.Equal(events, []string{"confirmed at node 3", "settled at node 6"}) || len(w.open) > 0 {
-		t.Errorf("events %q, and %d heights still open", events, len(w.open))
+	if !slices.Equal(events, []string{"confirmed at node 3", "settled at node 6"}) || len(f.commits) > 0 {
+		t.Errorf("events %q, and %d heights still open", events, len(f.commits))
 	}
 }
 
-func TestWitnessCatchesBrokenChains(t *testing.T) {
+func TestBrokenChainsAreCaught(t *testing.T) {
 	for name, wrong := range map[string]*dbft.Block{
 		"a fork":         block(2, 1, 9),
 		"a wrong parent": block(2, 9, 2),
 		"a gap":          block(3, 1, 3),
 		"a repeat":       block(1, 0, 1),
 	} {
-		w := newWitness(Config{N: 4}, 0, Hooks{})
-		honest, other := w.appOf(0), w.appOf(1)
+		f := newFollower(Config{N: 4}, Hooks{})
+		honest, other := app{f, 0, nil}, app{f, 1, nil}
 		if err := errors.Join(honest.Apply(block(1, 0, 1)), honest.Apply(block(2, 1, 2)), other.Apply(block(1, 0, 1))); err != nil {
 			t.Fatal(err)
 		}
