@@ -1,0 +1,101 @@
+package harness
+
+import (
+	"cmp"
+	"context"
+	"flag"
+	"math/rand/v2"
+	"os"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+	"golang.org/x/sync/errgroup"
+)
+
+const (
+	// Patience turns a hang into a failure. No test depends on how long it is.
+	Patience     = 2 * time.Minute
+	pollInterval = 10 * time.Millisecond
+)
+
+var seedFlag = flag.Uint64("seed", 0, "the seed of adversaries and of kills; 0 picks one")
+
+// Main runs the tests, and fails if they leave a goroutine behind. In a child of
+// [Processes], it runs a node instead.
+func Main(m *testing.M) {
+	if spec := os.Getenv(specVariable); spec != "" {
+		childMain(spec)
+		return
+	}
+	// Clusters mostly wait for timers and disks, so the default, one test a core, is too few.
+	_ = flag.Set("test.parallel", "12")
+	goleak.VerifyTestMain(m)
+}
+
+// Seed returns a random seed, or the one given by -seed, and prints it if the test fails.
+func Seed(t testing.TB) uint64 {
+	seed := cmp.Or(*seedFlag, rand.Uint64())
+	t.Cleanup(func() {
+		if t.Failed() {
+			t.Logf("-seed %d", seed)
+		}
+	})
+	return seed
+}
+
+// Scaled picks a test's size, by -short.
+func Scaled(normal, short int) int {
+	if testing.Short() {
+		return short
+	}
+	return normal
+}
+
+// Must fails the test on an error.
+func Must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// Patient returns a context for one step of a test, which ends only if that hangs.
+func Patient(t testing.TB) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	t.Cleanup(cancel)
+	return ctx
+}
+
+// Eventually polls until a condition holds.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(pollInterval) {
+		if time.Now().After(deadline) {
+			t.Fatalf("still not so after %v: %s", Patience, what)
+		}
+	}
+}
+
+// AtOnce makes a call for each item concurrently, and returns the results. None may fail.
+func AtOnce[Item, Result any](t testing.TB, items []Item, call func(i int, item Item) (Result, error)) []Result {
+	t.Helper()
+	var calls errgroup.Group
+	results := make([]Result, len(items))
+	for i, item := range items {
+		calls.Go(func() (err error) {
+			results[i], err = call(i, item)
+			return err
+		})
+	}
+	Must(t, calls.Wait())
+	return results
+}
+
+// Range lists the numbers from first up to but not including end.
+func Range(first, end int) (numbers []int) {
+	for i := first; i < end; i++ {
+		numbers = append(numbers, i)
+	}
+	return numbers
+}
