@@ -116,8 +116,9 @@ type App interface {
 	// holds, or 0. It is called once, by Start, so load it before.
 	Applied() uint64
 	// Apply gets each later block exactly once, in order, after it is stored and
-	// before its receipts go out. The node stops if it returns an error, and falls
-	// behind if it is slow. It must not wait for a receipt, nor call Close.
+	// before its receipts go out. The node stops if it returns an error. If it is slow,
+	// the node falls behind, and stops voting until it has caught up. It must
+	// not wait for a receipt, nor call Close.
 	Apply(*Block) error
 }
 

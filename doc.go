@@ -8,6 +8,7 @@
 // [StartLocal] runs a whole cluster in one process, and [Props] runs a node under
 // a protoactor supervisor of your own.
 //
-// The package has no global state, logs only to the logger that it is given, and
-// leaves no goroutine behind after [Node.Close].
+// A node logs only to the logger that it is given, and leaves no goroutine behind after
+// [Node.Close]. To keep quic-go off the standard logger, starting one on QUIC sets the
+// environment variable QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING, unless it is set.
 package dbft

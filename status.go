@@ -11,7 +11,7 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// Status is a snapshot of a node.
+// Status describes a node at one moment.
 type Status struct {
 	// Self is this member's number.
 	Self int
@@ -46,7 +46,8 @@ type MemberStatus struct {
 	Height uint64
 	// Absent means that the node does not wait for this member's proposals.
 	Absent bool
-	// Faults counts the member's misbehaviour by kind, since this node started.
+	// Faults counts the member's misbehaviour by kind, since this node started. A
+	// correct member on a slow link can be counted as "not-reading".
 	Faults map[string]uint64
 	// Link has the round trip and the traffic.
 	Link wire.Stats
@@ -69,7 +70,7 @@ type InstanceStatus struct {
 	Decided, Accepted bool
 }
 
-// Status returns a snapshot of the node.
+// Status describes the node as it is now.
 func (n *Node) Status() Status {
 	raw := n.engine.Status()
 	st := Status{

@@ -7,8 +7,8 @@
 //	├── Binary[h,k]    each binary consensus
 //	└── BV[h,k,r]      and each BV-broadcast, supervised by the hub
 //
-// What may block has a goroutine instead of an actor: the disk, the application,
-// and serving blocks to each peer.
+// Writing to the disk, the application, and serving blocks to each peer may block for
+// long, so each has a goroutine instead of an actor.
 package actors
 
 import (

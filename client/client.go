@@ -52,7 +52,8 @@ type Config struct {
 	HTTPClient *http.Client
 }
 
-// Client is safe for concurrent use. Its calls keep trying until their context ends.
+// Client is safe for concurrent use. Its calls keep trying until their context ends, or
+// the nodes refuse for good.
 type Client struct {
 	nodes   []*remote.Node
 	faulty  int

@@ -78,7 +78,8 @@ var (
 	// ErrBadFrame means that an authenticated peer sent a frame with a wrong MAC,
 	// a wrong form or a size over the limit.
 	ErrBadFrame = message.ErrBadFrame
-	// ErrBacklog means that the peer did not read what it was sent.
+	// ErrBacklog means that too much was queued for the peer: it does not read, or its
+	// link is too slow.
 	ErrBacklog = message.ErrBacklog
 	// ErrWrongKey means that the other end does not hold the member's private key.
 	ErrWrongKey = errors.New("wrong key")
