@@ -72,10 +72,10 @@ func (f *inode) tear(w span, rng *rand.Rand, stats *Stats) {
 
 // handle is an open file.
 type handle struct {
-	disk *Disk
-	file *inode
-	path string
-	life int
+	disk    *Disk
+	file    *inode
+	path    string
+	process int
 }
 
 func (h *handle) ReadAt(p []byte, offset int64) (int, error) {
@@ -92,7 +92,7 @@ func (h *handle) WriteAt(p []byte, offset int64) (int, error) {
 	d, f := h.disk, h.file
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if h.life != d.life {
+	if h.process != d.process {
 		return 0, ErrStale
 	}
 	err := d.change("write", h.path)
@@ -118,7 +118,7 @@ func (h *handle) Sync() error {
 	d, f := h.disk, h.file
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if h.life != d.life {
+	if h.process != d.process {
 		return ErrStale
 	}
 	d.stats.Syncs++

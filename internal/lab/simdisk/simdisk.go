@@ -28,19 +28,19 @@ type Disk struct {
 	mu  sync.Mutex
 	rng *rand.Rand
 
-	names   map[string]*inode // as a process sees them
-	durable map[string]*inode
-	renames []rename // what is between the two
-	locks   map[string]bool
-	life    int // counts deaths, which close all files
+	names    map[string]*inode // as a process sees them
+	durable  map[string]*inode
+	unsynced []nameChange // what is between the two
+	locks    map[string]bool
+	process  int // counts deaths, which close all files
 
 	failIn   int // changes until failure, or negative
 	capacity int64
 	stats    Stats
 }
 
-// rename is a change of names. Without from it creates, and without to it removes.
-type rename struct {
+// nameChange renames a file. Without from it creates, and without to it removes.
+type nameChange struct {
 	from, to string
 	file     *inode
 }
@@ -98,7 +98,7 @@ func (d *Disk) Kill() {
 }
 
 func (d *Disk) kill() {
-	d.life, d.failIn = d.life+1, -1
+	d.process, d.failIn = d.process+1, -1
 	clear(d.locks)
 }
 
@@ -108,18 +108,18 @@ func (d *Disk) Crash() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.kill()
-	for _, r := range d.renames {
+	for _, r := range d.unsynced {
 		if d.rng.IntN(2) == 0 {
 			r.apply(d.durable)
 		}
 	}
-	d.names, d.renames = maps.Clone(d.durable), nil
+	d.names, d.unsynced = maps.Clone(d.durable), nil
 	for _, name := range slices.Sorted(maps.Keys(d.names)) {
 		d.names[name].crash(d.rng, &d.stats)
 	}
 }
 
-func (r rename) apply(names map[string]*inode) {
+func (r nameChange) apply(names map[string]*inode) {
 	if names[r.from] == r.file {
 		delete(names, r.from)
 	}
@@ -138,7 +138,7 @@ func (d *Disk) change(op, path string) error {
 	return nil
 }
 
-func (d *Disk) rename(op string, r rename) error {
+func (d *Disk) changeName(op string, r nameChange) error {
 	if r.file == nil {
 		return &fs.PathError{Op: op, Path: r.from, Err: fs.ErrNotExist}
 	}
@@ -146,7 +146,7 @@ func (d *Disk) rename(op string, r rename) error {
 		return err
 	}
 	r.apply(d.names)
-	d.renames = append(d.renames, r)
+	d.unsynced = append(d.unsynced, r)
 	return nil
 }
 
@@ -161,19 +161,19 @@ func (d *Disk) Lock(path string) (io.Closer, error) {
 		return nil, vfs.ErrLocked
 	}
 	d.locks[path] = true
-	return &lock{d, path, d.life}, nil
+	return &lock{d, path, d.process}, nil
 }
 
 type lock struct {
-	disk *Disk
-	path string
-	life int
+	disk    *Disk
+	path    string
+	process int
 }
 
 func (l *lock) Close() error {
 	l.disk.mu.Lock()
 	defer l.disk.mu.Unlock()
-	if l.life == l.disk.life {
+	if l.process == l.disk.process {
 		delete(l.disk.locks, l.path)
 	}
 	return nil
@@ -199,7 +199,7 @@ func (d *Disk) OpenReader(path string) (vfs.Reader, error) {
 	if d.names[path] == nil {
 		return nil, &fs.PathError{Op: "open", Path: path, Err: fs.ErrNotExist}
 	}
-	return &handle{d, d.names[path], path, d.life}, nil
+	return &handle{d, d.names[path], path, d.process}, nil
 }
 
 // OpenWriter implements [vfs.FS].
@@ -207,25 +207,25 @@ func (d *Disk) OpenWriter(path string) (vfs.Writer, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.names[path] == nil {
-		if err := d.rename("create", rename{to: path, file: new(inode)}); err != nil {
+		if err := d.changeName("create", nameChange{to: path, file: new(inode)}); err != nil {
 			return nil, err
 		}
 	}
-	return &handle{d, d.names[path], path, d.life}, nil
+	return &handle{d, d.names[path], path, d.process}, nil
 }
 
 // Rename implements [vfs.FS].
 func (d *Disk) Rename(from, to string) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.rename("rename", rename{from, to, d.names[from]})
+	return d.changeName("rename", nameChange{from, to, d.names[from]})
 }
 
 // Remove implements [vfs.FS].
 func (d *Disk) Remove(path string) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.rename("remove", rename{from: path, file: d.names[path]})
+	return d.changeName("remove", nameChange{from: path, file: d.names[path]})
 }
 
 // SyncDir implements [vfs.FS].
@@ -236,15 +236,15 @@ func (d *Disk) SyncDir(dir string) error {
 	if err := d.change("sync", dir); err != nil {
 		return err
 	}
-	var elsewhere []rename
-	for _, r := range d.renames {
+	var elsewhere []nameChange
+	for _, r := range d.unsynced {
 		if filepath.Dir(max(r.from, r.to)) == filepath.Clean(dir) {
 			r.apply(d.durable)
 		} else {
 			elsewhere = append(elsewhere, r)
 		}
 	}
-	d.renames = elsewhere
+	d.unsynced = elsewhere
 	return nil
 }
 

@@ -139,7 +139,7 @@ func TestTornTailAtEveryByte(t *testing.T) {
 		t.Run(fmt.Sprintf("payload of %d", size), func(t *testing.T) {
 			disk, w := simdisk.New(1), newWorkload(1, 100)
 			d := mustOpen(t, testDir, options(disk))
-			must(t, d.checkpoint()) // so that there is a spare
+			must(t, d.rotateJournal()) // so that there is a spare
 			before := model{}.fill(t, d, w, 8)
 			old, logStart, journalStart := imageOf(disk), d.state.synced, d.journal.out.end()
 			w.sizes = []int{size}

@@ -161,12 +161,12 @@ func TestOldDamageIsFoundWhenRead(t *testing.T) {
 func TestNewerFormatIsRefusedByName(t *testing.T) {
 	s := newSample(t)
 	journal := s.image[s.journal]
-	record, salt := journal[s.lastCommit:], seal(le.Uint32(journal[64:]))
+	record, journalSalt := journal[s.lastCommit:], salt(le.Uint32(journal[64:]))
 	for _, change := range []struct {
 		want string
 		do   func()
 	}{
-		{"format 1 and epoch 5", func() { record[2] = 5; le.PutUint32(record[12:], salt.sum(s.lastCommit, record[:12])) }},
+		{"format 1 and epoch 5", func() { record[2] = 5; le.PutUint32(record[12:], journalSalt.sum(s.lastCommit, record[:12])) }},
 		{"format 2 and epoch 0", func() { journal[8] = 2 }},
 	} {
 		change.do()

@@ -57,7 +57,7 @@ func (d *Disk) append(g *Group) error {
 		return fmt.Errorf("floors cannot fall from %v to %v", d.state.marks.Floors, g.Marks.Floors)
 	}
 	if d.journal.full() {
-		if err := d.checkpoint(); err != nil {
+		if err := d.rotateJournal(); err != nil {
 			return err
 		}
 	}
@@ -80,11 +80,11 @@ func (d *Disk) append(g *Group) error {
 		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return k.height < floor })
 	}
 	d.state.apply(&next.commit)
-	d.latest.Store(d.snapshot())
+	d.latest.Store(d.view())
 	return nil
 }
 
-func (d *Disk) snapshot() *snapshot { return &snapshot{d.folder, d.state.view} }
+func (d *Disk) view() *view { return &view{d.folder, d.state.ends} }
 
 // syncLog writes the block log's tail to its files, and then more.
 func (d *Disk) syncLog(more [][]byte) error {
@@ -95,24 +95,24 @@ func (d *Disk) syncLog(more [][]byte) error {
 	return d.log.sync()
 }
 
-// checkpoint trims the journal to the live votes, in a new segment.
-func (d *Disk) checkpoint() (err error) {
+// rotateJournal starts a new journal segment, which holds only the live votes.
+func (d *Disk) rotateJournal() (err error) {
 	if len(d.state.tail) > 0 {
 		if err := d.syncLog(nil); err != nil {
 			return err
 		}
 	}
-	if err := d.snapshot().extendIndex(); err != nil {
+	if err := d.view().extendIndex(); err != nil {
 		return err
 	}
 	if err := d.closeJournal(); err != nil {
 		return err
 	}
 	s := &d.state
-	s.view = view{synced: s.end(), indexed: s.height()}
+	s.ends = ends{synced: s.end(), indexed: s.height()}
 	d.generation++
 	d.journal, err = d.folder.startJournal(d.generation, &commit{marks: s.marks, synced: s.synced, indexed: s.indexed, votes: s.live})
-	d.latest.Store(d.snapshot())
+	d.latest.Store(d.view())
 	return err
 }
 
@@ -125,7 +125,7 @@ func (d *Disk) Recovered() ([]message.Message, Marks) {
 	return votes, d.recoveredMarks
 }
 
-// Close implements [Store]. It ends the journal with a checkpoint, in which damage
+// Close implements [Store]. It leaves a journal of one record, in which damage
 // cannot be taken for a torn write. Blocks can still be read afterwards.
 func (d *Disk) Close() (err error) {
 	d.mu.Lock()
@@ -134,7 +134,7 @@ func (d *Disk) Close() (err error) {
 		return nil
 	}
 	if d.failure == nil {
-		err, d.failure = d.checkpoint(), ErrClosed
+		err, d.failure = d.rotateJournal(), ErrClosed
 	}
 	return errors.Join(err, d.release())
 }

@@ -105,7 +105,7 @@ func TestPayloadIsWrittenOnce(t *testing.T) {
 	opts := options(disk)
 	opts.SegmentSize = 1 << 20
 	d := mustOpen(t, testDir, opts)
-	must(t, d.checkpoint()) // both journal files have their size now
+	must(t, d.rotateJournal()) // both journal files have their size now
 	start := disk.Stats().Written
 
 	own, early, late := w.propose(1), w.propose(2), w.propose(3)

@@ -23,12 +23,12 @@ type draft struct {
 	pieces [][]byte // the addition: frames and bodies in turn
 	end    int64    // the block log's length with it
 
-	before   *snapshot
+	before   *view
 	payloads map[payloadKey]extent
 }
 
 // newDraft adds the payloads of the group's votes to those already stored.
-func newDraft(before *snapshot, payloads map[payloadKey]extent, g *Group) (*draft, error) {
+func newDraft(before *view, payloads map[payloadKey]extent, g *Group) (*draft, error) {
 	d := &draft{
 		commit: commit{marks: g.Marks, synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
 		end:    before.end(), before: before, payloads: payloads,
@@ -104,7 +104,7 @@ func (d *draft) addRecord(kind byte, body []byte) (extent, error) {
 		return extent{}, fmt.Errorf("%d bytes are more than a block log record holds", len(body))
 	}
 	e := extent{d.end, frameSize + int64(len(body))}
-	d.pieces = append(d.pieces, d.before.seal().appendFrame(make([]byte, 0, frameSize), kind, e.position, body), body)
+	d.pieces = append(d.pieces, d.before.salt().appendFrame(make([]byte, 0, frameSize), kind, e.position, body), body)
 	d.end = e.end()
 	return e, nil
 }

@@ -33,8 +33,8 @@ type label struct {
 	segmentSize int64
 }
 
-// seal is that of the block log and the index.
-func (l *label) seal() seal { return seal(le.Uint32(l.identity[:]) + uint32(l.self)) }
+// salt is that of the block log and the index.
+func (l *label) salt() salt { return salt(le.Uint32(l.identity[:]) + uint32(l.self)) }
 
 // folder is a data folder on a file system.
 type folder struct {

@@ -29,11 +29,11 @@ var (
 
 func checksum(b []byte) uint32 { return crc32.Checksum(b, castagnoli) }
 
-// A seal ties checksums to one file and to a position in it, so that a record
+// A salt ties checksums to one file and to a position in it, so that a record
 // which is left over, misplaced or inside a payload does not pass for a real one.
-type seal uint32
+type salt uint32
 
-func (s seal) sum(position int64, b []byte) uint32 {
+func (s salt) sum(position int64, b []byte) uint32 {
 	return crc32.Update(uint32(s)^uint32(position)^uint32(position>>32), castagnoli, b)
 }
 
@@ -45,14 +45,14 @@ type frame struct {
 	bodySum        uint32
 }
 
-func (s seal) appendFrame(b []byte, kind byte, position int64, body []byte) []byte {
+func (s salt) appendFrame(b []byte, kind byte, position int64, body []byte) []byte {
 	b = le.AppendUint16(append(b, kind, formatVersion), membershipEpoch)
 	b = le.AppendUint32(le.AppendUint32(b, uint32(len(body))), checksum(body))
 	return le.AppendUint32(b, s.sum(position, b[len(b)-(frameSize-4):]))
 }
 
 // parseFrame reads the frame that b starts with, if it is intact.
-func (s seal) parseFrame(b []byte, position int64) (frame, bool) {
+func (s salt) parseFrame(b []byte, position int64) (frame, bool) {
 	if len(b) < frameSize || b[1] == 0 || le.Uint32(b[12:]) != s.sum(position, b[:12]) {
 		return frame{}, false
 	}
@@ -60,7 +60,7 @@ func (s seal) parseFrame(b []byte, position int64) (frame, bool) {
 }
 
 // parseRecord reads the record that b starts with, if it is intact.
-func (s seal) parseRecord(b []byte, position int64) (f frame, body []byte, ok bool) {
+func (s salt) parseRecord(b []byte, position int64) (f frame, body []byte, ok bool) {
 	f, ok = s.parseFrame(b, position)
 	if !ok || f.size > int64(len(b)-frameSize) {
 		return f, nil, false

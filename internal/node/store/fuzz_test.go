@@ -8,9 +8,9 @@ import (
 	"testing"
 )
 
-// reseal gives records the right checksums, as far as their lengths allow, so that
+// fixChecksums gives records the right checksums, as far as their lengths allow, so that
 // the fuzzer gets at what lies behind them.
-func reseal(s seal, b []byte, offset int64) {
+func fixChecksums(s salt, b []byte, offset int64) {
 	for offset+frameSize <= int64(len(b)) && b[offset] != 0 {
 		record := b[offset:]
 		size := int64(le.Uint32(record[4:]))
@@ -65,11 +65,11 @@ func FuzzJournal(f *testing.F) {
 	f.Add(s.image[s.journal], false)
 	f.Add(s.image[s.journal][:s.lastCommit], true)
 	f.Add(s.image[s.journal][:headerSize+frameSize], true)
-	f.Fuzz(func(t *testing.T, segment []byte, resealed bool) {
+	f.Fuzz(func(t *testing.T, segment []byte, fixed bool) {
 		segment = slices.Clone(segment)
-		if resealed && len(segment) >= headerSize {
+		if fixed && len(segment) >= headerSize {
 			le.PutUint32(segment[headerSize-4:], checksum(segment[:headerSize-4]))
-			reseal(seal(le.Uint32(segment[64:])), segment, headerSize)
+			fixChecksums(salt(le.Uint32(segment[64:])), segment, headerSize)
 		}
 		im := maps.Clone(s.image)
 		im[s.journal] = segment
@@ -82,12 +82,12 @@ func FuzzBlockLog(f *testing.F) {
 	f.Add(s.image[blocksName(0)], s.image[indexName][:s.indexed*indexEntrySize], false)
 	f.Add(s.image[blocksName(0)], []byte{}, true)
 	owner := label{identity: identity, self: options(nil).Self}
-	f.Fuzz(func(t *testing.T, segment, index []byte, resealed bool) {
+	f.Fuzz(func(t *testing.T, segment, index []byte, fixed bool) {
 		segment, index = slices.Clone(segment), slices.Clone(index)
-		if resealed {
-			reseal(owner.seal(), segment, 0)
+		if fixed {
+			fixChecksums(owner.salt(), segment, 0)
 			for offset := 0; offset+indexEntrySize <= len(index); offset += indexEntrySize {
-				le.PutUint32(index[offset+44:], owner.seal().sum(int64(offset), index[offset:][:44]))
+				le.PutUint32(index[offset+44:], owner.salt().sum(int64(offset), index[offset:][:44]))
 			}
 		}
 		im := maps.Clone(s.image)

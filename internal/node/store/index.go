@@ -14,24 +14,24 @@ type indexEntry struct {
 	extent
 }
 
-func (s seal) writeEntry(index *appender, e indexEntry) {
+func (s salt) writeEntry(index *appender, e indexEntry) {
 	b := append(make([]byte, 0, indexEntrySize), e.hash[:]...)
 	b = le.AppendUint32(le.AppendUint64(b, uint64(e.position)), uint32(e.size))
 	index.write(le.AppendUint32(b, s.sum(index.end(), b)))
 }
 
-func (s seal) parseEntry(b []byte, offset int64) (indexEntry, bool) {
+func (s salt) parseEntry(b []byte, offset int64) (indexEntry, bool) {
 	position := le.Uint64(b[32:])
 	e := indexEntry{chain.Hash(b), extent{int64(position), int64(le.Uint32(b[40:]))}}
 	return e, le.Uint32(b[44:]) == s.sum(offset, b[:44]) && position <= maxPosition && e.size > frameSize
 }
 
 // entries returns count entries of the index, starting at the height from.
-func (s *snapshot) entries(from uint64, count int) ([]indexEntry, error) {
+func (v *view) entries(from uint64, count int) ([]indexEntry, error) {
 	if count == 0 {
 		return nil, nil
 	}
-	if last := s.height(); from == 0 || from > last || uint64(count) > last-from+1 {
+	if last := v.height(); from == 0 || from > last || uint64(count) > last-from+1 {
 		missing := max(from, last+1)
 		if from == 0 {
 			missing = 0
@@ -40,69 +40,69 @@ func (s *snapshot) entries(from uint64, count int) ([]indexEntry, error) {
 	}
 	first := from - 1
 	entries := make([]indexEntry, 0, count)
-	if first < s.indexed {
-		b := make([]byte, min(uint64(count), s.indexed-first)*indexEntrySize)
+	if first < v.indexed {
+		b := make([]byte, min(uint64(count), v.indexed-first)*indexEntrySize)
 		offset := int64(first) * indexEntrySize
-		if err := s.readAt(indexName, b, offset); err != nil {
+		if err := v.readAt(indexName, b, offset); err != nil {
 			return nil, err
 		}
 		for ; len(b) > 0; b, offset = b[indexEntrySize:], offset+indexEntrySize {
-			e, ok := s.seal().parseEntry(b, offset)
+			e, ok := v.salt().parseEntry(b, offset)
 			if !ok {
-				return nil, s.damage(indexName, offset, "an entry fails its checksum")
+				return nil, v.damage(indexName, offset, "an entry fails its checksum")
 			}
 			entries = append(entries, e)
 		}
 	}
 	if missing := count - len(entries); missing > 0 {
-		entries = append(entries, s.recent[max(first, s.indexed)-s.indexed:][:missing]...)
+		entries = append(entries, v.recent[max(first, v.indexed)-v.indexed:][:missing]...)
 	}
 	return entries, nil
 }
 
 // extendIndex moves the recent entries to the index file.
-func (s *snapshot) extendIndex() error {
-	if len(s.recent) == 0 {
+func (v *view) extendIndex() error {
+	if len(v.recent) == 0 {
 		return nil
 	}
-	return s.appendTo(indexName, int64(s.indexed)*indexEntrySize, func(index *appender) error {
-		for _, e := range s.recent {
-			s.seal().writeEntry(index, e)
+	return v.appendTo(indexName, int64(v.indexed)*indexEntrySize, func(index *appender) error {
+		for _, e := range v.recent {
+			v.salt().writeEntry(index, e)
 		}
 		return nil
 	})
 }
 
 // rebuildIndex writes the index file afresh from the block log.
-func (s *snapshot) rebuildIndex() error {
+func (v *view) rebuildIndex() error {
 	const draftName = indexName + ".new"
-	err := s.appendTo(draftName, 0, func(index *appender) error {
-		return s.scanChain(func(_ uint64, e indexEntry) error {
-			s.seal().writeEntry(index, e)
+	err := v.appendTo(draftName, 0, func(index *appender) error {
+		return v.scanChain(func(_ uint64, e indexEntry) error {
+			v.salt().writeEntry(index, e)
 			return nil
 		})
 	})
 	if err != nil {
 		return err
 	}
-	return s.rename(draftName, indexName)
+	return v.rename(draftName, indexName)
 }
 
 // scanChain checks the whole block log, and shows visit what the index should hold.
-func (s *snapshot) scanChain(visit func(height uint64, e indexEntry) error) error {
+func (v *view) scanChain(visit func(height uint64, e indexEntry) error) error {
 	var height uint64
-	err := s.scan(0, func(body []byte, e extent) error {
-		r, err := s.parseBlock(body, e.position)
+	err := v.scan(0, func(body []byte, e extent) error {
+		r, err := v.parseBlock(body, e.position)
 		if err != nil {
 			return err
 		}
-		if height++; r.header.Height != height || height > s.height() {
-			return s.logDamage(e.position, fmt.Sprintf("block %d is out of place", r.header.Height))
+		if height++; r.header.Height != height || height > v.height() {
+			return v.logDamage(e.position, fmt.Sprintf("block %d is out of place", r.header.Height))
 		}
 		return visit(height, indexEntry{r.header.Hash, e})
 	})
-	if err == nil && height != s.height() {
-		return s.logDamage(s.end(), fmt.Sprintf("the block log has %d of %d blocks", height, s.height()))
+	if err == nil && height != v.height() {
+		return v.logDamage(v.end(), fmt.Sprintf("the block log has %d of %d blocks", height, v.height()))
 	}
 	return err
 }

@@ -18,19 +18,19 @@ const (
 type journalHeader struct {
 	label
 	generation uint64
-	seal       seal
+	salt       salt
 }
 
 func (h *journalHeader) appendHeader(b []byte) []byte {
 	b = le.AppendUint16(le.AppendUint16(append(b, journalMagic...), formatVersion), membershipEpoch)
 	b = append(le.AppendUint32(b, uint32(h.self)), h.identity[:]...)
 	b = le.AppendUint64(le.AppendUint64(b, uint64(h.segmentSize)), h.generation)
-	b = le.AppendUint32(b, uint32(h.seal))
+	b = le.AppendUint32(b, uint32(h.salt))
 	return le.AppendUint32(b, checksum(b[len(b)-(headerSize-4):]))
 }
 
-// journal appends commits to a segment. The segment's first commit is a
-// checkpoint: it holds all that is still needed of the segments before.
+// journal appends commits to a segment. The segment's first commit, its base,
+// holds all that is still needed of the segments before.
 type journal struct {
 	journalHeader
 	out   *appender
@@ -38,20 +38,20 @@ type journal struct {
 	body  []byte // reused from one commit to the next
 }
 
-// startJournal puts a segment with a checkpoint in the place of the older ones.
+// startJournal puts a segment with a base commit in the place of the older ones.
 // It overwrites the spare file, since a sync is cheapest when no file grows.
-func (f *folder) startJournal(generation uint64, checkpoint *commit) (*journal, error) {
+func (f *folder) startJournal(generation uint64, base *commit) (*journal, error) {
 	files, err := f.fs.List(f.dir)
 	if err != nil {
 		return nil, err
 	}
-	j := &journal{journalHeader: journalHeader{f.label, generation, seal(f.fs.Salt())}}
+	j := &journal{journalHeader: journalHeader{f.label, generation, salt(f.fs.Salt())}}
 	size := min(f.segmentSize, maxJournalSize)
 	var length int64
 	err = f.appendTo(spareName, 0, func(a *appender) error {
 		j.out = a
 		a.write(j.appendHeader(nil))
-		err := j.write(checkpoint)
+		err := j.write(base)
 		if length = a.end(); files[spareName] < size && length < size {
 			a.write(make([]byte, size-length))
 		}
@@ -102,7 +102,7 @@ func (j *journal) write(c *commit) error {
 	if cap(body) <= maxJournalSize {
 		j.body = body
 	}
-	j.out.write(j.seal.appendFrame(make([]byte, 0, frameSize), kindCommit, j.out.end(), body))
+	j.out.write(j.salt.appendFrame(make([]byte, 0, frameSize), kindCommit, j.out.end(), body))
 	j.out.write(body)
 	return nil
 }

@@ -88,11 +88,11 @@ func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
 func (d *Disk) create(marks Marks) error {
 	d.state.marks = marks
 	d.log = &appender{out: &segmentWriter{folder: d.folder}}
-	if err := d.checkpoint(); err != nil {
+	if err := d.rotateJournal(); err != nil {
 		return err
 	}
 	// The index comes second, so that without a journal it proves a loss.
-	return d.snapshot().rebuildIndex()
+	return d.view().rebuildIndex()
 }
 
 func (d *Disk) resume(c *contents) (err error) {
@@ -105,62 +105,62 @@ func (d *Disk) resume(c *contents) (err error) {
 		return fmt.Errorf("%w: it is member %d's, and this is member %d", refusal(f.dir, ErrForeign), c.self, f.self)
 	}
 	f.label, d.state, d.generation = c.label, c.state, c.generation
-	s := d.snapshot()
-	if err := f.checkSegments(s.synced); err != nil {
+	v := d.view()
+	if err := f.checkSegments(v.synced); err != nil {
 		return err
 	}
-	err = s.checkEnd()
+	err = v.checkEnd()
 	if damage, ok := errors.AsType[*DamageError](err); ok && damage.rebuildable {
-		if err = s.rebuildIndex(); err == nil {
-			err = s.checkEnd()
+		if err = v.rebuildIndex(); err == nil {
+			err = v.checkEnd()
 		}
 	}
 	if err != nil {
 		return err
 	}
-	if err := d.recoverVotes(s); err != nil {
+	if err := d.recoverVotes(v); err != nil {
 		return err
 	}
-	if d.log, err = resumeAppender(&segmentWriter{folder: f}, s, s.synced); err != nil {
+	if d.log, err = resumeAppender(&segmentWriter{folder: f}, v, v.synced); err != nil {
 		return err
 	}
 	// A new segment leaves a torn record behind without changing the old one, and
 	// makes durable a last commit that was written but never synced.
-	return d.checkpoint()
+	return d.rotateJournal()
 }
 
 // checkEnd checks the last block, and a bounded part of what is before and after it.
-func (s *snapshot) checkEnd() error {
-	if err := s.readAt(indexName, nil, 0); err != nil {
+func (v *view) checkEnd() error {
+	if err := v.readAt(indexName, nil, 0); err != nil {
 		return err
 	}
-	first := s.indexed - min(s.indexed, checkedEntries)
-	entries, err := s.entries(first+1, int(s.height()-first))
+	first := v.indexed - min(v.indexed, checkedEntries)
+	entries, err := v.entries(first+1, int(v.height()-first))
 	if err != nil {
 		return err
 	}
-	if s.height() > 0 {
-		if _, err := s.block(s.height()); err != nil {
+	if v.height() > 0 {
+		if _, err := v.block(v.height()); err != nil {
 			return err
 		}
 	}
-	from := s.end()
+	from := v.end()
 	for _, e := range append(entries, indexEntry{}) { // each ends where a record starts
-		if e.end() >= s.end()-checkedBytes {
+		if e.end() >= v.end()-checkedBytes {
 			from = min(from, e.end())
 		}
 	}
-	return s.scan(from, func([]byte, extent) error { return nil })
+	return v.scan(from, func([]byte, extent) error { return nil })
 }
 
 // recoverVotes reads the live votes' payloads, and notes where they are.
-func (d *Disk) recoverVotes(s *snapshot) (err error) {
+func (d *Disk) recoverVotes(log *view) (err error) {
 	read := make(map[extent][]byte)
 	d.recovered = make([]message.Message, len(d.state.live))
 	for i, v := range d.state.live {
 		if v.stored.size > 0 {
 			if read[v.stored] == nil {
-				if read[v.stored], err = s.record(kindPayload, v.stored); err != nil {
+				if read[v.stored], err = log.record(kindPayload, v.stored); err != nil {
 					return err
 				}
 			}

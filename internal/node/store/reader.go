@@ -9,7 +9,7 @@ import (
 )
 
 // blocks is the [Reader] of a data folder. It never waits for a write.
-type blocks struct{ latest atomic.Pointer[snapshot] }
+type blocks struct{ latest atomic.Pointer[view] }
 
 // Height implements [Reader].
 func (b *blocks) Height() uint64 { return b.latest.Load().height() }
@@ -47,16 +47,16 @@ func (b *blocks) Self() int { return b.latest.Load().self }
 
 // Check reads the whole block log and the index, and reports the first damage.
 func (b *blocks) Check() error {
-	s := b.latest.Load()
+	v := b.latest.Load()
 	var ahead []indexEntry
-	return s.scanChain(func(height uint64, want indexEntry) (err error) {
+	return v.scanChain(func(height uint64, want indexEntry) (err error) {
 		if len(ahead) == 0 {
-			if ahead, err = s.entries(height, int(min(s.height()-height+1, checkedEntries))); err != nil {
+			if ahead, err = v.entries(height, int(min(v.height()-height+1, checkedEntries))); err != nil {
 				return err
 			}
 		}
 		if ahead[0] != want {
-			return s.damage(indexName, int64(height-1)*indexEntrySize, "an entry does not match its block")
+			return v.damage(indexName, int64(height-1)*indexEntrySize, "an entry does not match its block")
 		}
 		ahead = ahead[1:]
 		return nil
@@ -110,7 +110,7 @@ func (r *DiskReader) show(c *contents) error {
 	case old != nil && old.identity != c.identity:
 		return refusal(f.dir, ErrForeign)
 	case old == nil || c.height() >= old.height():
-		r.latest.Store(&snapshot{&f, c.view})
+		r.latest.Store(&view{&f, c.ends})
 	}
 	return nil
 }

@@ -37,11 +37,11 @@ func (f *folder) replay(generation uint64, segment []byte) (*contents, error) {
 	}
 	c := &contents{journalHeader: header}
 	for offset := int64(headerSize); ; {
-		frame, body, ok := header.seal.parseRecord(segment[offset:], offset)
+		frame, body, ok := header.salt.parseRecord(segment[offset:], offset)
 		switch {
 		case !ok && offset == headerSize:
-			return nil, f.damage(name, offset, "the checkpoint fails its checksum")
-		case !ok && header.seal.anyFrame(segment, offset+frameSize+frame.size):
+			return nil, f.damage(name, offset, "the first record fails its checksum")
+		case !ok && header.salt.anyFrame(segment, offset+frameSize+frame.size):
 			return nil, f.damage(name, offset, "a record fails its checksum, and later ones follow")
 		case !ok:
 			return c, nil
@@ -58,7 +58,7 @@ func (f *folder) replay(generation uint64, segment []byte) (*contents, error) {
 }
 
 // anyFrame reports whether a commit's frame is intact anywhere from offset on.
-func (s seal) anyFrame(segment []byte, offset int64) bool {
+func (s salt) anyFrame(segment []byte, offset int64) bool {
 	start := []byte{kindCommit, formatVersion, membershipEpoch, 0}
 	for ; offset < int64(len(segment)); offset++ {
 		skip := bytes.Index(segment[offset:], start)
@@ -86,7 +86,7 @@ func (f *folder) parseHeader(generation uint64, b []byte) (h journalHeader, err 
 		return h, f.damage(name, 0, "the header fails its checksum")
 	}
 	h.self, h.identity, h.segmentSize = int(le.Uint32(b[12:])), chain.Hash(b[16:]), int64(le.Uint64(b[48:]))
-	h.generation, h.seal = le.Uint64(b[56:]), seal(le.Uint32(b[64:]))
+	h.generation, h.salt = le.Uint64(b[56:]), salt(le.Uint32(b[64:]))
 	if h.generation != generation || h.segmentSize <= 0 || h.segmentSize > maxSegmentSize || h.segmentSize%vfs.PageSize != 0 {
 		return h, f.damage(name, 0, "the header does not fit the file")
 	}

@@ -6,24 +6,24 @@ import (
 	"github.com/dbft/dbft/internal/message"
 )
 
-// view says how far the block log and the index go. Their ends are in the journal
+// ends says how far the block log and the index go. Their last parts are in the journal
 // and in memory until they are worth a write of their own. A copy stays valid,
 // since its slices are only appended to.
-type view struct {
+type ends struct {
 	synced  int64
 	tail    []byte // the block log from synced on
 	indexed uint64
 	recent  []indexEntry // the index from indexed on
 }
 
-func (v *view) end() int64 { return v.synced + int64(len(v.tail)) }
+func (e *ends) end() int64 { return e.synced + int64(len(e.tail)) }
 
-func (v *view) height() uint64 { return v.indexed + uint64(len(v.recent)) }
+func (e *ends) height() uint64 { return e.indexed + uint64(len(e.recent)) }
 
 // state is the sum of the commits so far, the same when they are written and
 // when they are read back.
 type state struct {
-	view
+	ends
 	marks Marks
 	live  []vote // those at or above the floors
 }
