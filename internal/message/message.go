@@ -22,10 +22,13 @@ const (
 	LaneBit                // one binary consensus per slot, at Index 0
 	LaneRB                 // one reliable broadcast per slot and member
 	LaneBV                 // one BV-broadcast per slot, at Index 0 and Round 1
+
+	// NumLanes counts the lanes, and so stays last.
+	NumLanes = iota
 )
 
 func (l Lane) String() string {
-	if l > LaneBV {
+	if l >= NumLanes {
 		return fmt.Sprintf("Lane(%d)", uint8(l))
 	}
 	return [...]string{"log", "quorum", "first", "bit", "rb", "bv"}[l]

@@ -3,11 +3,22 @@ package store
 import (
 	"bytes"
 	"math"
+	"slices"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
+
+// storedLanes are the six lanes of format 1. A commit has their floors in this order,
+// and a vote names its lane by its place here.
+var storedLanes = [6]message.Lane{
+	message.LaneLog, message.LaneQuorum, message.LaneFirst, message.LaneBit, message.LaneRB, message.LaneBV,
+}
+
+// If this line does not compile, a lane was added for whose floor and votes format 1 has
+// no place. Add a format that has, and go on reading format 1 with the six lanes above.
+var _ [message.NumLanes]message.Lane = storedLanes
 
 // commit is a journal record. A group exists once its commit is on disk.
 type commit struct {
@@ -38,7 +49,10 @@ const (
 )
 
 func (c *commit) append(b []byte) []byte {
-	b = appendUints(appendUints(b, c.marks.Floors[:]...), c.marks.Fence, uint64(c.synced))
+	for _, lane := range storedLanes {
+		b = appendUints(b, c.marks.Floors[lane])
+	}
+	b = appendUints(b, c.marks.Fence, uint64(c.synced))
 	b = appendUints(appendBytes(b, c.carried), c.indexed, uint64(len(c.blocks)))
 	for _, e := range c.blocks {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
@@ -51,7 +65,8 @@ func (c *commit) append(b []byte) []byte {
 }
 
 func (v *vote) append(b []byte) []byte {
-	b = appendUints(b, uint64(v.Kind), uint64(v.Bits), uint64(v.Slot.Lane), v.Slot.Number, uint64(v.Index), uint64(v.Round))
+	lane := slices.Index(storedLanes[:], v.Slot.Lane)
+	b = appendUints(b, uint64(v.Kind), uint64(v.Bits), uint64(lane), v.Slot.Number, uint64(v.Index), uint64(v.Round))
 	flags := len(b)
 	b = append(b, 0)
 	if v.Digest != (chain.Hash{}) {
@@ -72,7 +87,7 @@ func (v *vote) append(b []byte) []byte {
 func parseCommit(body []byte) (*commit, bool) {
 	const leastEntrySize, leastVoteSize = 34, 7
 	d, c := decoder{rest: body}, new(commit)
-	for lane := range c.marks.Floors {
+	for _, lane := range storedLanes {
 		c.marks.Floors[lane] = d.uint()
 	}
 	c.marks.Fence, c.synced = d.uint(), int64(d.upTo(maxPosition))
@@ -90,7 +105,7 @@ func parseCommit(body []byte) (*commit, bool) {
 
 func (v *vote) parse(d *decoder) {
 	v.Kind, v.Bits = message.Kind(d.upTo(math.MaxUint8)), instance.Bits(d.upTo(uint64(instance.Both)))
-	v.Slot = message.Slot{Lane: message.Lane(d.upTo(uint64(message.LaneBV))), Number: d.uint()}
+	v.Slot = message.Slot{Lane: storedLanes[d.upTo(uint64(len(storedLanes)-1))], Number: d.uint()}
 	v.Index, v.Round = int(d.upTo(instance.MaxMembers-1)), int(d.upTo(math.MaxInt))
 	flags := d.upTo(allFlags)
 	if flags&hasDigest != 0 {
@@ -106,6 +121,6 @@ func (v *vote) parse(d *decoder) {
 
 // storable reports whether a message would be read back as it is written.
 func storable(m *message.Message) bool {
-	return m.Bits <= instance.Both && m.Slot.Lane <= message.LaneBV &&
+	return m.Bits <= instance.Both && slices.Contains(storedLanes[:], m.Slot.Lane) &&
 		m.Index >= 0 && m.Index < instance.MaxMembers && m.Round >= 0
 }

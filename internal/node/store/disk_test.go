@@ -66,7 +66,7 @@ func TestFolderIsRefused(t *testing.T) {
 func TestBadGroupIsRefused(t *testing.T) {
 	w := newWorkload(1, 100)
 	w.build()
-	marks := Marks{Floors: [message.LaneBV + 1]uint64{1}}
+	marks := Marks{Floors: [message.NumLanes]uint64{1}}
 	for name, g := range map[string]*Group{
 		"gap in the chain": {Marks: marks, Blocks: []*chain.Block{w.build()}},
 		"falling floor":    {},

@@ -48,7 +48,7 @@ type Group struct {
 type Marks struct {
 	// Floors has, for each lane, the lowest slot whose votes are still needed.
 	// They never fall.
-	Floors [message.LaneBV + 1]uint64
+	Floors [message.NumLanes]uint64
 	// Fence is the highest height at which the node may have voted before it lost
 	// its data: 0 if it never did, and FenceUnknown until its peers have told it.
 	Fence uint64
