@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/dbft/dbft/internal/lab/histogram"
 	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
@@ -154,7 +153,7 @@ func takeSample(ctx context.Context, r rig, steps int) (sample, error) {
 }
 
 func medianStep(ctx context.Context, r rig, d time.Duration) (time.Duration, error) {
-	var times histogram.Histogram
+	var times testbed.Histogram
 	for end := time.Now().Add(d); ; {
 		start := time.Now()
 		if err := r.run(ctx, 1); err != nil {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/lab/histogram"
+	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 // orderMeter keeps a run's books: what each client may submit, and what became of it.
@@ -25,7 +25,7 @@ type orderMeter struct {
 
 	heights, txs            int // confirmed
 	first, last             *orderMark
-	latencies, farLatencies histogram.Histogram
+	latencies, farLatencies testbed.Histogram
 
 	// lag is the size of the blocks that are confirmed and that some correct node
 	// lacks. Clients pause at maxLag, lest that node fall out of the others' history.

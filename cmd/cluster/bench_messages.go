@@ -84,16 +84,17 @@ func printMessagesTable(cmd *cobra.Command, cfg bench.MessagesConfig) error {
 		if err != nil {
 			return err
 		}
-		if _, err := fmt.Fprintf(out, messagesRow, r.Layer, r.Case, cell(r.OpsPerS), cell(r.MessagesPerS), cell(r.FramesPerS),
-			cell(r.PacketsPerS), cell(r.MBPerS), cell(r.LatencyMicros), fmt.Sprintf("%.2f", r.AllocsPerOp)); err != nil {
+		if _, err := fmt.Fprintf(out, messagesRow, r.Layer, r.Case, formatFigure(r.OpsPerS), formatFigure(r.MessagesPerS),
+			formatFigure(r.FramesPerS), formatFigure(r.PacketsPerS), formatFigure(r.MBPerS),
+			formatFigure(r.LatencyMicros), fmt.Sprintf("%.2f", r.AllocsPerOp)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// cell writes a figure of a table, in which zero means that there is none.
-func cell(figure float64) string {
+// formatFigure writes a figure of a table, in which zero means that there is none.
+func formatFigure(figure float64) string {
 	switch {
 	case figure == 0:
 		return "-"

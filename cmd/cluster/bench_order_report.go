@@ -14,7 +14,10 @@ import (
 	"gonum.org/v1/plot/vg/draw"
 
 	"github.com/dbft/dbft/bench"
+	"github.com/dbft/dbft/internal/lab/experiment"
 )
+
+type orderReport experiment.OrderReport
 
 // setting describes in one line what was measured.
 func (r *orderReport) setting() string {

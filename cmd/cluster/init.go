@@ -3,9 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
 	"path/filepath"
-	"strconv"
 
 	"github.com/spf13/cobra"
 
@@ -13,7 +11,7 @@ import (
 	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
-const defaultPort, maxPort = 7400, 65535
+const maxPort = 65535
 
 // initOptions are the flags of init, and of up for a new folder.
 type initOptions struct {
@@ -24,7 +22,7 @@ type initOptions struct {
 func (o *initOptions) addFlags(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.IntVarP(&o.n, "nodes", "n", 4, "number of nodes")
-	flags.IntVar(&o.basePort, "base-port", defaultPort, "node I takes UDP and TCP port `P`+I; the default moves up by 100 while in use")
+	flags.IntVar(&o.basePort, "base-port", clusterfile.DefaultPort, "node I takes UDP and TCP port `P`+I; the default moves up by 100 while in use")
 	flags.StringVar(&o.name, "name", "local", "the cluster's `NAME`")
 }
 
@@ -62,37 +60,14 @@ func (o *initOptions) create(cmd *cobra.Command, dir string) error {
 		return usageErrorf("--name: %w", err)
 	}
 	if !cmd.Flags().Changed("base-port") {
-		o.basePort = freeBasePort(o.n)
+		o.basePort = clusterfile.FreeBasePort(o.n)
 	}
 	if _, err := clusterfile.CreateCluster(dir, o.name, o.n, o.basePort); err != nil {
-		return mistakeAsUsage(err)
+		return err
 	}
 	cmd.PrintErrf("Wrote %s and the folders of %s, on ports %d to %d.\n",
 		filepath.Join(dir, clusterfile.ClusterName), counted(o.n, "node"), o.basePort, o.basePort+o.n-1)
 	return nil
-}
-
-// freeBasePort lets a second cluster start beside a running one.
-func freeBasePort(n int) int {
-	for base := defaultPort; base < defaultPort+2000; base += 100 {
-		if portsAreFree(base, n) {
-			return base
-		}
-	}
-	return defaultPort
-}
-
-func portsAreFree(base, n int) bool {
-	for port := base; port < base+n; port++ {
-		address := "127.0.0.1:" + strconv.Itoa(port)
-		if tcp, err := net.Listen("tcp", address); err != nil || tcp.Close() != nil {
-			return false
-		}
-		if udp, err := net.ListenPacket("udp", address); err != nil || udp.Close() != nil {
-			return false
-		}
-	}
-	return true
 }
 
 func oneFolder(_ *cobra.Command, args []string) error {
@@ -102,12 +77,4 @@ func oneFolder(_ *cobra.Command, args []string) error {
 		return errors.New("name a folder")
 	}
 	return nil
-}
-
-// mistakeAsUsage makes a mistake in a file or a folder that the user named a usage error.
-func mistakeAsUsage(err error) error {
-	if _, ok := errors.AsType[*clusterfile.Error](err); ok {
-		return usageError{err}
-	}
-	return configAsUsage(err)
 }

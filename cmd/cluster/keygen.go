@@ -3,7 +3,6 @@ package main
 import (
 	"cmp"
 	"fmt"
-	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -26,7 +25,7 @@ member saves it as NODEDIR/cluster.toml, and then runs "cluster node NODEDIR".`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			dir, key := args[0], dbft.GenerateKey()
 			member.Name, member.Key = cmp.Or(member.Name, filepath.Base(dir)), key.Public()
-			member.Address = cmp.Or(member.Address, ownAddress())
+			member.Address = cmp.Or(member.Address, clusterfile.OwnAddress())
 			if err := clusterfile.CheckName(member.Name); err != nil {
 				return usageErrorf("--name: %w", err)
 			}
@@ -34,7 +33,7 @@ member saves it as NODEDIR/cluster.toml, and then runs "cluster node NODEDIR".`,
 				return usageErrorf("--address: %w", err)
 			}
 			if err := clusterfile.CreateNode(dir, key); err != nil {
-				return mistakeAsUsage(err)
+				return err
 			}
 			if _, err := fmt.Fprintln(cmd.OutOrStdout(), member.Entry()); err != nil {
 				return err
@@ -44,15 +43,7 @@ member saves it as NODEDIR/cluster.toml, and then runs "cluster node NODEDIR".`,
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&member.Address, "address", "", fmt.Sprintf("the UDP `HOST:PORT` at which the others reach this member (default: this host's name, port %d)", defaultPort))
+	cmd.Flags().StringVar(&member.Address, "address", "", fmt.Sprintf("the UDP `HOST:PORT` at which the others reach this member (default: this host's name, port %d)", clusterfile.DefaultPort))
 	cmd.Flags().StringVar(&member.Name, "name", "", "the member's `NAME` (default: that of NODEDIR)")
 	return cmd
-}
-
-func ownAddress() string {
-	host, _ := os.Hostname()
-	if address := fmt.Sprintf("%s:%d", host, defaultPort); clusterfile.CheckAddress(address) == nil {
-		return address
-	}
-	return fmt.Sprintf("localhost:%d", defaultPort)
 }

@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"io"
 	"strconv"
 	"unicode"
@@ -48,13 +47,13 @@ terminal, so is any that is not plain text. --json has the exact bytes, in base6
 		RunE: func(cmd *cobra.Command, args []string) error {
 			source, err := openBlockSource(&remote, args)
 			if err != nil {
-				return mistakeAsUsage(err)
+				return err
 			}
 			err = source.Stream(cmd.Context(), from, follow, blockPrinter(cmd.OutOrStdout(), asJSON))
 			if follow && cmd.Context().Err() != nil {
 				return nil // Ctrl-C is the way to end it
 			}
-			return withMend(err)
+			return daemon.WithRemedy(err)
 		},
 	}
 	remote.addFlags(cmd, "read from the node at `URL`")
@@ -67,16 +66,18 @@ terminal, so is any that is not plain text. --json has the exact bytes, in base6
 func openBlockSource(remote *remoteOptions, args []string) (blockSource, error) {
 	if len(args) > 0 {
 		return daemon.OpenChain(args[0])
-	} else if len(remote.urls) > 1 {
-		return nil, usageError{errors.New("give one --node: this prints one node's log")}
-	} else if err := remote.connect(); err != nil {
+	} else if len(remote.URLs) > 1 {
+		return nil, usageErrorf("give one --node: this prints one node's log")
+	}
+	_, nodes, err := remote.connect()
+	if err != nil {
 		return nil, err
 	}
-	return remote.nodes[0], nil
+	return nodes[0], nil
 }
 
 func blockPrinter(w io.Writer, asJSON bool) func(*dbft.Block) error {
-	out, terminal := bufio.NewWriterSize(w, 64<<10), writesToTerminal(w)
+	out, terminal := bufio.NewWriterSize(w, 64<<10), isTerminal(w)
 	encoder := json.NewEncoder(out)
 	return func(b *dbft.Block) error {
 		// Flush reports the first failure of any write.

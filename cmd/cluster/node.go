@@ -37,7 +37,7 @@ before, and then takes transactions again.`,
   cluster node ./acme --http :8443 --token-file acme/token --tls-cert cert.pem --tls-key key.pem
   cluster node ./demo/node2 --rejoin`,
 		Args: oneFolder,
-		RunE: func(cmd *cobra.Command, args []string) error { return mistakeAsUsage(o.run(cmd, args[0])) },
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd, args[0]) },
 	}
 	flags := cmd.Flags()
 	flags.BoolVar(&o.rejoin, "rejoin", false, "start although the data folder is lost; does nothing if it is there")

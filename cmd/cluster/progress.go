@@ -20,7 +20,7 @@ type statusLine struct {
 
 func newStatusLine(w io.Writer) *statusLine {
 	line := &statusLine{w: w}
-	if writesToTerminal(w) && os.Getenv("TERM") != "dumb" {
+	if isTerminal(w) && os.Getenv("TERM") != "dumb" {
 		line.width = 80
 		if width, _, err := term.GetSize(int(w.(*os.File).Fd())); err == nil && width > 1 {
 			line.width = width
@@ -29,7 +29,7 @@ func newStatusLine(w io.Writer) *statusLine {
 	return line
 }
 
-func writesToTerminal(w io.Writer) bool {
+func isTerminal(w io.Writer) bool {
 	file, ok := w.(*os.File)
 	return ok && term.IsTerminal(int(file.Fd()))
 }

@@ -9,6 +9,9 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 const (
@@ -77,7 +80,9 @@ func execute(ctx context.Context, root *cobra.Command) int {
 		root.PrintErrf("Run '%s --help' for usage.\n", cmd.CommandPath())
 		return exitUsage
 	}
-	if _, ok := errors.AsType[usageError](err); ok {
+	_, inCommandLine := errors.AsType[usageError](err)
+	_, inFile := errors.AsType[*clusterfile.Error](err)
+	if inCommandLine || inFile || errors.Is(err, dbft.ErrConfig) {
 		return exitUsage
 	}
 	return exitFailed
@@ -141,6 +146,14 @@ func addBuiltinCommands(root *cobra.Command) {
 type usageError struct{ error }
 
 func (e usageError) Unwrap() error { return e.error }
+
+// asUsage marks an error, unless it is nil.
+func asUsage(err error) error {
+	if err == nil {
+		return nil
+	}
+	return usageError{err}
+}
 
 // usageErrorf is fmt.Errorf for errors that end the command with exit status 2.
 func usageErrorf(format string, args ...any) error {

@@ -72,7 +72,7 @@ func TestUpStopsAllIfAPortIsTaken(t *testing.T) {
 	s.must(err)
 	defer taken.Close()
 	s.fails(exitFailed, "address already in use; stop what uses that address", "up", s.dir)
-	if !portsAreFree(s.port, 3) {
+	if !clusterfile.PortsAreFree(s.port, 3) {
 		t.Error("a node has outlived up")
 	}
 }

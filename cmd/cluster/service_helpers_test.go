@@ -40,7 +40,7 @@ var lastServicePort = sync.OnceValue(func() *atomic.Int32 {
 func newService(t *testing.T) *service {
 	t.Parallel()
 	s := &service{T: t, dir: filepath.Join(t.TempDir(), "demo")}
-	for s.port == 0 || !portsAreFree(s.port, 4) {
+	for s.port == 0 || !clusterfile.PortsAreFree(s.port, 4) {
 		s.port = int(lastServicePort().Add(10))
 	}
 	return s

@@ -44,7 +44,7 @@ func TestUpServesAndContinuesItsChain(t *testing.T) {
 		t.Errorf("log --json: %s", got)
 	}
 	up.interrupt()
-	if !portsAreFree(s.port, 4) {
+	if !clusterfile.PortsAreFree(s.port, 4) {
 		t.Fatal("a node has outlived up")
 	}
 
@@ -54,7 +54,7 @@ func TestUpServesAndContinuesItsChain(t *testing.T) {
 	s.awaitLog(0, want+"again\n")
 	s.run("verify", s.dir)
 	up.kill()
-	s.await("the nodes stop with their parent", func() bool { return portsAreFree(s.port, 4) })
+	s.await("the nodes stop with their parent", func() bool { return clusterfile.PortsAreFree(s.port, 4) })
 	s.await("the nodes have closed their data", func() bool { return !anyLocked(s) })
 }
 

@@ -4,46 +4,24 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"math"
 	"os"
 	"runtime/debug"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dbft/dbft/internal/lab/experiment"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/sim"
-	"github.com/dbft/dbft/internal/lab/trace"
 )
 
 // simGCPercent spares a sweep, whose heap is tiny and all garbage, most collections.
 const simGCPercent = 800
 
 type simOptions struct {
-	sim.Options
-	seed  uint64
-	seeds int
+	experiment.SimConfig
 	trace string
 	json  bool
-}
-
-type simResult struct {
-	Runs          int          `json:"runs"`
-	Violations    int          `json:"violations"`
-	MessageDelays *int         `json:"message_delays,omitempty"`
-	FirstSeed     uint64       `json:"first_seed"`
-	RunsPerSecond float64      `json:"runs_per_s"`
-	Failures      []simFailure `json:"failures,omitempty"`
-	sim.Counts
-}
-
-type simFailure struct {
-	Seed     uint64 `json:"seed"`
-	Scenario string `json:"scenario"`
-	Property string `json:"property"`
-	Error    string `json:"error"`
-	Replay   string `json:"replay"`
 }
 
 func newSimCommand() *cobra.Command {
@@ -70,8 +48,8 @@ every message takes one delay and nothing else goes wrong; the default there is 
 		},
 	}
 	flags := cmd.Flags()
-	flags.Uint64Var(&o.seed, "seed", 1, "the first seed")
-	flags.IntVar(&o.seeds, "seeds", 1, "run `K` seeds in a row")
+	flags.Uint64Var(&o.Seed, "seed", 1, "the first seed")
+	flags.IntVar(&o.Seeds, "seeds", 1, "run `K` seeds in a row")
 	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), or log")
 	flags.StringVar((*string)(&o.Schedule), "schedule", "", "lockstep, random or adversarial")
 	flags.IntVarP(&o.N, "nodes", "n", 0, "number of nodes")
@@ -99,10 +77,10 @@ func (o *simOptions) prepare(cmd *cobra.Command) error {
 	switch {
 	case cmd.Flags().Changed("nodes") && o.N == 0:
 		return fmt.Errorf("the simulator runs 1 to %d nodes, not 0; without -n the seed picks", sim.MaxN)
-	case o.seeds < 1:
-		return fmt.Errorf("--seeds must be at least 1, not %d", o.seeds)
-	case o.seeds > 1 && o.trace != "":
-		return fmt.Errorf("--trace draws one run, not %d: choose it with --seed, and leave out --seeds", o.seeds)
+	case o.Seeds < 1:
+		return fmt.Errorf("--seeds must be at least 1, not %d", o.Seeds)
+	case o.Seeds > 1 && o.trace != "":
+		return fmt.Errorf("--trace draws one run, not %d: choose it with --seed, and leave out --seeds", o.Seeds)
 	}
 	return o.Check()
 }
@@ -111,69 +89,51 @@ func (o *simOptions) run(cmd *cobra.Command) error {
 	if os.Getenv("GOGC") == "" {
 		defer debug.SetGCPercent(debug.SetGCPercent(simGCPercent))
 	}
-	if o.seeds == 1 && !o.json {
-		cmd.PrintErrf("seed %d: %v\n", o.seed, o.Scenario(o.seed))
+	if o.Seeds == 1 && !o.json {
+		cmd.PrintErrf("seed %d: %v\n", o.Seed, o.Scenario(o.Seed))
 	}
-	start := time.Now()
-	summary, err := o.simulate(cmd)
+	result, err := o.simulate(cmd)
 	if err != nil {
 		return err
 	}
-	result := o.result(summary, time.Since(start))
 	if o.json {
 		err = printJSON(cmd.OutOrStdout(), result)
 	} else {
-		err = result.print(cmd)
+		err = printSimReport(cmd, result)
 	}
 	switch {
 	case err != nil:
 		return err
 	case result.Violations > 0:
 		return fmt.Errorf("%s; replay the first with: %s", counted(result.Violations, "violation"), result.Failures[0].Replay)
-	case result.Runs < o.seeds:
+	case result.Runs < o.Seeds:
 		return context.Cause(cmd.Context())
 	}
 	return nil
 }
 
-func (o *simOptions) simulate(cmd *cobra.Command) (summary sim.Summary, err error) {
-	if o.trace == "" {
-		status := newStatusLine(cmd.ErrOrStderr())
-		defer status.clear()
-		return sim.Sweep(cmd.Context(), o.Options, o.seed, o.seeds, func(s *sim.Summary) {
-			status.show(fmt.Sprintf("%s of %s, %s", grouped(s.Runs), counted(o.seeds, "run"), counted(len(s.Failures), "violation")))
-		}), nil
-	}
-	scenario := o.Scenario(o.seed)
-	recorder := trace.NewRecorder(trace.Run{Title: scenario.String(), Command: o.Command(o.seed), Behaviors: scenario.Behaviors()})
-	summary.Add(o.seed, sim.Run(cmd.Context(), scenario, recorder))
-	if err := context.Cause(cmd.Context()); err != nil {
-		return summary, err
-	}
+func (o *simOptions) simulate(cmd *cobra.Command) (experiment.SimReport, error) {
 	var page bytes.Buffer
-	if err := recorder.WriteHTML(&page); err != nil {
-		return summary, err
+	if o.trace != "" {
+		o.Trace = &page
+	}
+	status := newStatusLine(cmd.ErrOrStderr())
+	defer status.clear()
+	o.Progress = func(s *sim.Summary) {
+		status.show(fmt.Sprintf("%s of %s, %s", grouped(s.Runs), counted(o.Seeds, "run"), counted(len(s.Failures), "violation")))
+	}
+	report, err := experiment.Simulate(cmd.Context(), o.SimConfig)
+	if err != nil || o.trace == "" {
+		return report, err
 	}
 	if err := os.WriteFile(o.trace, page.Bytes(), 0o666); err != nil {
-		return summary, usageErrorf("--trace: %w", err)
+		return report, usageErrorf("--trace: %w", err)
 	}
 	cmd.PrintErrf("wrote %s: open it in a browser\n", o.trace)
-	return summary, nil
+	return report, nil
 }
 
-func (o *simOptions) result(s sim.Summary, elapsed time.Duration) simResult {
-	result := simResult{Runs: s.Runs, Violations: len(s.Failures), FirstSeed: o.seed, Counts: s.Counts}
-	result.RunsPerSecond = math.Round(10*float64(s.Runs)/max(elapsed, time.Microsecond).Seconds()) / 10
-	if o.Schedule == sim.Lockstep {
-		result.MessageDelays = &s.MessageDelays
-	}
-	for _, f := range s.Failures {
-		result.Failures = append(result.Failures, simFailure{f.Seed, o.Scenario(f.Seed).String(), string(f.Property), f.Error(), o.Command(f.Seed)})
-	}
-	return result
-}
-
-func (r simResult) print(cmd *cobra.Command) error {
+func printSimReport(cmd *cobra.Command, r experiment.SimReport) error {
 	var text strings.Builder
 	for _, f := range r.Failures {
 		fmt.Fprintf(&text, "seed %d: %s\n%s\nreplay: %s\n\n", f.Seed, f.Scenario, f.Error, f.Replay)

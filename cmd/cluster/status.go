@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/daemon"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/service/httpapi/schema"
@@ -33,9 +32,9 @@ node, or one node's, which gives a line for each of its peers. Fails if no node 
 		RunE: func(cmd *cobra.Command, args []string) error {
 			nodes, err := nodesToAsk(&o, args)
 			if err != nil {
-				return mistakeAsUsage(err)
+				return err
 			}
-			reports, err := askAll(cmd.Context(), nodes)
+			reports, err := daemon.AskAll(cmd.Context(), nodes)
 			switch out := cmd.OutOrStdout(); {
 			case err != nil:
 				return err
@@ -55,28 +54,12 @@ node, or one node's, which gives a line for each of its peers. Fails if no node 
 	return cmd
 }
 
-func nodesToAsk(o *remoteOptions, args []string) (nodes []*remote.Node, err error) {
-	if len(args) == 0 {
-		err = o.connect()
-		return o.nodes, err
+func nodesToAsk(o *remoteOptions, args []string) ([]*remote.Node, error) {
+	if len(args) > 0 {
+		return daemon.DialFolder(args[0])
 	}
-	folders := make([]*clusterfile.Node, 1)
-	if clusterfile.Exists(clusterfile.NodeDir(args[0], 0)) {
-		_, folders, err = clusterfile.LoadAll(args[0])
-	} else {
-		folders[0], err = clusterfile.LoadNode(args[0])
-	}
-	if err != nil {
-		return nil, err
-	}
-	for _, folder := range folders {
-		node, err := daemon.Dial(folder)
-		if err != nil {
-			return nil, err
-		}
-		nodes = append(nodes, node)
-	}
-	return nodes, nil
+	_, nodes, err := o.connect()
+	return nodes, err
 }
 
 func printNodeStatus(w io.Writer, s *schema.Status) error {
@@ -98,7 +81,7 @@ func printNodeStatus(w io.Writer, s *schema.Status) error {
 }
 
 // printClusterStatus can number the nodes that do not answer only if the reports are in the members' order.
-func printClusterStatus(w io.Writer, reports []nodeReport, inOrder bool) error {
+func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) error {
 	var notes []string
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS")

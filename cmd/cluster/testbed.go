@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"maps"
 	"os"
 	"runtime/debug"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/latency"
 	"github.com/dbft/dbft/internal/lab/testbed"
@@ -70,12 +68,4 @@ func requirePositive(cmd *cobra.Command, isPositive map[string]bool) error {
 		}
 	}
 	return nil
-}
-
-// configAsUsage makes a bad configuration, which came from flags, a usage error.
-func configAsUsage(err error) error {
-	if errors.Is(err, dbft.ErrConfig) {
-		return usageError{err}
-	}
-	return err
 }

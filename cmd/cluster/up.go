@@ -40,7 +40,7 @@ If a node dies, the others go on. Bring it back with "cluster node DIR/nodeI".`,
 		Example: `  cluster up ./demo
   curl -d hello 127.0.0.1:7400/v1/tx`,
 		Args: oneFolder,
-		RunE: func(cmd *cobra.Command, args []string) error { return mistakeAsUsage(o.run(cmd, args[0])) },
+		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd, args[0]) },
 	}
 	o.init.addFlags(cmd)
 	o.logging.addFlags(cmd, "warn")
@@ -61,7 +61,7 @@ func (o *upOptions) run(cmd *cobra.Command, dir string) error {
 	if err != nil {
 		return err
 	}
-	family, err := daemon.StartFamily(cmd.Context(), folders, cmd.ErrOrStderr(), func(nodeDir string) *exec.Cmd {
+	supervisor, err := daemon.Supervise(cmd.Context(), folders, cmd.ErrOrStderr(), func(nodeDir string) *exec.Cmd {
 		return exec.Command(program, "node", "--child", fmt.Sprint("--pprof=", o.pprof),
 			"--log-format", o.logging.format, "--log-level", o.logging.level, "--", nodeDir)
 	})
@@ -70,14 +70,14 @@ func (o *upOptions) run(cmd *cobra.Command, dir string) error {
 	}
 	var nodes []runningNode
 	for i, folder := range folders {
-		nodes = append(nodes, runningNode{i, daemon.URL(folder), family.PID(i), folder.Dir})
+		nodes = append(nodes, runningNode{i, daemon.URL(folder), supervisor.PID(i), folder.Dir})
 	}
 	if err := o.print(cmd.OutOrStdout(), nodes); err != nil {
-		_ = family.Stop()
+		_ = supervisor.Stop()
 		return err
 	}
-	family.Printf("Ready. Each URL has a dashboard. Ctrl-C stops all nodes. Try:\n  curl -d hello %s/v1/tx\n", nodes[0].URL)
-	return family.Wait(cmd.Context())
+	supervisor.Printf("Ready. Each URL has a dashboard. Ctrl-C stops all nodes. Try:\n  curl -d hello %s/v1/tx\n", nodes[0].URL)
+	return supervisor.Wait(cmd.Context())
 }
 
 func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile.Node, error) {

@@ -1,10 +1,8 @@
 package main
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -28,61 +26,26 @@ may be running. A folder that holds a whole cluster stands for all its nodes.`,
 			}
 			return nil
 		},
-		RunE: func(cmd *cobra.Command, args []string) error { return verify(cmd, nodeDirs(args), asJSON) },
+		RunE: func(cmd *cobra.Command, args []string) error { return verify(cmd, clusterfile.NodeDirs(args), asJSON) },
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	return cmd
 }
 
-// nodeDirs replaces each folder of a whole cluster by those of its nodes.
-func nodeDirs(args []string) (dirs []string) {
-	for _, dir := range args {
-		nodes := 0
-		for ; clusterfile.Exists(clusterfile.NodeDir(dir, nodes)); nodes++ {
-			dirs = append(dirs, clusterfile.NodeDir(dir, nodes))
-		}
-		if nodes == 0 {
-			dirs = append(dirs, dir)
-		}
-	}
-	return dirs
-}
-
 func verify(cmd *cobra.Command, dirs []string, asJSON bool) error {
-	var (
-		chains   []*daemon.Chain
-		results  []daemon.Verified
-		failures []error
-	)
-	for _, dir := range dirs {
-		var result daemon.Verified
-		chain, err := daemon.OpenChain(dir)
-		if err == nil {
-			result, err = chain.Verify(cmd.Context())
+	var results []daemon.Verified
+	err := daemon.VerifyAll(cmd.Context(), dirs, func(v daemon.Verified) {
+		if results = append(results, v); !asJSON {
+			fmt.Fprintf(cmd.OutOrStdout(), "%s: %s\n", v.Dir, describeChain(v))
 		}
-		if err != nil {
-			failures = append(failures, mistakeAsUsage(err))
-			continue
-		}
-		chains, results = append(chains, chain), append(results, result)
-		if !asJSON {
-			fmt.Fprintf(cmd.OutOrStdout(), "%s: %s\n", dir, describeChain(result))
-		}
-	}
-	slices.SortStableFunc(chains, func(a, b *daemon.Chain) int { return cmp.Compare(b.Height(), a.Height()) })
-	for i, chain := range chains {
-		if i > 0 {
-			failures = append(failures, chains[0].Agrees(chain))
-		}
-	}
-	if err := errors.Join(failures...); err != nil {
+	})
+	switch {
+	case err != nil:
 		return err
-	}
-	if asJSON {
+	case asJSON:
 		return printJSON(cmd.OutOrStdout(), results)
-	}
-	if len(chains) > 1 {
-		cmd.PrintErrf("The %d chains agree.\n", len(chains))
+	case len(results) > 1:
+		cmd.PrintErrf("The %d chains agree.\n", len(results))
 	}
 	return nil
 }

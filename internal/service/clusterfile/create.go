@@ -7,10 +7,10 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strconv"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 const firstStartNote = `This member has never run. Its first start makes the data folder and removes this file.
@@ -66,7 +66,7 @@ func makeEmptyDir(dir string, mode fs.FileMode) error {
 	if err != nil {
 		return mistakeIn(dir, "cannot make the folder: %w", errors.Unwrap(err))
 	}
-	return SyncDir(filepath.Dir(filepath.Clean(dir)))
+	return vfs.OS{}.SyncDir(filepath.Dir(filepath.Clean(dir)))
 }
 
 // WriteNew durably writes a file that does not exist yet.
@@ -76,17 +76,5 @@ func WriteNew(path, content string, mode fs.FileMode) error {
 		return err
 	}
 	_, err = file.WriteString(content)
-	return errors.Join(err, file.Sync(), file.Close(), SyncDir(filepath.Dir(path)))
-}
-
-// SyncDir makes a folder's list of files durable.
-func SyncDir(dir string) error {
-	if runtime.GOOS == "windows" {
-		return nil // it cannot sync a folder
-	}
-	folder, err := os.Open(dir)
-	if err != nil {
-		return err
-	}
-	return errors.Join(folder.Sync(), folder.Close())
+	return errors.Join(err, file.Sync(), file.Close(), vfs.OS{}.SyncDir(filepath.Dir(path)))
 }

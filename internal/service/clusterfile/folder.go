@@ -30,6 +30,20 @@ const (
 // NodeDir returns the folder of a node in a folder that holds a whole cluster.
 func NodeDir(dir string, node int) string { return filepath.Join(dir, "node"+strconv.Itoa(node)) }
 
+// NodeDirs replaces each folder of a whole cluster by those of its nodes.
+func NodeDirs(given []string) (dirs []string) {
+	for _, dir := range given {
+		nodes := 0
+		for ; Exists(NodeDir(dir, nodes)); nodes++ {
+			dirs = append(dirs, NodeDir(dir, nodes))
+		}
+		if nodes == 0 {
+			dirs = append(dirs, dir)
+		}
+	}
+	return dirs
+}
+
 // Node is the content of a member's folder, apart from its data.
 type Node struct {
 	Dir      string

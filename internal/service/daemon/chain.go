@@ -80,7 +80,7 @@ func (c *Chain) Stream(ctx context.Context, from uint64, follow bool, each func(
 		case <-time.After(200 * time.Millisecond):
 		}
 		if err := c.refresh(); err != nil {
-			return err
+			return errors.New(err.Error()) // a folder that vanishes is no mistake of the user's
 		}
 	}
 }
@@ -93,8 +93,30 @@ type Verified struct {
 	Txs       uint64    `json:"txs"`
 }
 
-// Verify checks every checksum, and computes every hash afresh from the cluster's identity on.
-func (c *Chain) Verify(ctx context.Context) (Verified, error) {
+// VerifyAll checks the chain in each folder and calls whole with those that are. Then it
+// checks that each is the start of the longest. It returns all failures.
+func VerifyAll(ctx context.Context, dirs []string, whole func(Verified)) (failures error) {
+	var chains []*Chain
+	for _, dir := range dirs {
+		var result Verified
+		chain, err := OpenChain(dir)
+		if err == nil {
+			result, err = chain.verify(ctx)
+		}
+		if failures = errors.Join(failures, err); err == nil {
+			chains = append(chains, chain)
+			whole(result)
+		}
+	}
+	slices.SortStableFunc(chains, func(a, b *Chain) int { return cmp.Compare(b.Height(), a.Height()) })
+	for i := 1; i < len(chains); i++ {
+		failures = errors.Join(failures, chains[0].agrees(chains[i]))
+	}
+	return failures
+}
+
+// verify checks every checksum, and computes every hash afresh from the cluster's identity on.
+func (c *Chain) verify(ctx context.Context) (Verified, error) {
 	v := Verified{Dir: c.Dir}
 	if c.disk == nil {
 		return v, nil
@@ -115,9 +137,9 @@ func (c *Chain) Verify(ctx context.Context) (Verified, error) {
 	return v, c.disk.Check()
 }
 
-// Agrees checks that one of two verified chains is the start of the other, and else names
+// agrees checks that one of two verified chains is the start of the other, and else names
 // the height at which they part.
-func (c *Chain) Agrees(other *Chain) error {
+func (c *Chain) agrees(other *Chain) error {
 	if c.disk == nil || other.disk == nil {
 		return nil
 	}

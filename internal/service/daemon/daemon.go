@@ -1,6 +1,7 @@
 // Package daemon runs a member's folder as a service: a durable node and its HTTP API.
-// It also reads and checks the chain in such a folder, and runs a whole cluster's
-// folders as child processes.
+// It also has an operator's tools: it reads and checks the chain in such a folder,
+// supervises a whole cluster's nodes as child processes, asks running nodes how they
+// are, and submits lines to them.
 package daemon
 
 import (

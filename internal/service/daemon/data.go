@@ -10,6 +10,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/node/store"
+	"github.com/dbft/dbft/internal/node/store/vfs"
 	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
@@ -24,7 +25,7 @@ func prepareFirstStart(folder *clusterfile.Node, cfg dbft.Config) error {
 	if err := dbft.CreateData(cfg); err != nil && !errors.Is(err, store.ErrExists) {
 		return err
 	}
-	return errors.Join(os.Remove(mark), clusterfile.SyncDir(folder.Dir))
+	return errors.Join(os.Remove(mark), vfs.OS{}.SyncDir(folder.Dir))
 }
 
 // rememberedPath is a copy of the cluster file that the data was made with. It serves
@@ -40,7 +41,7 @@ func rememberCluster(folder *clusterfile.Node) error {
 	return nil
 }
 
-// explainRefusal adds the mend to an error of dbft.Start.
+// explainRefusal adds the remedy to an error of dbft.Start.
 func explainRefusal(folder *clusterfile.Node, err error) error {
 	data := folder.Path(clusterfile.DataName)
 	if _, ok := errors.AsType[*net.OpError](err); ok {

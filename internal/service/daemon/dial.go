@@ -5,11 +5,13 @@ import (
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"os"
 	"strings"
 
+	"github.com/dbft/dbft/client"
 	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
@@ -27,9 +29,63 @@ func URL(folder *clusterfile.Node) string {
 	return scheme + net.JoinHostPort(strings.Replace(host, "%", "%25", 1), port)
 }
 
-// Dial returns the API of the node that runs a folder, with the folder's token, and
+// Remotes says how to reach running nodes.
+type Remotes struct {
+	URLs []string
+	// TokenFiles has one file for all nodes, or one for each. Without any, all get Token.
+	TokenFiles []string
+	Token      string
+	// CAFile, unless empty, holds the only certificates that are trusted.
+	CAFile string
+}
+
+// Dial returns a client's config for the nodes, and the API of each. It sends nothing.
+func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment}
+	cfg.HTTPClient = &http.Client{Transport: transport}
+	if r.CAFile != "" {
+		certificates, err := os.ReadFile(r.CAFile)
+		if err != nil {
+			return cfg, nil, fmt.Errorf("--ca: %w", err)
+		}
+		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
+		if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(certificates) {
+			return cfg, nil, fmt.Errorf("--ca: %s holds no PEM certificate", r.CAFile)
+		}
+	}
+	for i, url := range r.URLs {
+		if i < len(r.TokenFiles) {
+			if r.Token, err = clusterfile.ReadToken(r.TokenFiles[i]); err != nil {
+				return cfg, nil, err
+			}
+		}
+		node, err := remote.New(url, r.Token, cfg.HTTPClient)
+		if err != nil {
+			return cfg, nil, fmt.Errorf("--node: %w", err)
+		}
+		cfg.Nodes, nodes = append(cfg.Nodes, client.Node{URL: node.URL, Token: r.Token}), append(nodes, node)
+	}
+	return cfg, nodes, nil
+}
+
+// DialFolder returns the API of the node that runs a folder, or of each node of a whole cluster's.
+func DialFolder(dir string) (nodes []*remote.Node, err error) {
+	folders := make([]*clusterfile.Node, 1)
+	if clusterfile.Exists(clusterfile.NodeDir(dir, 0)) {
+		_, folders, err = clusterfile.LoadAll(dir)
+	} else {
+		folders[0], err = clusterfile.LoadNode(dir)
+	}
+	nodes = make([]*remote.Node, len(folders))
+	for i := 0; i < len(folders) && err == nil; i++ {
+		nodes[i], err = dial(folders[i])
+	}
+	return nodes, err
+}
+
+// dial returns the API of the node that runs a folder, with the folder's token, and
 // trusting the folder's certificate alone.
-func Dial(folder *clusterfile.Node) (*remote.Node, error) {
+func dial(folder *clusterfile.Node) (*remote.Node, error) {
 	token, err := clusterfile.ReadToken(folder.Settings.TokenFile)
 	if err != nil {
 		return nil, err

@@ -23,7 +23,7 @@ func (a *API) reserve(ctx context.Context, limited *semaphore.Weighted, share in
 }
 
 // health remembers for a moment whether the node is ready, so that requests by the
-// thousand do not each cost the protocol a snapshot.
+// thousand do not each ask the protocol for its status.
 type health struct {
 	mu         sync.Mutex
 	checkedAt  time.Time

@@ -1,5 +1,4 @@
-// Package histogram sums up any number of durations in constant memory.
-package histogram
+package testbed
 
 import (
 	"math"
@@ -10,7 +9,7 @@ import (
 // precision is the number of bits kept after a duration's leading one.
 const precision = 7
 
-// Histogram counts durations to within 1%. The zero value is empty.
+// Histogram counts any number of durations to within 1%, in constant memory. The zero value is empty.
 type Histogram struct {
 	counts [(64 - precision) << precision]int64
 	total  int64

@@ -1,0 +1,64 @@
+package main
+
+import (
+	"cmp"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dbft/dbft/internal/text"
+)
+
+// openInput reads the files that a command names, or stdin without any.
+func openInput(cmd *cobra.Command, source text.Source) (*text.Input, error) {
+	if source.Stdin = cmd.InOrStdin(); len(source.Files) == 0 {
+		source.Files = []string{text.Stdin}
+	}
+	for _, name := range source.Files {
+		if err := text.CheckFile(name); err != nil {
+			return nil, usageError{err}
+		} else if file, ok := source.Stdin.(*os.File); ok && name == text.Stdin && isTerminal(file) {
+			cmd.PrintErrln("Type one transaction a line, and end with Ctrl-D.")
+		}
+	}
+	input, err := source.Open(cmd.Context())
+	return input, asUsage(err)
+}
+
+// inputError reports an input that was cut short, after its earlier lines have committed.
+func inputError(input *text.Input, committed int) error {
+	if input.Err() == nil {
+		return nil
+	}
+	return usageErrorf("%w; stopped there, with %s committed", input.Err(), counted(committed, "transaction"))
+}
+
+// outputFiles are made before the work starts, so that a wrong path costs no run.
+type outputFiles []*os.File
+
+// create returns no writer for the path "".
+func (files *outputFiles) create(flag, path string) (io.Writer, error) {
+	if path == "" {
+		return nil, nil
+	}
+	file, err := os.Create(path)
+	if err != nil {
+		return nil, usageErrorf("--%s: %w", flag, err)
+	}
+	*files = append(*files, file)
+	return file, nil
+}
+
+// close adds the files' errors to a command's.
+func (files *outputFiles) close(err *error) {
+	for _, file := range *files {
+		*err = cmp.Or(*err, file.Close())
+	}
+}
+
+func isSameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
