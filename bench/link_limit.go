@@ -6,9 +6,9 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"io"
 	"net"
+	"sync"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -55,106 +55,86 @@ func LinkLimit(ctx context.Context, d time.Duration) (bytesPerSecond float64, _ 
 	return bytesPerSecond, nil
 }
 
-func (s streamSettings) measure(ctx context.Context, d time.Duration) (float64, error) {
-	stream, err := openBareStream(ctx, s)
-	if err != nil {
-		return 0, err
-	}
-	defer stream.close()
-	if _, err := stream.read(ctx, d/5, readSize); err != nil { // slow start
-		return 0, err
-	}
-	// What is buffered already must be a small part of what is timed.
-	return stream.read(ctx, d-d/5, 2*int(s.window))
-}
-
-// bareStream is the receiving end of a stream whose sender writes without a pause.
-type bareStream struct {
-	io.Reader
-	closers []func() error
-}
-
-func openBareStream(ctx context.Context, s streamSettings) (_ *bareStream, err error) {
-	b := &bareStream{}
-	defer func() {
-		if err != nil {
-			b.close()
+func (s streamSettings) measure(ctx context.Context, d time.Duration) (speed float64, err error) {
+	err = s.withStream(ctx, func(stream io.Reader) (err error) {
+		if _, err := readFor(ctx, stream, d/5, readSize); err != nil { // slow start
+			return err
 		}
-	}()
-	sender, receiver, err := b.connect(ctx, &quic.Config{
-		InitialStreamReceiveWindow: s.window, MaxStreamReceiveWindow: s.window,
-		InitialConnectionReceiveWindow: 2 * s.window, MaxConnectionReceiveWindow: 2 * s.window,
-		InitialPacketSize: largestPacket, DisablePathMTUDiscovery: true, HandshakeIdleTimeout: 30 * time.Second,
+		// What is buffered already must be a small part of what is timed.
+		speed, err = readFor(ctx, stream, d-d/5, 2*int(s.window))
+		return err
 	})
-	if err != nil {
-		return nil, err
-	}
-	out, err := sender.OpenUniStream()
-	if err != nil {
-		return nil, err
-	}
-	stopped := make(chan error, 1)
-	go func() {
-		var err error
-		for data := make([]byte, s.write); err == nil; {
-			_, err = out.Write(data)
-		}
-		stopped <- err
-	}()
-	b.closers = append(b.closers, func() error {
-		return errors.Join(sender.CloseWithError(0, ""), receiver.CloseWithError(0, ""), <-stopped)
-	})
-	b.Reader, err = receiver.AcceptUniStream(ctx)
-	return b, err
+	return speed, err
 }
 
-// read takes at least size bytes, for at least d, and returns their speed.
-func (b *bareStream) read(ctx context.Context, d time.Duration, size int) (float64, error) {
+// readFor takes at least size bytes, for at least d, and returns their speed.
+func readFor(ctx context.Context, stream io.Reader, d time.Duration, size int) (float64, error) {
 	buf, start, got := make([]byte, readSize), time.Now(), 0
 	for ; (got < size || time.Since(start) < d) && ctx.Err() == nil; got += len(buf) {
-		if _, err := io.ReadFull(b, buf); err != nil {
+		if _, err := io.ReadFull(stream, buf); err != nil {
 			return 0, err
 		}
 	}
 	return float64(got) / time.Since(start).Seconds(), ctx.Err()
 }
 
-func (b *bareStream) connect(ctx context.Context, config *quic.Config) (client, server *quic.Conn, err error) {
+// withStream calls read with the receiving end of a stream whose sender writes without a pause.
+func (s streamSettings) withStream(ctx context.Context, read func(io.Reader) error) error {
+	var writer sync.WaitGroup
+	defer writer.Wait() // closing its transport stops it
 	var ends [2]*quic.Transport
 	for i := range ends {
 		socket, err := net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
 		if err != nil {
-			return nil, nil, err
+			return err
 		}
+		defer socket.Close()
 		ends[i] = &quic.Transport{Conn: socket} // which enlarges the socket's buffers
-		b.closers = append(b.closers, socket.Close, ends[i].Close)
+		defer ends[i].Close()
 	}
-	public, private, err := ed25519.GenerateKey(nil)
+	sender, receiver, err := s.connect(ctx, ends[0], ends[1])
+	if err != nil {
+		return err
+	}
+	out, err := sender.OpenUniStream()
+	if err != nil {
+		return err
+	}
+	writer.Go(func() {
+		var err error
+		for data := make([]byte, s.write); err == nil; {
+			_, err = out.Write(data)
+		}
+	})
+	in, err := receiver.AcceptUniStream(ctx)
+	if err != nil {
+		return err
+	}
+	return read(in)
+}
+
+func (s streamSettings) connect(ctx context.Context, from, to *quic.Transport) (client, server *quic.Conn, _ error) {
+	private := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)) // the stream carries only zeros
+	certificate, err := x509.CreateCertificate(rand.Reader, &x509.Certificate{}, &x509.Certificate{}, private.Public(), private)
 	if err != nil {
 		return nil, nil, err
 	}
-	certificate, err := x509.CreateCertificate(rand.Reader, &x509.Certificate{}, &x509.Certificate{}, public, private)
-	if err != nil {
-		return nil, nil, err
-	}
-	secrecy := &tls.Config{
+	tlsConfig := &tls.Config{
 		Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: private}},
 		NextProtos:   []string{"link-limit"}, InsecureSkipVerify: true,
 	}
-	listener, err := ends[1].Listen(secrecy, config)
+	config := &quic.Config{
+		InitialStreamReceiveWindow: s.window, MaxStreamReceiveWindow: s.window,
+		InitialConnectionReceiveWindow: 2 * s.window, MaxConnectionReceiveWindow: 2 * s.window,
+		InitialPacketSize: largestPacket, DisablePathMTUDiscovery: true, HandshakeIdleTimeout: 30 * time.Second,
+	}
+	listener, err := to.Listen(tlsConfig, config)
 	if err != nil {
 		return nil, nil, err
 	}
-	if client, err = ends[0].Dial(ctx, listener.Addr(), secrecy, config); err != nil {
+	if client, err = from.Dial(ctx, listener.Addr(), tlsConfig, config); err != nil {
 		return nil, nil, err
 	}
 	server, err = listener.Accept(ctx)
 	return client, server, err
-}
-
-// close has nobody to tell of an error: the figure is taken, or another error came first.
-func (b *bareStream) close() {
-	for i := len(b.closers) - 1; i >= 0; i-- {
-		_ = b.closers[i]()
-	}
 }

@@ -43,9 +43,9 @@ type MessagesResult struct {
 	LatencyMicros float64 `json:"latency_us"`
 }
 
-// rig is one case, set up. A step is what the case's name says: one vote, a frame
+// workload is one case, set up. A step is what the case's name says: one vote, a frame
 // of 1,024, a payload on every link, a broadcast.
-type rig interface {
+type workload interface {
 	// run makes that many steps, overlapped as far as the layer allows, and returns
 	// once all have arrived and been checked.
 	run(ctx context.Context, steps int) error
@@ -98,25 +98,27 @@ func Messages(ctx context.Context, cfg MessagesConfig) iter.Seq2[MessagesResult,
 }
 
 func (c messageCase) measure(ctx context.Context, d time.Duration) (_ MessagesResult, err error) {
-	r, err := c.open(ctx)
+	w, err := c.open(ctx)
 	if err != nil {
 		return MessagesResult{}, err
 	}
-	defer func() { err = errors.Join(err, r.close()) }()
+	defer func() { err = errors.Join(err, w.close()) }()
 
 	// As in a Go benchmark, runs grow until one is long enough. The others warm up.
 	steps := 1
-	s, err := takeSample(ctx, r, steps)
+	s, err := takeSample(ctx, w, steps)
 	for err == nil && s.elapsed < d {
 		steps = int(float64(steps)*min(1.2*float64(d)/float64(max(s.elapsed, 1)), 20)) + 1
-		s, err = takeSample(ctx, r, steps)
+		s, err = takeSample(ctx, w, steps)
 	}
 	if err != nil {
 		return MessagesResult{}, err
 	}
 	latency := s.elapsed / time.Duration(steps)
-	if !c.inline {
-		if latency, err = medianStep(ctx, r, d/4); err != nil {
+	// A frame's steps are plain calls, one after another. Their latency follows from
+	// their rate, and some are too short for the clock.
+	if _, sequential := w.(*frameWorkload); !sequential {
+		if latency, err = medianStep(ctx, w, d/4); err != nil {
 			return MessagesResult{}, err
 		}
 	}
@@ -135,28 +137,28 @@ type sample struct {
 	allocs  uint64
 }
 
-func takeSample(ctx context.Context, r rig, steps int) (sample, error) {
+func takeSample(ctx context.Context, w workload, steps int) (sample, error) {
 	var before, after runtime.MemStats
-	earlier, err := r.traffic()
+	earlier, err := w.traffic()
 	if err != nil {
 		return sample{}, err
 	}
 	runtime.ReadMemStats(&before)
 	start := time.Now()
-	if err := r.run(ctx, steps); err != nil {
+	if err := w.run(ctx, steps); err != nil {
 		return sample{}, err
 	}
 	elapsed := time.Since(start)
 	runtime.ReadMemStats(&after)
-	sent, err := r.traffic()
+	sent, err := w.traffic()
 	return sample{sent.since(earlier), elapsed, after.Mallocs - before.Mallocs}, err
 }
 
-func medianStep(ctx context.Context, r rig, d time.Duration) (time.Duration, error) {
+func medianStep(ctx context.Context, w workload, d time.Duration) (time.Duration, error) {
 	var times testbed.Histogram
 	for end := time.Now().Add(d); ; {
 		start := time.Now()
-		if err := r.run(ctx, 1); err != nil {
+		if err := w.run(ctx, 1); err != nil {
 			return 0, err
 		}
 		times.Add(time.Since(start), 1)

@@ -18,10 +18,7 @@ func MessageLayers() []string {
 type messageCase struct {
 	layer, name string
 	ops         int // in one step
-	// inline steps are plain calls, one after another. Their latency follows from
-	// their rate, and some are too short for the clock.
-	inline bool
-	open   func(context.Context) (rig, error)
+	open        func(context.Context) (workload, error)
 }
 
 const (
@@ -32,31 +29,26 @@ const (
 
 func messageCases(cluster testbed.Config) (cases []messageCase) {
 	vote, votes, bitSet := singleVotes(1), singleVotes(1024), votesAsBitSet(100)
-	small, medium, large := payloadOf(256), payloadOf(16<<10), payloadOf(largestPayload)
+	small, medium, large := payloadOf("256 B", 256), payloadOf("16 KiB", 16<<10), payloadOf("1 MiB", largestPayload)
 	all := []batch{vote, votes, bitSet, small, medium, large}
 	pair := testbed.Config{N: 2, Network: cluster.Network}
 
-	for _, b := range all {
-		cases = append(cases, messageCase{"codec", b.name, len(b.msgs), true, func(context.Context) (rig, error) { return newCodecRig(b), nil }})
-	}
-	for _, b := range all {
-		cases = append(cases, messageCase{"mac", b.name, len(b.msgs), true, func(context.Context) (rig, error) { return newMACRig(b), nil }})
-	}
-	for _, b := range []batch{vote, votes} {
-		cases = append(cases, messageCase{"mailbox", b.name, len(b.msgs), false, func(context.Context) (rig, error) { return newMailboxRig(b), nil }})
-	}
-	for _, b := range all {
-		cases = append(cases, messageCase{"link", b.name, len(b.msgs), false, func(ctx context.Context) (rig, error) { return openMesh(ctx, pair, 1, b) }})
-	}
-	links := cluster.N * (cluster.N - 1)
-	for _, b := range []batch{vote, votesAsBitSet(cluster.N), small, medium, large} {
-		if links*b.payloadSize() <= largestStep {
-			open := func(ctx context.Context) (rig, error) { return openMesh(ctx, cluster, cluster.N, b) }
-			cases = append(cases, messageCase{"mesh", b.name, links * len(b.msgs), false, open})
+	add := func(layer string, links int, batches []batch, open func(context.Context, batch) (workload, error)) {
+		for _, b := range batches {
+			if links*b.payloadSize() <= largestStep {
+				cases = append(cases, messageCase{layer, b.name, links * len(b.msgs), func(ctx context.Context) (workload, error) { return open(ctx, b) }})
+			}
 		}
 	}
+	add("codec", 1, all, openCodec)
+	add("mac", 1, all, openMAC)
+	add("mailbox", 1, []batch{vote, votes}, openMailbox)
+	add("link", 1, all, func(ctx context.Context, b batch) (workload, error) { return openMesh(ctx, pair, 1, b) })
+	add("mesh", cluster.N*(cluster.N-1), []batch{vote, votesAsBitSet(cluster.N), small, medium, large},
+		func(ctx context.Context, b batch) (workload, error) { return openMesh(ctx, cluster, cluster.N, b) })
+
 	instances := func(layer, name string, e exchange) {
-		cases = append(cases, messageCase{layer, name, 1, false, func(ctx context.Context) (rig, error) { return openInstances(ctx, cluster, e) }})
+		cases = append(cases, messageCase{layer, name, 1, func(ctx context.Context) (workload, error) { return openInstances(ctx, cluster, e) }})
 	}
 	instances("bv", "one bit", bvBroadcast())
 	for _, b := range []batch{small, medium, large} {
@@ -103,13 +95,7 @@ func votesAsBitSet(count int) batch {
 	return b
 }
 
-func payloadOf(size int) batch {
-	name := fmt.Sprintf("%d B", size)
-	if size >= mebibyte {
-		name = fmt.Sprintf("%d MiB", size>>20)
-	} else if size >= 1<<10 {
-		name = fmt.Sprintf("%d KiB", size>>10)
-	}
+func payloadOf(name string, size int) batch {
 	payload := make([]byte, size)
 	rand.Read(payload)
 	return batch{name, []wire.Message{{Kind: wire.Init, Slot: wire.Slot{Number: oldHeight}, Digest: instance.Sum(payload), Payload: payload}}}

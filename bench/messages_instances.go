@@ -61,8 +61,8 @@ func (e exchange) outcomeOf(answer any) (outcome, bool) {
 	return outcome{}, false
 }
 
-// instancesRig runs one instance a step on whole nodes, a window of them at once.
-type instancesRig struct {
+// instancesWorkload runs one instance a step on whole nodes, a window of them at once.
+type instancesWorkload struct {
 	exchange
 	root      *actor.RootContext
 	nodes     []*actor.PID
@@ -79,55 +79,55 @@ type tally struct {
 	bit     bool
 }
 
-func openInstances(ctx context.Context, cluster testbed.Config, e exchange) (rig, error) {
+func openInstances(ctx context.Context, cluster testbed.Config, e exchange) (workload, error) {
 	configs, err := testbed.NodeConfigs(cluster)
 	if err != nil {
 		return nil, err
 	}
 	// The window is half of the slots that a node keeps, or less if they are heavy.
 	width := max(min(128, 32*mebibyte/(cluster.N*max(len(e.value), 1))), 1)
-	r := &instancesRig{exchange: e, root: newActorRoot(), outcomes: make(chan outcome, width*cluster.N), window: make([]tally, width)}
-	r.collector = r.root.Spawn(actor.PropsFromFunc(func(ctx actor.Context) {
+	w := &instancesWorkload{exchange: e, root: newActorRoot(), outcomes: make(chan outcome, width*cluster.N), window: make([]tally, width)}
+	w.collector = w.root.Spawn(actor.PropsFromFunc(func(ctx actor.Context) {
 		if o, ok := e.outcomeOf(ctx.Message()); ok {
-			r.outcomes <- o
+			w.outcomes <- o
 		}
 	}))
 	for _, cfg := range configs {
-		r.nodes = append(r.nodes, r.root.Spawn(dbft.Props(cfg)))
+		w.nodes = append(w.nodes, w.root.Spawn(dbft.Props(cfg)))
 	}
-	for _, node := range r.nodes {
-		if err := testbed.AwaitLinks(ctx, 0, func() (dbft.Status, error) { return r.status(node) }); err != nil {
-			return nil, errors.Join(err, r.close())
+	for _, node := range w.nodes {
+		if err := testbed.AwaitLinks(ctx, 0, func() (dbft.Status, error) { return w.status(node) }); err != nil {
+			return nil, errors.Join(err, w.close())
 		}
 	}
-	return r, nil
+	return w, nil
 }
 
-func (r *instancesRig) status(node *actor.PID) (dbft.Status, error) {
-	answer, err := r.root.RequestFuture(node, &dbft.GetStatus{}, time.Minute).Result()
+func (w *instancesWorkload) status(node *actor.PID) (dbft.Status, error) {
+	answer, err := w.root.RequestFuture(node, &dbft.GetStatus{}, time.Minute).Result()
 	if err != nil {
 		return dbft.Status{}, fmt.Errorf("a node does not answer: %w", err)
 	}
 	return *answer.(*dbft.Status), nil
 }
 
-func (r *instancesRig) run(ctx context.Context, steps int) error {
+func (w *instancesWorkload) run(ctx context.Context, steps int) error {
 	stalled := time.NewTimer(patience)
 	defer stalled.Stop()
-	for end := r.next + uint64(steps); r.oldest < end; {
-		for ; r.next < min(end, r.oldest+uint64(len(r.window))); r.next++ {
-			for i, node := range r.nodes {
-				r.root.RequestWithCustomSender(node, r.request(i, r.next), r.collector)
+	for end := w.next + uint64(steps); w.oldest < end; {
+		for ; w.next < min(end, w.oldest+uint64(len(w.window))); w.next++ {
+			for i, node := range w.nodes {
+				w.root.RequestWithCustomSender(node, w.request(i, w.next), w.collector)
 			}
 			stalled.Reset(patience)
 		}
 		select {
-		case o := <-r.outcomes:
-			if err := r.record(o); err != nil {
+		case o := <-w.outcomes:
+			if err := w.record(o); err != nil {
 				return fmt.Errorf("slot %d: %w", o.slot, err)
 			}
 		case <-stalled.C:
-			return fmt.Errorf("slot %d has been open for %v", r.oldest, patience)
+			return fmt.Errorf("slot %d has been open for %v", w.oldest, patience)
 		case <-ctx.Done():
 			return ctx.Err()
 		}
@@ -135,8 +135,8 @@ func (r *instancesRig) run(ctx context.Context, steps int) error {
 	return nil
 }
 
-func (r *instancesRig) record(o outcome) error {
-	t := r.tallyOf(o.slot)
+func (w *instancesWorkload) record(o outcome) error {
+	t := w.tallyOf(o.slot)
 	switch {
 	case o.err != nil:
 		return o.err
@@ -144,17 +144,17 @@ func (r *instancesRig) record(o outcome) error {
 		return testbed.ErrDisagreement
 	}
 	*t = tally{t.answers + 1, o.bit}
-	for ; r.tallyOf(r.oldest).answers == len(r.nodes); r.oldest++ {
-		*r.tallyOf(r.oldest) = tally{}
+	for ; w.tallyOf(w.oldest).answers == len(w.nodes); w.oldest++ {
+		*w.tallyOf(w.oldest) = tally{}
 	}
 	return nil
 }
 
-func (r *instancesRig) tallyOf(slot uint64) *tally { return &r.window[slot%uint64(len(r.window))] }
+func (w *instancesWorkload) tallyOf(slot uint64) *tally { return &w.window[slot%uint64(len(w.window))] }
 
-func (r *instancesRig) traffic() (sum traffic, _ error) {
-	for _, node := range r.nodes {
-		status, err := r.status(node)
+func (w *instancesWorkload) traffic() (sum traffic, _ error) {
+	for _, node := range w.nodes {
+		status, err := w.status(node)
 		if err != nil {
 			return sum, err
 		}
@@ -163,9 +163,9 @@ func (r *instancesRig) traffic() (sum traffic, _ error) {
 	return sum, nil
 }
 
-func (r *instancesRig) close() (err error) {
-	for _, pid := range append(r.nodes, r.collector) {
-		err = errors.Join(err, r.root.StopFuture(pid).Wait())
+func (w *instancesWorkload) close() (err error) {
+	for _, pid := range append(w.nodes, w.collector) {
+		err = errors.Join(err, w.root.StopFuture(pid).Wait())
 	}
 	return err
 }

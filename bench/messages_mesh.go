@@ -11,9 +11,9 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// meshRig has its first nodes send a batch to all the others, over authenticated
+// meshWorkload has its first nodes send a batch to all the others, over authenticated
 // links. It is the wire.Handler of every node.
-type meshRig struct {
+type meshWorkload struct {
 	endpoints []wire.Endpoint
 	senders   int
 	batch     batch
@@ -25,99 +25,99 @@ type meshRig struct {
 	broken  chan error
 }
 
-func openMesh(ctx context.Context, cluster testbed.Config, senders int, b batch) (rig, error) {
+func openMesh(ctx context.Context, cluster testbed.Config, senders int, b batch) (workload, error) {
 	configs, err := testbed.NodeConfigs(cluster)
 	if err != nil {
 		return nil, err
 	}
-	r := &meshRig{senders: senders, batch: b, arrived: make(chan struct{}, 1), broken: make(chan error, 1)}
-	r.awaited.Store(int64(cluster.N * (cluster.N - 1)))
+	w := &meshWorkload{senders: senders, batch: b, arrived: make(chan struct{}, 1), broken: make(chan error, 1)}
+	w.awaited.Store(int64(cluster.N * (cluster.N - 1)))
 	for i, node := range configs {
 		cfg := wire.Config{Cluster: wire.Cluster{Members: node.Members}, Self: i, Key: node.Key, MaxPayload: largestPayload}
-		endpoint, err := node.Network.Join(cfg, r)
+		endpoint, err := node.Network.Join(cfg, w)
 		if err != nil {
-			return nil, errors.Join(err, r.close())
+			return nil, errors.Join(err, w.close())
 		}
-		r.endpoints = append(r.endpoints, endpoint)
+		w.endpoints = append(w.endpoints, endpoint)
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, testbed.LinkPatience, errors.New("the links did not come up"))
 	defer cancel()
-	if err := r.await(ctx); err != nil {
-		return nil, errors.Join(err, r.close())
+	if err := w.await(ctx); err != nil {
+		return nil, errors.Join(err, w.close())
 	}
-	return r, nil
+	return w, nil
 }
 
-func (r *meshRig) Up(int) { r.count(1) }
+func (w *meshWorkload) Up(int) { w.count(1) }
 
-func (r *meshRig) Receive(_ int, msgs []wire.Message) { r.count(len(msgs)) }
+func (w *meshWorkload) Receive(_ int, msgs []wire.Message) { w.count(len(msgs)) }
 
-func (r *meshRig) Down(peer int, cause error) {
-	r.fail(fmt.Errorf("the link to node %d broke: %w", peer, cause))
+func (w *meshWorkload) Down(peer int, cause error) {
+	w.fail(fmt.Errorf("the link to node %d broke: %w", peer, cause))
 }
 
-func (r *meshRig) Refused(_ int, cause error) { r.fail(cause) }
+func (w *meshWorkload) Refused(_ int, cause error) { w.fail(cause) }
 
-func (r *meshRig) count(arrivals int) {
-	switch left := r.awaited.Add(-int64(arrivals)); {
+func (w *meshWorkload) count(arrivals int) {
+	switch left := w.awaited.Add(-int64(arrivals)); {
 	case left < 0:
-		r.fail(errors.New("more arrived than was sent"))
+		w.fail(errors.New("more arrived than was sent"))
 	case left == 0:
-		r.arrived <- struct{}{}
+		w.arrived <- struct{}{}
 	}
 }
 
-func (r *meshRig) fail(err error) {
+func (w *meshWorkload) fail(err error) {
 	select {
-	case r.broken <- err:
+	case w.broken <- err:
 	default:
 	}
 }
 
-func (r *meshRig) await(ctx context.Context) error {
+func (w *meshWorkload) await(ctx context.Context) error {
 	select {
-	case <-r.arrived:
+	case <-w.arrived:
 		return nil
-	case err := <-r.broken:
+	case err := <-w.broken:
 		return err
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
 }
 
-func (r *meshRig) run(ctx context.Context, steps int) error {
-	r.awaited.Store(int64(steps) * int64(r.senders*(len(r.endpoints)-1)*len(r.batch.msgs)))
+func (w *meshWorkload) run(ctx context.Context, steps int) error {
+	w.awaited.Store(int64(steps) * int64(w.senders*(len(w.endpoints)-1)*len(w.batch.msgs)))
 	var others sync.WaitGroup
-	for node := 1; node < r.senders; node++ {
-		others.Go(func() { r.send(ctx, node, steps) })
+	for node := 1; node < w.senders; node++ {
+		others.Go(func() { w.send(ctx, node, steps) })
 	}
-	r.send(ctx, 0, steps)
+	w.send(ctx, 0, steps)
 	others.Wait()
-	return r.await(ctx)
+	return w.await(ctx)
 }
 
-func (r *meshRig) send(ctx context.Context, node, steps int) {
+func (w *meshWorkload) send(ctx context.Context, node, steps int) {
 	// Between two waits for a link to drain, it is given about this much.
 	const stretch, messageSize = 64 << 10, 100
-	drainEvery := max(stretch/(len(r.batch.msgs)*messageSize+r.batch.payloadSize()), 1)
-	endpoint := r.endpoints[node]
+	drainEvery := max(stretch/(len(w.batch.msgs)*messageSize+w.batch.payloadSize()), 1)
+	endpoint := w.endpoints[node]
 	for step := range steps {
 		drain := step%drainEvery == 0
-		for peer := range r.endpoints {
+		for peer := range w.endpoints {
 			if peer == node {
 				continue
 			}
 			if drain && endpoint.Drain(ctx, peer) != nil {
 				return
 			}
-			endpoint.Send(peer, r.batch.msgs)
+			endpoint.Send(peer, w.batch.msgs)
 		}
 	}
 }
 
-func (r *meshRig) traffic() (sum traffic, _ error) {
-	for _, endpoint := range r.endpoints {
-		for peer := range r.endpoints {
+func (w *meshWorkload) traffic() (sum traffic, _ error) {
+	for _, endpoint := range w.endpoints {
+		for peer := range w.endpoints {
 			// A sender counts a frame once it is written, which may be after it has arrived.
 			link := endpoint.Stats(peer)
 			link.MessagesSent, link.FramesSent, link.BytesSent = link.MessagesReceived, link.FramesReceived, link.BytesReceived
@@ -127,8 +127,8 @@ func (r *meshRig) traffic() (sum traffic, _ error) {
 	return sum, nil
 }
 
-func (r *meshRig) close() (err error) {
-	for _, endpoint := range r.endpoints {
+func (w *meshWorkload) close() (err error) {
+	for _, endpoint := range w.endpoints {
 		err = errors.Join(err, endpoint.Close())
 	}
 	return err

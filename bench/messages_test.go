@@ -18,6 +18,7 @@ import (
 )
 
 func TestMessagesMeasuresEveryLayer(t *testing.T) {
+	t.Parallel()
 	var layers []string
 	for r, err := range Messages(t.Context(), MessagesConfig{Duration: time.Millisecond}) {
 		if err != nil {
@@ -45,6 +46,7 @@ func TestMessagesMeasuresEveryLayer(t *testing.T) {
 }
 
 func TestEveryMessageCaseStopsWhenCancelled(t *testing.T) {
+	t.Parallel()
 	for _, c := range messageCases(testbed.Config{N: 2, Network: testbed.Memory}) {
 		r, err := c.open(t.Context())
 		if err != nil {
@@ -64,13 +66,13 @@ func TestMeshFailsIfALinkBreaks(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer r.close()
-	if err := errors.Join(r.(*meshRig).endpoints[1].Close(), r.run(t.Context(), 1)); err == nil || !strings.Contains(err.Error(), "broke") {
+	if err := errors.Join(r.(*meshWorkload).endpoints[1].Close(), r.run(t.Context(), 1)); err == nil || !strings.Contains(err.Error(), "broke") {
 		t.Errorf("got %v", err)
 	}
 }
 
 func TestInstancesCatchWrongOutcomes(t *testing.T) {
-	r := &instancesRig{exchange: reliableBroadcast(4, []byte("v")), window: make([]tally, 2), nodes: make([]*actor.PID, 4)}
+	r := &instancesWorkload{exchange: reliableBroadcast(4, []byte("v")), window: make([]tally, 2), nodes: make([]*actor.PID, 4)}
 	if o, _ := r.outcomeOf(&dbft.Delivered{Value: []byte("w")}); r.record(o) == nil {
 		t.Error("a wrong value passed")
 	}
@@ -122,17 +124,18 @@ func BenchmarkMessages(b *testing.B) {
 func BenchmarkLinkLimit(b *testing.B) {
 	for _, s := range streamCandidates {
 		b.Run(fmt.Sprintf("window=%dKiB/write=%dKiB", s.window>>10, s.write>>10), func(b *testing.B) {
-			stream, err := openBareStream(b.Context(), s)
+			err := s.withStream(b.Context(), func(stream io.Reader) error {
+				buf := make([]byte, readSize)
+				b.SetBytes(readSize)
+				for b.Loop() {
+					if _, err := io.ReadFull(stream, buf); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
 			if err != nil {
 				b.Fatal(err)
-			}
-			defer stream.close()
-			buf := make([]byte, readSize)
-			b.SetBytes(readSize)
-			for b.Loop() {
-				if _, err := io.ReadFull(stream, buf); err != nil {
-					b.Fatal(err)
-				}
 			}
 		})
 	}

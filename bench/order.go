@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"runtime/metrics"
+	"sync"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -170,21 +172,10 @@ type orderRun struct {
 
 func (r *orderRun) measure() (OrderResult, error) {
 	before, firstHeight := r.traffic()
-	load := startLoad(r.cluster, r.cfg, r.meter)
-	err := r.await(load.failed, r.meter.warm)
-	if err == nil {
-		ended := func() {}
-		if r.cfg.Measuring != nil {
-			ended = r.cfg.Measuring()
-		}
-		err = r.await(load.failed, r.meter.measured)
-		ended()
-	}
-	load.stop()
-	if err != nil {
+	if err := r.runLoad(); err != nil {
 		return OrderResult{}, err
 	}
-	if err := r.await(nil, r.meter.drain()); err != nil {
+	if err := r.await(r.cluster.Context(), r.meter.drain()); err != nil {
 		return OrderResult{}, err
 	}
 
@@ -197,8 +188,28 @@ func (r *orderRun) measure() (OrderResult, error) {
 	return result, nil
 }
 
+// runLoad runs one client for each correct node, until the measurement is over.
+func (r *orderRun) runLoad() error {
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	ctx, stop := context.WithCancelCause(r.cluster.Context())
+	defer stop(nil)
+	r.meter.begin()
+	for client, node := range r.cluster.Correct() {
+		clients.Go(func() { stop(runClient(ctx, node, r.meter, newPayloads(client, r.cfg.Size))) })
+	}
+	if err := r.await(ctx, r.meter.warm); err != nil {
+		return err
+	}
+	if r.cfg.Measuring != nil {
+		ended := r.cfg.Measuring()
+		defer ended()
+	}
+	return r.await(ctx, r.meter.measured)
+}
+
 // await samples the memory until an event comes, or the run fails or stalls.
-func (r *orderRun) await(failed <-chan error, event <-chan struct{}) error {
+func (r *orderRun) await(ctx context.Context, event <-chan struct{}) error {
 	ticker := time.NewTicker(50 * time.Millisecond)
 	defer ticker.Stop()
 	for {
@@ -206,10 +217,8 @@ func (r *orderRun) await(failed <-chan error, event <-chan struct{}) error {
 		select {
 		case <-event:
 			return nil
-		case err := <-failed:
-			return err
-		case <-r.cluster.Context().Done():
-			return context.Cause(r.cluster.Context())
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		case <-ticker.C:
 			if r.meter.idle() > patience {
 				return fmt.Errorf("no block for %v: %s", patience, r.cluster.Correct()[0].Status().Waiting)
@@ -228,4 +237,12 @@ func (r *orderRun) traffic() (sum traffic, height uint64) {
 		}
 	}
 	return sum, height
+}
+
+// processMemory returns the bytes that the Go runtime holds of the system's: the
+// heap with its garbage, the stacks, and its own structures.
+func processMemory() uint64 {
+	samples := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
+	metrics.Read(samples)
+	return samples[0].Value.Uint64() - samples[1].Value.Uint64()
 }

@@ -6,11 +6,9 @@ import (
 	"crypto/cipher"
 	"crypto/rand"
 	"encoding/binary"
-	"sync"
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
 const (
@@ -60,28 +58,6 @@ func (p *payloads) next(count int) []dbft.Tx {
 		p.seq++
 	}
 	return p.txs[:count]
-}
-
-// orderLoad runs one client for each correct node.
-type orderLoad struct {
-	failed  chan error
-	cancel  context.CancelFunc
-	clients sync.WaitGroup
-}
-
-func startLoad(cluster *testbed.Cluster, cfg OrderConfig, meter *orderMeter) *orderLoad {
-	ctx, cancel := context.WithCancel(cluster.Context())
-	load := &orderLoad{failed: make(chan error, cfg.Cluster.Correct()), cancel: cancel}
-	meter.begin()
-	for client, node := range cluster.Correct() {
-		load.clients.Go(func() { load.failed <- runClient(ctx, node, meter, newPayloads(client, cfg.Size)) })
-	}
-	return load
-}
-
-func (l *orderLoad) stop() {
-	l.cancel()
-	l.clients.Wait()
 }
 
 // runClient submits what the meter allows, until the context ends or the node fails.

@@ -11,7 +11,7 @@ import (
 	"github.com/dbft/dbft/internal/lab/testbed"
 )
 
-// orderMeter keeps a run's books: what each client may submit, and what became of it.
+// orderMeter tracks what each client may submit, and what became of it.
 type orderMeter struct {
 	cfg OrderConfig
 	// warm and measured are closed at the blocks that open and close the measurement.
@@ -89,7 +89,7 @@ func (m *orderMeter) due(client int, seq uint64) time.Time {
 	return m.start.Add(time.Duration((float64(seq) + c.phase) / c.rate * float64(time.Second)))
 }
 
-// take books up to most transactions that a client is to submit now. If there are
+// take reserves up to most transactions that a client is to submit now. If there are
 // none, the client should pause that long, or if that is zero until it is woken.
 func (m *orderMeter) take(client, most int) (count int, pause time.Duration) {
 	m.mu.Lock()
@@ -112,7 +112,7 @@ func (m *orderMeter) take(client, most int) (count int, pause time.Duration) {
 	return count, 0
 }
 
-// giveBack cancels a client's last booking, as the client stops.
+// giveBack cancels a client's last reservation, as the client stops.
 func (m *orderMeter) giveBack(client, count int) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -15,6 +15,7 @@ import (
 )
 
 func TestOrderMeasuresARealCluster(t *testing.T) {
+	t.Parallel()
 	dir := t.TempDir()
 	for name, cfg := range map[string]OrderConfig{
 		"durable":       {Cluster: OrderCluster{N: 4, Dir: dir}, Inflight: 100},
@@ -41,6 +42,7 @@ func TestOrderMeasuresARealCluster(t *testing.T) {
 }
 
 func TestOrderTimesTheFarNodeApart(t *testing.T) {
+	t.Parallel()
 	cluster := OrderCluster{N: 4, Network: "memory", Far: 100 * time.Millisecond}
 	r, err := Order(t.Context(), OrderConfig{Cluster: cluster, Inflight: 30, Warmup: 1, Duration: 100 * time.Millisecond})
 	if err != nil || r.FarP50MS < 100 || r.FarMaxMS < r.FarP50MS || r.P50MS <= 0 {

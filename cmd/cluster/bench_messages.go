@@ -46,7 +46,7 @@ complete at all nodes. Latency is the median for one case with nothing else in f
 				return err
 			}
 			if err := cfg.Check(); err != nil {
-				return usageError{err}
+				return err
 			}
 			if asJSON {
 				return printMessagesJSON(cmd, cfg)

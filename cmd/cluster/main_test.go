@@ -23,6 +23,7 @@ func TestMain(m *testing.M) {
 
 // TestScripts runs the transcripts in testdata/script against the real command.
 func TestScripts(t *testing.T) {
+	t.Parallel()
 	testscript.Run(t, testscript.Params{
 		Dir: filepath.Join("testdata", "script"),
 		Setup: func(env *testscript.Env) error {

@@ -56,6 +56,7 @@ func runWithLogs(t *testing.T, stdin string, n, faulty int, args ...string) stri
 }
 
 func TestRunCommitsEachLineOfALargeFileOnce(t *testing.T) {
+	t.Parallel()
 	path, content := goAPIFile(t)
 	want := sortedLines(content)
 	sizes := []int{1, 4, 5, 7, 16}
@@ -80,6 +81,7 @@ func TestRunCommitsEachLineOfALargeFileOnce(t *testing.T) {
 }
 
 func TestRunViaOneNodeKeepsTheOrder(t *testing.T) {
+	t.Parallel()
 	path, content := goAPIFile(t)
 	if runWithLogs(t, "", 4, 0, "--via", "1", path) != content {
 		t.Error("the log is not the input")
@@ -87,6 +89,7 @@ func TestRunViaOneNodeKeepsTheOrder(t *testing.T) {
 }
 
 func TestRunOutlastsEveryBehavior(t *testing.T) {
+	t.Parallel()
 	input := strings.Repeat("again\nand again\n", 5000)
 	for _, behavior := range testbed.Behaviors() {
 		t.Run(behavior, func(t *testing.T) {
@@ -99,6 +102,7 @@ func TestRunOutlastsEveryBehavior(t *testing.T) {
 
 // A node that is far behind the others would need blocks that they have dropped.
 func TestRunWaitsForTheSlowestNode(t *testing.T) {
+	t.Parallel()
 	if testing.Short() {
 		t.Skip("streams 64 MiB")
 	}

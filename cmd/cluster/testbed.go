@@ -52,7 +52,7 @@ func completeFlag(cmd *cobra.Command, flag string, directive cobra.ShellCompDire
 // checkTestbedFlags refuses flags that describe no cluster.
 func checkTestbedFlags(cmd *cobra.Command, cfg testbed.Config) error {
 	if err := cfg.Check(); err != nil {
-		return usageError{err}
+		return err
 	}
 	if cmd.Flags().Changed("behavior") && !cmd.Flags().Changed("faulty") {
 		return usageErrorf("--behavior %s applies to no node: add --faulty K", cfg.Behavior)
