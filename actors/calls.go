@@ -50,7 +50,7 @@ func (n *Node) Request(ctx context.Context, q replica.Request, reply func(replic
 	}
 }
 
-// Status is a snapshot of a node.
+// Status describes a node at one moment.
 type Status struct {
 	replica.Status
 	Links []wire.Stats
@@ -58,7 +58,7 @@ type Status struct {
 	Problems []string
 }
 
-// Status returns a snapshot, in which Height and Head are the store's. A node that
+// Status describes the node. Its Height and Head are the store's. A node that
 // has stopped reports those alone.
 func (n *Node) Status() Status {
 	var st Status

@@ -45,7 +45,7 @@ type quicPort struct {
 	transport *quic.Transport
 	listener  *quic.Listener
 	config    *quic.Config
-	lobby     *lobby
+	admission *admission
 }
 
 func listenQUIC(cfg *Config) (transport, error) {
@@ -62,11 +62,11 @@ func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
 	// The same key after a restart lets peers notice at once that their connections are gone.
 	resetKey := quic.StatelessResetKey(derive([32]byte(cfg.Key.secret()), "stateless reset"))
 	patience := patience(len(cfg.Cluster.Members))
-	p := &quicPort{members: cfg.Cluster.Members, self: cfg.Self, socket: socket, lobby: newLobby()}
+	p := &quicPort{members: cfg.Cluster.Members, self: cfg.Self, socket: socket, admission: newAdmission()}
 	p.transport = &quic.Transport{
 		Conn: withReceiveOffload(socket), StatelessResetKey: &resetKey,
-		VerifySourceAddress: func(net.Addr) bool { return p.lobby.crowded() },
-		ConnContext:         p.lobby.admit,
+		VerifySourceAddress: func(net.Addr) bool { return p.admission.crowded() },
+		ConnContext:         p.admission.admit,
 	}
 	p.config = &quic.Config{
 		HandshakeIdleTimeout: patience / 2, MaxIdleTimeout: patience,
@@ -128,26 +128,26 @@ func (p *quicPort) serve(ctx context.Context, answer func(*conn) int) {
 		if err != nil {
 			return
 		}
-		leave := p.lobby.enter(c)
+		leave := p.admission.enter(c)
 		workers.Go(func() {
 			defer leave()
 			ctx, cancel := context.WithTimeout(ctx, p.config.MaxIdleTimeout)
 			defer cancel()
 			if conn, err := withStreams(c, func() (*quic.Stream, error) { return c.AcceptStream(ctx) }); err == nil {
 				if member := answer(conn); member >= 0 {
-					p.lobby.expect(member, addressOf(c.RemoteAddr()))
+					p.admission.expect(member, addressOf(c.RemoteAddr()))
 				}
 			}
 		})
 	}
 }
 
-// watchAddresses tells the lobby where the members who call this one live.
+// watchAddresses notes where the members who call this one live.
 func (p *quicPort) watchAddresses(ctx context.Context) {
 	for ctx.Err() == nil {
 		for member := p.self + 1; member < len(p.members); member++ {
 			if address, err := resolve(ctx, p.members[member].Address, p.socket); err == nil {
-				p.lobby.expect(member, address)
+				p.admission.expect(member, address)
 			}
 		}
 		select {

@@ -81,14 +81,14 @@ func (m *mesh) close() {
 
 // run returns when the trial is over. No two trials may have the same slot number.
 func (m *mesh) run(ctx context.Context, t *trial, coins []coin.Coin, slot uint64) {
-	live := &liveTrial{mesh: m, slot: wire.Slot{Lane: wire.LaneBit, Number: slot}, seats: make([]seat, len(coins))}
-	for i := range live.seats {
-		live.seats[i].node = newNode(t, live, i, coins[i])
+	live := &liveTrial{mesh: m, slot: wire.Slot{Lane: wire.LaneBit, Number: slot}, nodes: make([]lockedNode, len(coins))}
+	for i := range live.nodes {
+		live.nodes[i].node = newNode(t, live, i, coins[i])
 	}
 	live.start = time.Now()
 	m.running.Store(slot, live)
 	defer m.running.Delete(slot)
-	for i := range live.seats {
+	for i := range live.nodes {
 		live.with(i, (*node).propose)
 	}
 	select {
@@ -143,16 +143,16 @@ type liveTrial struct {
 	mesh  *mesh
 	slot  wire.Slot
 	start time.Time
-	seats []seat
+	nodes []lockedNode
 }
 
-type seat struct {
+type lockedNode struct {
 	mu   sync.Mutex
 	node *node
 }
 
 func (l *liveTrial) with(i int, act func(*node)) {
-	s := &l.seats[i]
+	s := &l.nodes[i]
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.node != nil && !s.node.trial.isOver() {
@@ -166,7 +166,7 @@ func (l *liveTrial) send(from, to int, vote instance.Vote) {
 		m = wire.Message{Kind: shareCarrier, Slot: l.slot, Index: vote.Round, Digest: instance.Sum(vote.Payload), Payload: vote.Payload}
 	}
 	msgs := []wire.Message{m}
-	for peer := range recipients(len(l.seats), from, to) {
+	for peer := range recipients(len(l.nodes), from, to) {
 		l.mesh.endpoints[from].Send(peer, msgs)
 	}
 }

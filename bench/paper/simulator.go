@@ -25,7 +25,7 @@ type simulator struct {
 	clocks      []time.Duration // when each node is next free
 	lastArrival []time.Duration // by link
 	votes       []instance.Vote
-	agenda      agenda
+	events      eventHeap
 }
 
 func newSimulator(m latency.Matrix, n int, cost coin.Cost) *simulator {
@@ -38,7 +38,7 @@ func newSimulator(m latency.Matrix, n int, cost coin.Cost) *simulator {
 
 // run returns when the trial is over, or nothing is left to happen.
 func (s *simulator) run(t *trial, coins []coin.Coin) {
-	s.rng, s.votes, s.agenda = rand.New(rand.NewPCG(t.seed, 0)), s.votes[:0], s.agenda[:0]
+	s.rng, s.votes, s.events = rand.New(rand.NewPCG(t.seed, 0)), s.votes[:0], s.events[:0]
 	clear(s.clocks)
 	clear(s.lastArrival)
 	for i := range s.nodes {
@@ -49,8 +49,8 @@ func (s *simulator) run(t *trial, coins []coin.Coin) {
 			n.propose()
 		}
 	}
-	for len(s.agenda) > 0 && !t.isOver() {
-		e := s.agenda.pop()
+	for len(s.events) > 0 && !t.isOver() {
+		e := s.events.pop()
 		s.clocks[e.to] = max(s.clocks[e.to], e.at)
 		if e.from == e.to {
 			s.nodes[e.to].timeout(int(e.what))
@@ -69,12 +69,12 @@ func (s *simulator) send(from, to int, vote instance.Vote) {
 		link := from*s.n + peer
 		delay := time.Duration(float64(s.delays[link]) * (1 + jitter*(2*s.rng.Float64()-1)))
 		s.lastArrival[link] = max(s.lastArrival[link]+1, s.clocks[from]+delay)
-		s.agenda.push(event{s.lastArrival[link], int32(len(s.votes) - 1), uint8(from), uint8(peer)})
+		s.events.push(event{s.lastArrival[link], int32(len(s.votes) - 1), uint8(from), uint8(peer)})
 	}
 }
 
 func (s *simulator) setTimer(node int, timer instance.Timer) {
-	s.agenda.push(event{s.clocks[node] + timer.After, int32(timer.Tag), uint8(node), uint8(node)})
+	s.events.push(event{s.clocks[node] + timer.After, int32(timer.Tag), uint8(node), uint8(node)})
 }
 
 func (s *simulator) elapsed(node int) time.Duration { return s.clocks[node] }
@@ -108,16 +108,16 @@ type event struct {
 	from, to uint8
 }
 
-// agenda is a binary heap of events by time. It is most of the simulator's work, and
+// eventHeap orders events by time. It is most of the simulator's work, and
 // container/heap would add an allocation to every event.
-type agenda []event
+type eventHeap []event
 
-func (a *agenda) push(e event) {
+func (a *eventHeap) push(e event) {
 	*a = append(*a, e)
 	rise(*a, len(*a)-1, e)
 }
 
-func (a *agenda) pop() event {
+func (a *eventHeap) pop() event {
 	heap, size := *a, len(*a)-1
 	first, last := heap[0], heap[size]
 	*a = heap[:size]
@@ -133,7 +133,7 @@ func (a *agenda) pop() event {
 }
 
 // rise puts e into a hole, or as far above it as e belongs.
-func rise(a agenda, hole int, e event) {
+func rise(a eventHeap, hole int, e event) {
 	for ; hole > 0 && e.at < a[(hole-1)/2].at; hole = (hole - 1) / 2 {
 		a[hole] = a[(hole-1)/2]
 	}

@@ -113,9 +113,9 @@ func TestTimeoutsAreZeroForTRoundsAndThenDouble(t *testing.T) {
 	}
 }
 
-func TestAgendaYieldsTheEarliestEvent(t *testing.T) {
+func TestEventHeapYieldsTheEarliestEvent(t *testing.T) {
 	rng := rand.New(rand.NewPCG(1, 1))
-	var a agenda
+	var a eventHeap
 	var model []time.Duration
 	for step := range 5000 {
 		if len(model) == 0 || rng.IntN(5000) > step {

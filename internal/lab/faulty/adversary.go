@@ -40,11 +40,11 @@ type Adversary struct {
 	group   instance.Group
 	members []Behavior
 	correct []int
-	dice    dice
+	random  random
 
 	coalition   coalition
 	equivocator equivocator
-	laggards    []laggard
+	latecomers  []latecomer
 	flooder     flooder
 	heights     []uint64 // the height that each node last announced
 }
@@ -53,21 +53,21 @@ type Adversary struct {
 func New(cfg Config) *Adversary {
 	n := len(cfg.Members)
 	a := &Adversary{
-		group:    instance.Group{N: n},
-		members:  cfg.Members,
-		correct:  membersThat(cfg.Members, Correct),
-		dice:     dice(cfg.Seed),
-		laggards: make([]laggard, n),
-		heights:  make([]uint64, n),
+		group:      instance.Group{N: n},
+		members:    cfg.Members,
+		correct:    membersThat(cfg.Members, Correct),
+		random:     random(cfg.Seed),
+		latecomers: make([]latecomer, n),
+		heights:    make([]uint64, n),
 	}
-	a.coalition = coalition{group: a.group, dice: a.dice, members: membersThat(cfg.Members, Coalition), victims: a.correct}
-	a.equivocator = equivocator{dice: a.dice, members: cfg.Members}
-	a.flooder = flooder{n: n, dice: a.dice}
+	a.coalition = coalition{group: a.group, random: a.random, members: membersThat(cfg.Members, Coalition), victims: a.correct}
+	a.equivocator = equivocator{random: a.random, members: cfg.Members}
+	a.flooder = flooder{n: n, random: a.random}
 	if cfg.Delay <= 0 {
 		cfg.Delay = time.Millisecond
 	}
 	for _, k := range membersThat(cfg.Members, Late) {
-		a.laggards[k].hold = cfg.Delay * time.Duration(2+a.dice.with(k).below(8))
+		a.latecomers[k].hold = cfg.Delay * time.Duration(2+a.random.with(k).below(8))
 	}
 	return a
 }
@@ -119,7 +119,7 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 			return out
 		}
 	case Late:
-		p.After = a.laggards[from].delay(&p)
+		p.After = a.latecomers[from].delay(&p)
 	case Flood:
 		return a.flooder.accompany(p, out)
 	case FalseHeight:
@@ -138,7 +138,7 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packet {
 	switch {
 	case a.members[to] == Late && m.Index == to && a.members[from] == Correct:
-		a.laggards[to].learn(&m)
+		a.latecomers[to].learn(&m)
 	case a.members[to] == Correct && a.members[from] == Correct:
 		return a.coalition.see(to, receiving, &m, out)
 	}
@@ -163,7 +163,7 @@ func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
 // driver drops what the other one sends there. Both hear every peer, so that both
 // keep up and go on contradicting each other.
 func (a *Adversary) Twin(peer int) int {
-	return (peer + a.dice.below(2)) % 2
+	return (peer + a.random.below(2)) % 2
 }
 
 func isBinaryVote(k wire.Kind) bool { return k == wire.Est || k == wire.Coord || k == wire.Aux }

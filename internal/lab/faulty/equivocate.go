@@ -11,7 +11,7 @@ import (
 // equivocator splits the cluster afresh for each instance, and tells each side
 // its own story. All equivocating members back each other's stories.
 type equivocator struct {
-	dice    dice
+	random  random
 	members []Behavior
 
 	// The last second proposal, which is made once for all the peers that get it.
@@ -21,7 +21,7 @@ type equivocator struct {
 
 func (e *equivocator) send(p Packet, out []Packet) []Packet {
 	m := &p.Message
-	d := e.dice.about(m).with(int(m.Kind), m.Round, p.To)
+	d := e.random.about(m).with(int(m.Kind), m.Round, p.To)
 	switch m.Kind {
 	case wire.Init:
 		return e.propose(p, out)
@@ -33,9 +33,9 @@ func (e *equivocator) send(p Packet, out []Packet) []Packet {
 			m.Digest[0]++
 		}
 	case wire.Est, wire.Coord:
-		m.Bits = instance.Bit(e.dice.about(m).with(m.Round, p.To).below(2)).Set()
+		m.Bits = instance.Bit(e.random.about(m).with(m.Round, p.To).below(2)).Set()
 	case wire.Aux:
-		m.Bits = instance.Bit(e.dice.about(m).with(m.Round, p.To).below(2)).Set()
+		m.Bits = instance.Bit(e.random.about(m).with(m.Round, p.To).below(2)).Set()
 		if d.below(4) == 0 {
 			m.Bits = instance.Both
 		}
@@ -57,7 +57,7 @@ func (e *equivocator) send(p Packet, out []Packet) []Packet {
 // propose sends one of two proposals, with every accomplice's ECHO and READY for it.
 func (e *equivocator) propose(p Packet, out []Packet) []Packet {
 	m := &p.Message
-	if e.dice.about(m).with(p.To).below(2) == 1 {
+	if e.random.about(m).with(p.To).below(2) == 1 {
 		if e.original != m.Digest || e.variant.Slot != m.Slot {
 			e.original, e.variant = m.Digest, withPayload(*m, variant(m))
 		}

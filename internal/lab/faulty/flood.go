@@ -21,7 +21,7 @@ const (
 // that a node keeps them.
 type flooder struct {
 	n        int
-	dice     dice // moves on with every roll: the flood does not repeat itself
+	random   random // moves on with every roll: the flood does not repeat itself
 	proposal wire.Message
 }
 
@@ -78,6 +78,6 @@ func (f *flooder) farSlot(near wire.Slot) wire.Slot {
 func (f *flooder) distance(bits int) int { return 1 + f.below(2<<f.below(bits)) }
 
 func (f *flooder) below(n int) int {
-	f.dice = f.dice.with(1)
-	return f.dice.below(n)
+	f.random = f.random.with(1)
+	return f.random.below(n)
 }

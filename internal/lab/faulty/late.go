@@ -12,10 +12,10 @@ const (
 	maxHold = 5 * time.Second
 )
 
-// laggard searches for the last moment at which the others still wait for its
+// latecomer searches for the last moment at which the others still wait for its
 // proposal. It holds the next one back longer when one was accepted unopposed, and
 // less when a correct member gave up on one.
-type laggard struct {
+type latecomer struct {
 	hold  time.Duration
 	tries recent[wire.Slot, try]
 }
@@ -26,7 +26,7 @@ type try struct {
 }
 
 // delay returns how long p is held back: the proposal, and the ECHO that would announce it.
-func (l *laggard) delay(p *Packet) time.Duration {
+func (l *latecomer) delay(p *Packet) time.Duration {
 	m := &p.Message
 	if m.Index != p.From || m.Kind != wire.Init && m.Kind != wire.Echo {
 		return 0
@@ -41,7 +41,7 @@ func (l *laggard) delay(p *Packet) time.Duration {
 
 // learn takes a correct member's message about this member's instance. The first
 // binary vote tells how the try went.
-func (l *laggard) learn(m *wire.Message) {
+func (l *latecomer) learn(m *wire.Message) {
 	if m.Kind != wire.Est && m.Kind != wire.Aux {
 		return
 	}

@@ -19,21 +19,21 @@ func (a *Adversary) flipOrRandom(p *Packet) instance.Bits {
 	if m.Kind != wire.Coord {
 		return flip(m.Bits)
 	}
-	return instance.Bit(a.dice.about(m).with(m.Round, p.To).below(2)).Set()
+	return instance.Bit(a.random.about(m).with(m.Round, p.To).below(2)).Set()
 }
 
 // coalition is Byz4. Its votes are made at each correct member, the moment that
 // member has to do with a round, and take the place of its own nodes' votes.
 type coalition struct {
 	group            instance.Group
-	dice             dice
+	random           random
 	members, victims []int
-	played           recent[sighting, struct{}]
+	played           recent[contact, struct{}]
 }
 
-// sighting is a correct member's first contact with a round. It counts once for
+// contact is a correct member's first contact with a round. It counts once for
 // each direction, as a member drops the votes of a slot until it has joined it.
-type sighting struct {
+type contact struct {
 	slot                 wire.Slot
 	index, round, victim int
 	direction            direction
@@ -47,7 +47,7 @@ func (c *coalition) see(victim int, d direction, m *wire.Message, out []Packet) 
 	if len(c.members) == 0 {
 		return out
 	}
-	s := sighting{m.Slot, m.Index, m.Round, victim, d}
+	s := contact{m.Slot, m.Index, m.Round, victim, d}
 	switch {
 	case isBinaryVote(m.Kind):
 	case (m.Kind == wire.Echo || m.Kind == wire.Ready) && m.Slot.Lane != wire.LaneRB && d == sending:
@@ -59,11 +59,11 @@ func (c *coalition) see(victim int, d direction, m *wire.Message, out []Packet) 
 		return out
 	}
 	c.played.put(s, struct{}{})
-	return c.play(s, c.dice.about(m), out)
+	return c.play(s, c.random.about(m), out)
 }
 
 // play sends a round's votes to one victim. The letters are the appendix's goals.
-func (c *coalition) play(s sighting, d dice, out []Packet) []Packet {
+func (c *coalition) play(s contact, d random, out []Packet) []Packet {
 	vote := func(from int, kind wire.Kind, v instance.Bit) {
 		m := wire.Message{Kind: kind, Slot: s.slot, Index: s.index, Round: s.round, Bits: v.Set()}
 		out = append(out, Packet{From: from, To: s.victim, Message: m, Instant: true})

@@ -18,6 +18,6 @@ func (a *Adversary) withholds(p *Packet) bool {
 		return a.members[p.To] != Withhold
 	}
 	needed := a.group.EchoQuorum() - len(membersThat(a.members, Withhold))
-	start := a.dice.about(&p.Message).below(len(a.correct))
+	start := a.random.about(&p.Message).below(len(a.correct))
 	return (start+rank)%len(a.correct) >= needed
 }

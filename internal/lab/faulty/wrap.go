@@ -11,48 +11,48 @@ import (
 // Network is a wire.Network on which an adversary's members misbehave. A [Twins]
 // member joins it twice.
 type Network struct {
-	inner wire.Network
-	stage *stage
+	inner  wire.Network
+	shared *sharedAdversary
 }
 
-// stage lets an adversary act on real links, from many goroutines.
-type stage struct {
+// sharedAdversary lets an adversary act on real links, from many goroutines.
+type sharedAdversary struct {
 	mu        sync.Mutex // guards the adversary
 	adversary *Adversary
 
 	joining sync.Mutex
-	puppets []atomic.Pointer[puppet] // the faulty members that have joined
+	members []atomic.Pointer[member] // the faulty members that have joined
 }
 
 // Wrap returns network with the adversary in control of its members' traffic. The
 // network owns the adversary from then on.
 func Wrap(network wire.Network, a *Adversary) *Network {
-	return &Network{network, &stage{adversary: a, puppets: make([]atomic.Pointer[puppet], len(a.members))}}
+	return &Network{network, &sharedAdversary{adversary: a, members: make([]atomic.Pointer[member], len(a.members))}}
 }
 
 // Over returns the same cluster on top of another network, for members whose
 // networks are not one and the same value.
-func (n *Network) Over(network wire.Network) *Network { return &Network{network, n.stage} }
+func (n *Network) Over(network wire.Network) *Network { return &Network{network, n.shared} }
 
 // Join implements wire.Network.
 func (n *Network) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
-	a := n.stage.adversary
+	a := n.shared.adversary
 	switch {
 	case len(cfg.Cluster.Members) != a.group.N || !a.group.Has(cfg.Self):
 		return nil, fmt.Errorf("member %d of %d does not fit behaviors for %d members", cfg.Self, len(cfg.Cluster.Members), a.group.N)
 	case a.Behavior(cfg.Self) != Correct:
-		return n.stage.joinFaulty(n.inner, cfg, h)
+		return n.shared.joinFaulty(n.inner, cfg, h)
 	case !a.Watches():
 		return n.inner.Join(cfg, h)
 	}
-	endpoint, err := n.inner.Join(cfg, watchedHandler{h, n.stage, cfg.Self})
+	endpoint, err := n.inner.Join(cfg, watchedHandler{h, n.shared, cfg.Self})
 	if err != nil {
 		return nil, err
 	}
-	return watchedEndpoint{endpoint, n.stage, cfg.Self}, nil
+	return watchedEndpoint{endpoint, n.shared, cfg.Self}, nil
 }
 
-func (s *stage) sent(from, to int, msgs []wire.Message) []Packet {
+func (s *sharedAdversary) sent(from, to int, msgs []wire.Message) []Packet {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	packets := make([]Packet, 0, len(msgs))
@@ -62,7 +62,7 @@ func (s *stage) sent(from, to int, msgs []wire.Message) []Packet {
 	return packets
 }
 
-func (s *stage) received(from, to int, msgs []wire.Message) (packets []Packet) {
+func (s *sharedAdversary) received(from, to int, msgs []wire.Message) (packets []Packet) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, m := range msgs {
@@ -71,7 +71,7 @@ func (s *stage) received(from, to int, msgs []wire.Message) (packets []Packet) {
 	return packets
 }
 
-func (s *stage) burst(from, to int) []Packet {
+func (s *sharedAdversary) burst(from, to int) []Packet {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.adversary.Burst(from, to, nil)
@@ -79,11 +79,11 @@ func (s *stage) burst(from, to int) []Packet {
 
 // dispatch sends the faulty members' packets, which are all for one peer, each
 // through its sender's links. No link is instant, so that mark has no effect.
-func (s *stage) dispatch(to int, packets []Packet) {
+func (s *sharedAdversary) dispatch(to int, packets []Packet) {
 	var msgs []wire.Message
-	for from := range s.puppets {
-		puppet := s.puppets[from].Load()
-		if puppet == nil {
+	for from := range s.members {
+		member := s.members[from].Load()
+		if member == nil {
 			continue
 		}
 		msgs = msgs[:0]
@@ -91,13 +91,13 @@ func (s *stage) dispatch(to int, packets []Packet) {
 			switch {
 			case p.From != from:
 			case p.After > 0:
-				puppet.sendLater(p)
+				member.sendLater(p)
 			default:
 				msgs = append(msgs, p.Message)
 			}
 		}
 		if len(msgs) > 0 {
-			puppet.send(to, msgs)
+			member.send(to, msgs)
 		}
 	}
 }
@@ -105,23 +105,23 @@ func (s *stage) dispatch(to int, packets []Packet) {
 // watchedEndpoint shows the adversary what a correct member sends.
 type watchedEndpoint struct {
 	wire.Endpoint
-	stage *stage
-	self  int
+	shared *sharedAdversary
+	self   int
 }
 
 func (e watchedEndpoint) Send(peer int, msgs []wire.Message) {
-	e.stage.dispatch(e.self, e.stage.sent(e.self, peer, msgs))
+	e.shared.dispatch(e.self, e.shared.sent(e.self, peer, msgs))
 	e.Endpoint.Send(peer, msgs)
 }
 
 // watchedHandler shows the adversary what a correct member receives.
 type watchedHandler struct {
 	wire.Handler
-	stage *stage
-	self  int
+	shared *sharedAdversary
+	self   int
 }
 
 func (h watchedHandler) Receive(peer int, msgs []wire.Message) {
-	h.stage.dispatch(h.self, h.stage.received(peer, h.self, msgs))
+	h.shared.dispatch(h.self, h.shared.received(peer, h.self, msgs))
 	h.Handler.Receive(peer, msgs)
 }

@@ -14,8 +14,8 @@ const (
 	streams
 )
 
-// weather is how one run's network treats messages.
-type weather struct {
+// conditions say how one run's network treats messages.
+type conditions struct {
 	// largeInits puts INITs on the stream of the other payloads, as large ones travel.
 	largeInits bool
 	// Until the network is timely, one frame or vote in so many is held up.
@@ -24,19 +24,19 @@ type weather struct {
 	omitOneIn int
 }
 
-func (net *network) chooseWeather() {
+func (net *network) chooseConditions() {
 	if net.isOrderly() {
 		return
 	}
-	net.weather = weather{largeInits: net.dice.oneIn(2), holdOneIn: pick(net.dice, 3, 8, 32)}
+	net.conditions = conditions{largeInits: net.random.oneIn(2), holdOneIn: pick(net.random, 3, 8, 32)}
 	if net.Schedule != Adversarial {
 		return
 	}
-	net.weather.omitOneIn = pick(net.dice, 0, 0, 4, 16)
-	starveOneIn := pick(net.dice, 3, 6, 24)
+	net.conditions.omitOneIn = pick(net.random, 0, 0, 4, 16)
+	starveOneIn := pick(net.random, 3, 6, 24)
 	for from := range net.links {
 		for to := range net.links {
-			net.links[from][to].starved = net.dice.oneIn(starveOneIn)
+			net.links[from][to].starved = net.random.oneIn(starveOneIn)
 		}
 	}
 }
@@ -49,8 +49,8 @@ func (net *network) transmit(from, to int, msgs []message.Message) {
 		base += net.Distance
 	}
 	switch {
-	case net.plotter != nil:
-		net.plotter.transmit(from, to, msgs)
+	case net.attacker != nil:
+		net.attacker.transmit(from, to, msgs)
 		return
 	case net.Schedule == Lockstep:
 		net.launch(from, to, msgs, base+net.Delay)
@@ -62,11 +62,11 @@ func (net *network) transmit(from, to int, msgs []message.Message) {
 		msgs = net.scatter(from, to, net.omit(from, to, msgs), base)
 	}
 	payloads, votes := split(msgs, func(m *message.Message) bool {
-		return m.Kind.HasPayload() && (m.Kind != message.Init || net.weather.largeInits)
+		return m.Kind.HasPayload() && (m.Kind != message.Init || net.conditions.largeInits)
 	})
 	for stream, msgs := range [streams][]message.Message{voteStream: votes, payloadStream: payloads} {
 		if len(msgs) > 0 {
-			arrival := base + net.dice.upTo(net.Delay)
+			arrival := base + net.random.upTo(net.Delay)
 			if net.holds() {
 				arrival = net.heldUntil(arrival)
 			}
@@ -82,7 +82,7 @@ func (net *network) transmit(from, to int, msgs []message.Message) {
 func (net *network) scatter(from, to int, msgs []message.Message, base time.Duration) []message.Message {
 	votes, others := split(msgs, func(m *message.Message) bool { return m.Kind.IsVote() && !m.Kind.HasPayload() })
 	held, votes := split(votes, func(*message.Message) bool { return net.holds() })
-	early, late := split(votes, func(*message.Message) bool { return net.dice.oneIn(2) })
+	early, late := split(votes, func(*message.Message) bool { return net.random.oneIn(2) })
 	net.launch(from, to, early, base+net.Delay/16)
 	net.launch(from, to, late, base+net.Delay)
 	net.launch(from, to, held, net.heldUntil(base+net.Delay))
@@ -90,21 +90,21 @@ func (net *network) scatter(from, to int, msgs []message.Message, base time.Dura
 }
 
 func (net *network) holds() bool {
-	return net.now < net.Timely && net.dice.oneIn(net.weather.holdOneIn)
+	return net.now < net.Timely && net.random.oneIn(net.conditions.holdOneIn)
 }
 
 // heldUntil puts off an arrival, mostly by little, and at most until the network is timely.
 func (net *network) heldUntil(arrival time.Duration) time.Duration {
-	return arrival + net.dice.upTo(net.Timely-arrival)>>net.dice.IntN(5)
+	return arrival + net.random.upTo(net.Timely-arrival)>>net.random.IntN(5)
 }
 
 // omit drops some of a faulty member's votes. Its starved links never recover.
 func (net *network) omit(from, to int, msgs []message.Message) []message.Message {
-	if net.weather.omitOneIn == 0 || net.isCorrect(from) {
+	if net.conditions.omitOneIn == 0 || net.isCorrect(from) {
 		return msgs
 	}
 	return slices.DeleteFunc(msgs, func(m message.Message) bool {
-		return m.Kind.IsVote() && (net.links[from][to].starved || net.dice.oneIn(net.weather.omitOneIn))
+		return m.Kind.IsVote() && (net.links[from][to].starved || net.random.oneIn(net.conditions.omitOneIn))
 	})
 }
 

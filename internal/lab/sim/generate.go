@@ -26,44 +26,44 @@ const (
 // generator fills in a scenario.
 type generator struct {
 	Scenario
-	dice  dice
-	group instance.Group
-	span  time.Duration // in which inputs and mishaps start
+	random random
+	group  instance.Group
+	span   time.Duration // in which inputs and outages start
 }
 
 // Scenario returns the scenario of a seed. The options have passed [Options.Check].
 func (o Options) Scenario(seed uint64) *Scenario {
-	g := &generator{dice: newDice(seed, scenarioStream)}
+	g := &generator{random: newRandom(seed, scenarioStream)}
 	g.Seed = seed
-	g.Schedule = cmp.Or(o.Schedule, pick(g.dice, Random, Adversarial))
+	g.Schedule = cmp.Or(o.Schedule, pick(g.random, Random, Adversarial))
 	if g.Schedule == Lockstep {
 		g.lockstep(o)
 		return &g.Scenario
 	}
-	g.Protocol = cmp.Or(o.Protocol, pick(g.dice, Binary, Binary, Binary, Quorum, Quorum, First, Log, Log, Log))
+	g.Protocol = cmp.Or(o.Protocol, pick(g.random, Binary, Binary, Binary, Quorum, Quorum, First, Log, Log, Log))
 	g.group.N = cmp.Or(o.N, g.size(3*o.leastFaulty()+1))
-	g.Pipeline, g.BatchSize = pick(g.dice, 1, 1, 2, 2, 3, 8), pick(g.dice, 1, 16, 1<<10)
-	g.Delay = pick[time.Duration](g.dice, 1, 5, 20, 20, 60) * time.Millisecond
-	g.span = g.Delay * pick[time.Duration](g.dice, 2, 8, 20, 40)
-	if !g.dice.oneIn(5) {
+	g.Pipeline, g.BatchSize = pick(g.random, 1, 1, 2, 2, 3, 8), pick(g.random, 1, 16, 1<<10)
+	g.Delay = pick[time.Duration](g.random, 1, 5, 20, 20, 60) * time.Millisecond
+	g.span = g.Delay * pick[time.Duration](g.random, 2, 8, 20, 40)
+	if !g.random.oneIn(5) {
 		g.Timely = g.span
 	}
 	g.chooseFaulty(o)
 
-	if g.suitsPlot() && o.Behavior == faulty.Correct && g.dice.oneIn(8) {
-		g.choosePlot()
+	if g.suitsAttack() && o.Behavior == faulty.Correct && g.random.oneIn(8) {
+		g.chooseAttack()
 		return &g.Scenario
 	}
-	if g.dice.oneIn(6) {
-		g.Far.Add(g.dice.IntN(g.group.N))
-		g.Distance = g.dice.upTo(4 * g.Delay)
+	if g.random.oneIn(6) {
+		g.Far.Add(g.random.IntN(g.group.N))
+		g.Distance = g.random.upTo(4 * g.Delay)
 	}
 	if g.Protocol == Log {
 		g.chooseTransactions()
 	} else {
-		g.chooseProposals(pick(g.dice, 0, g.Delay, g.span))
+		g.chooseProposals(pick(g.random, 0, g.Delay, g.span))
 	}
-	g.chooseMishaps()
+	g.chooseOutages()
 	return &g.Scenario
 }
 
@@ -92,7 +92,7 @@ func (g *generator) size(least int) int {
 		total += weight
 	}
 	n := least
-	for roll := g.dice.IntN(total); roll >= sizeWeights[n]; n++ {
+	for roll := g.random.IntN(total); roll >= sizeWeights[n]; n++ {
 		roll -= sizeWeights[n]
 	}
 	return n
@@ -100,7 +100,7 @@ func (g *generator) size(least int) int {
 
 func (g *generator) chooseFaulty(o Options) {
 	n, t := g.group.N, g.group.T()
-	members := g.dice.Perm(n)[:max(pick(g.dice, t, t, t, g.dice.IntN(t+1), 0), o.leastFaulty())]
+	members := g.random.Perm(n)[:max(pick(g.random, t, t, t, g.random.IntN(t+1), 0), o.leastFaulty())]
 	if o.Faulty != nil {
 		members = make([]int, *o.Faulty)
 		for k := range members {
@@ -112,11 +112,11 @@ func (g *generator) chooseFaulty(o Options) {
 		behaviors = append(behaviors, faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Greedy, faulty.Starving)
 	}
 	g.Members = make([]faulty.Behavior, n)
-	behavior, motley := pick(g.dice, behaviors...), g.dice.oneIn(4)
+	behavior, mixed := pick(g.random, behaviors...), g.random.oneIn(4)
 	for _, k := range members {
 		g.Members[k] = cmp.Or(o.Behavior, behavior)
-		if motley {
-			behavior = pick(g.dice, behaviors...)
+		if mixed {
+			behavior = pick(g.random, behaviors...)
 		}
 	}
 }
@@ -130,19 +130,19 @@ func (g *generator) correct() (members []int) {
 	return members
 }
 
-func (g *generator) suitsPlot() bool {
+func (g *generator) suitsAttack() bool {
 	t := g.group.T()
 	return g.Protocol == Binary && g.Schedule == Adversarial && t > 0 && g.group.N == 3*t+1 && len(g.correct()) == 2*t+1
 }
 
-// choosePlot picks a plot, and the proposals that it starts from.
-func (g *generator) choosePlot() {
-	g.Plot = Split
+// chooseAttack picks an attack, and the proposals that it starts from.
+func (g *generator) chooseAttack() {
+	g.Attack = Split
 	zeros := g.group.OneCorrect()
-	if g.group.N == 4 && g.dice.oneIn(4) {
-		g.Plot, zeros, g.Timely = Strand, 1, strandDelays*g.Delay
+	if g.group.N == 4 && g.random.oneIn(4) {
+		g.Attack, zeros, g.Timely = Strand, 1, strandDelays*g.Delay
 	}
-	for _, k := range g.dice.Perm(g.group.N) {
+	for _, k := range g.random.Perm(g.group.N) {
 		if !g.isCorrect(k) {
 			g.Members[k] = faulty.Mute
 			continue
@@ -158,37 +158,37 @@ func (g *generator) choosePlot() {
 // linksUp is a number of message delays after which the members have greeted each other.
 const linksUp = 2
 
-func (g *generator) chooseMishaps() {
+func (g *generator) chooseOutages() {
 	if g.Timely == 0 {
 		return
 	}
-	kinds := []MishapKind{Partition, OneWay, Disconnect, Disconnect, Pause}
-	if g.dice.oneIn(2) {
+	kinds := []OutageKind{Partition, OneWay, Disconnect, Disconnect, Pause}
+	if g.random.oneIn(2) {
 		kinds = append(kinds, Kill, PowerFailure, PowerFailure, PowerFailure, PowerFailure)
 	}
 	correct := g.correct()
-	for range g.dice.IntN(5) {
-		m := Mishap{Kind: pick(g.dice, kinds...), At: g.busyMoment()}
-		m.For = g.dice.upTo(g.span-m.At) >> g.dice.IntN(3)
-		for _, i := range g.dice.Perm(len(correct))[:pick(g.dice, 1, 1, 1+g.dice.IntN(len(correct)), len(correct))] {
+	for range g.random.IntN(5) {
+		m := Outage{Kind: pick(g.random, kinds...), At: g.busyMoment()}
+		m.For = g.random.upTo(g.span-m.At) >> g.random.IntN(3)
+		for _, i := range g.random.Perm(len(correct))[:pick(g.random, 1, 1, 1+g.random.IntN(len(correct)), len(correct))] {
 			m.Members.Add(correct[i])
 		}
-		g.Mishaps = append(g.Mishaps, m)
+		g.Outages = append(g.Outages, m)
 	}
 	// A member that has lost its disk counts as faulty, and only the log has a fence.
-	if g.Protocol == Log && len(correct) > g.group.Quorum() && g.dice.oneIn(4) {
-		m := Mishap{Kind: DiskLoss, At: g.busyMoment()}
-		m.For = g.dice.upTo(g.span - m.At)
-		m.Members.Add(pick(g.dice, correct...))
-		g.Mishaps = append(g.Mishaps, m)
+	if g.Protocol == Log && len(correct) > g.group.Quorum() && g.random.oneIn(4) {
+		m := Outage{Kind: DiskLoss, At: g.busyMoment()}
+		m.For = g.random.upTo(g.span - m.At)
+		m.Members.Add(pick(g.random, correct...))
+		g.Outages = append(g.Outages, m)
 	}
 }
 
 // busyMoment is a time within the span, most often soon after an input.
 func (g *generator) busyMoment() time.Duration {
-	at := pick(g.dice, g.Inputs...).At + g.dice.upTo(8*g.Delay)>>g.dice.IntN(4)
-	if at > g.span || g.dice.oneIn(4) {
-		return g.dice.upTo(g.span)
+	at := pick(g.random, g.Inputs...).At + g.random.upTo(8*g.Delay)>>g.random.IntN(4)
+	if at > g.span || g.random.oneIn(4) {
+		return g.random.upTo(g.span)
 	}
 	return at
 }
@@ -199,31 +199,31 @@ func (g *generator) chooseProposals(spread time.Duration) {
 	if g.Protocol != Binary {
 		values = []string{"red", "blue", "green"}
 	}
-	unanimous, common := g.dice.oneIn(4), pick(g.dice, values...)
+	unanimous, common := g.random.oneIn(4), pick(g.random, values...)
 	for k := range g.Members {
-		value := pick(g.dice, values...)
+		value := pick(g.random, values...)
 		switch {
 		case g.isCorrect(k) && unanimous:
 			value = common
 		case !g.isCorrect(k) && g.Protocol != Binary:
-			value = pick(g.dice, value, "black", "black", "!invalid")
+			value = pick(g.random, value, "black", "black", "!invalid")
 		}
-		g.Inputs = append(g.Inputs, Input{linksUp*g.Delay + g.dice.upTo(spread), k, []string{value}})
+		g.Inputs = append(g.Inputs, Input{linksUp*g.Delay + g.random.upTo(spread), k, []string{value}})
 	}
 }
 
 func (g *generator) chooseTransactions() {
 	keysGiven := make([]int, g.group.N)
-	busy := g.dice.IntN(g.group.N)
-	for i := range 1 + g.dice.IntN(max(40/g.group.N, 2)) {
-		in := Input{At: g.dice.upTo(g.span + g.Delay), Member: pick(g.dice, busy, g.dice.IntN(g.group.N))}
-		for j := range pick(g.dice, 1, 1, 2, 3) {
+	busy := g.random.IntN(g.group.N)
+	for i := range 1 + g.random.IntN(max(40/g.group.N, 2)) {
+		in := Input{At: g.random.upTo(g.span + g.Delay), Member: pick(g.random, busy, g.random.IntN(g.group.N))}
+		for j := range pick(g.random, 1, 1, 2, 3) {
 			tx := fmt.Sprintf("tx%d.%d", i, j)
 			switch {
-			case g.dice.oneIn(5):
+			case g.random.oneIn(5):
 				keysGiven[in.Member]++
 				tx = fmt.Sprintf("key%d", keysGiven[in.Member])
-			case !g.isCorrect(in.Member) && g.dice.oneIn(8):
+			case !g.isCorrect(in.Member) && g.random.oneIn(8):
 				tx = "!" + tx
 			}
 			in.Values = append(in.Values, tx)

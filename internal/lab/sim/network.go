@@ -13,10 +13,10 @@ import (
 // what is under way when a session ends is lost.
 type network struct {
 	*world
-	links    [][]link // by member, then peer
-	sessions int
-	weather  weather
-	packets  []faulty.Packet // scratch space
+	links      [][]link // by member, then peer
+	sessions   int
+	conditions conditions
+	packets    []faulty.Packet // scratch space
 }
 
 // link is one member's end of a connection, and the direction away from it.
@@ -43,7 +43,7 @@ func newNetwork(w *world) *network {
 	for k := range net.links {
 		net.links[k] = make([]link, len(w.Members))
 	}
-	net.chooseWeather()
+	net.chooseConditions()
 	return net
 }
 
@@ -74,7 +74,7 @@ func (net *network) notice() time.Duration {
 	if net.isOrderly() {
 		return 0
 	}
-	return net.dice.upTo(net.Delay)
+	return net.random.upTo(net.Delay)
 }
 
 // inform brings a member's view of a link up to date.
@@ -108,7 +108,7 @@ func (net *network) unplug(member int) {
 	}
 }
 
-func (net *network) obstruct(kind MishapKind, a, b int, until time.Duration) {
+func (net *network) obstruct(kind OutageKind, a, b int, until time.Duration) {
 	here, there := &net.links[a][b], &net.links[b][a]
 	switch kind {
 	case Disconnect:
@@ -138,7 +138,7 @@ func (n *node) send(peer int, msgs []message.Message) {
 	for _, m := range msgs {
 		packets = n.adversary.Sent(n.member, peer, m, packets)
 	}
-	if behavior != faulty.Correct && n.dice.oneIn(framesPerBurst) {
+	if behavior != faulty.Correct && n.random.oneIn(framesPerBurst) {
 		packets = n.adversary.Burst(n.member, peer, packets)
 	}
 	n.net.dispatch(packets)

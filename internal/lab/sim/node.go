@@ -75,21 +75,21 @@ func (n *node) input() *replica.Replica {
 }
 
 // isOrderly reports whether nodes take no time, and run their machines in turn.
-func (w *world) isOrderly() bool { return w.Schedule == Lockstep || w.Plot != "" }
+func (w *world) isOrderly() bool { return w.Schedule == Lockstep || w.Attack != "" }
 
 // lag is how long the scheduler keeps a node waiting.
 func (n *node) lag() time.Duration {
 	if n.isOrderly() {
 		return 0
 	}
-	return n.dice.upTo(n.Delay / 4)
+	return n.random.upTo(n.Delay / 4)
 }
 
 func (n *node) settle() {
 	n.settling = false
 	n.replica.Tick(n.clock())
 	n.runMachines()
-	if n.writing == nil && (len(n.running) == 0 || n.dice.oneIn(2)) {
+	if n.writing == nil && (len(n.running) == 0 || n.random.oneIn(2)) {
 		n.flush()
 	}
 	if err := n.replica.Err(); err != nil {
@@ -125,12 +125,12 @@ func (n *node) runMachines() {
 		tasks, _ := n.replica.Tasks()
 		n.running = append(n.running, tasks...)
 		count := len(n.running)
-		if count == 0 || !n.isOrderly() && n.dice.oneIn(n.distraction) {
+		if count == 0 || !n.isOrderly() && n.random.oneIn(n.distraction) {
 			return
 		}
 		if !n.isOrderly() {
-			n.dice.Shuffle(count, func(i, j int) { n.running[i], n.running[j] = n.running[j], n.running[i] })
-			count = 1 + n.dice.IntN(count)
+			n.random.Shuffle(count, func(i, j int) { n.running[i], n.running[j] = n.running[j], n.running[i] })
+			count = 1 + n.random.IntN(count)
 		}
 		for _, task := range n.running[:count] {
 			task.Run()

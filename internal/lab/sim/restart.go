@@ -24,12 +24,12 @@ var identity = instance.Sum([]byte("simulated cluster"))
 func newNode(w *world, member, twin int) *node {
 	n := &node{world: w, member: member, twin: twin, correct: w.isCorrect(member), rate: 100}
 	if !w.isOrderly() {
-		n.rate = pick[time.Duration](w.dice, 50, 90, 100, 100, 110, 200)
-		n.distraction = pick(w.dice, 3, 16)
+		n.rate = pick[time.Duration](w.random, 50, 90, 100, 100, 110, 200)
+		n.distraction = pick(w.random, 3, 16)
 	}
-	for _, m := range w.Mishaps {
+	for _, m := range w.Outages {
 		if m.Kind.stopsProcess() && m.Members.Has(member) && n.disk == nil {
-			n.disk = simdisk.New(w.dice.Uint64())
+			n.disk = simdisk.New(w.random.Uint64())
 		}
 	}
 	return n
@@ -66,10 +66,10 @@ func (n *node) start() {
 }
 
 // die ends the node's process, perhaps in the middle of a write, and plans the next.
-func (n *node) die(m Mishap) {
+func (n *node) die(m Outage) {
 	before := n.disk.Stats()
 	if n.writing != nil {
-		n.disk.FailAfter(pick(n.dice, 1, n.dice.IntN(changesPerAppend)))
+		n.disk.FailAfter(pick(n.random, 1, n.random.IntN(changesPerAppend)))
 		_ = n.store.Append(&n.writing.Group) // nobody is left to hear how it went
 	}
 	n.process = &process{}
@@ -84,7 +84,7 @@ func (n *node) die(m Mishap) {
 		after := n.disk.Stats()
 		n.counts.UnsyncedWrites += after.Lost + after.Torn - before.Lost - before.Torn
 	default:
-		n.disk, n.rejoins = simdisk.New(n.dice.Uint64()), true
+		n.disk, n.rejoins = simdisk.New(n.random.Uint64()), true
 	}
 	n.downUntil = max(n.downUntil, n.now+m.For)
 	n.later(n.downUntil, func() {
@@ -94,7 +94,7 @@ func (n *node) die(m Mishap) {
 	})
 }
 
-func (w *world) befall(m Mishap) {
+func (w *world) startOutage(m Outage) {
 	w.notef(wholeCluster, "%s for %v: node %s", m.Kind, m.For.Round(time.Microsecond), listed(m.Members))
 	until := w.now + m.For
 	for k := range m.Members.All() {

@@ -71,13 +71,13 @@ type Recorder interface {
 // world is the state of one run.
 type world struct {
 	*Scenario
-	agenda
-	dice      dice
+	timeline
+	random    random
 	recorder  Recorder // or nil
 	counts    Counts
 	check     *checker
 	adversary *faulty.Adversary
-	plotter   plotter // or nil
+	attacker  attacker // or nil
 	net       *network
 	nodes     [][]*node // by member: one, or two twins
 
@@ -87,7 +87,7 @@ type world struct {
 // Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
 // the context ends first, the outcome means nothing.
 func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
-	w := &world{Scenario: s, dice: newDice(s.Seed, runStream), recorder: recorder}
+	w := &world{Scenario: s, random: newRandom(s.Seed, runStream), recorder: recorder}
 	w.check = newChecker(s, &w.now)
 	w.play(ctx)
 
@@ -135,7 +135,7 @@ func (w *world) play(ctx context.Context) {
 func (w *world) setUp() (last time.Duration) {
 	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay})
 	w.net = newNetwork(w)
-	w.plotter = newPlotter(w)
+	w.attacker = newAttacker(w)
 	for k, behavior := range w.Members {
 		w.nodes = append(w.nodes, []*node{newNode(w, k, 0)})
 		if behavior == faulty.Twins {
@@ -145,8 +145,8 @@ func (w *world) setUp() (last time.Duration) {
 	for _, n := range slices.Concat(w.nodes...) {
 		n.start()
 	}
-	for _, m := range w.Mishaps {
-		w.at(m.At, func() { w.befall(m) })
+	for _, m := range w.Outages {
+		w.at(m.At, func() { w.startOutage(m) })
 	}
 	w.inputsDue = len(w.Inputs)
 	for _, in := range w.Inputs {

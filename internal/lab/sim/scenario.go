@@ -59,7 +59,7 @@ type Scenario struct {
 	Schedule Schedule
 	// Members has each member's behaviour.
 	Members []faulty.Behavior
-	Plot    Plot // or none
+	Attack  Attack // or none
 	// Safe runs the algorithm of the paper's Figure 1 in place of Psync.
 	Safe bool
 
@@ -71,7 +71,7 @@ type Scenario struct {
 	Far                     instance.Set
 
 	Inputs  []Input
-	Mishaps []Mishap // all over by Timely
+	Outages []Outage // all over by Timely
 	// SpareRounds is how many rounds a binary consensus may take in a timely
 	// network, beyond the highest round before: 40 by default.
 	SpareRounds int
@@ -92,28 +92,28 @@ func isValid(value []byte) bool { return len(value) == 0 || value[0] != '!' }
 
 func isKeyed(tx string) bool { return strings.HasPrefix(tx, "key") }
 
-// Mishap befalls some members for a while.
-type Mishap struct {
-	Kind    MishapKind
+// Outage cuts off or stops some members for a while.
+type Outage struct {
+	Kind    OutageKind
 	At, For time.Duration
 	Members instance.Set
 }
 
-// MishapKind is a way in which the world fails correct members.
-type MishapKind string
+// OutageKind is a way in which the world fails correct members.
+type OutageKind string
 
-// The mishaps. The first three come between the members and all the others.
+// The outages. The first three come between the members and all the others.
 const (
-	Partition    MishapKind = "partition"         // messages wait, both ways
-	OneWay       MishapKind = "one-way partition" // messages from the members wait
-	Disconnect   MishapKind = "lost connections"  // what is on the links is lost
-	Pause        MishapKind = "pause"             // the process is not scheduled
-	Kill         MishapKind = "kill"              // the process dies; the disk keeps its cache
-	PowerFailure MishapKind = "power failure"     // the disk loses or tears what was not synced
-	DiskLoss     MishapKind = "lost disk"         // the member rejoins with no data, as one of the t
+	Partition    OutageKind = "partition"         // messages wait, both ways
+	OneWay       OutageKind = "one-way partition" // messages from the members wait
+	Disconnect   OutageKind = "lost connections"  // what is on the links is lost
+	Pause        OutageKind = "pause"             // the process is not scheduled
+	Kill         OutageKind = "kill"              // the process dies; the disk keeps its cache
+	PowerFailure OutageKind = "power failure"     // the disk loses or tears what was not synced
+	DiskLoss     OutageKind = "lost disk"         // the member rejoins with no data, as one of the t
 )
 
-func (k MishapKind) stopsProcess() bool { return k == Kill || k == PowerFailure || k == DiskLoss }
+func (k OutageKind) stopsProcess() bool { return k == Kill || k == PowerFailure || k == DiskLoss }
 
 func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faulty.Correct }
 
@@ -121,8 +121,8 @@ func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faul
 func (s *Scenario) Behaviors() []string {
 	names := make([]string, len(s.Members))
 	for k, b := range s.Members {
-		if names[k] = string(b); s.Plot != "" && !s.isCorrect(k) {
-			names[k] = string(s.Plot)
+		if names[k] = string(b); s.Attack != "" && !s.isCorrect(k) {
+			names[k] = string(s.Attack)
 		}
 	}
 	return names

@@ -35,8 +35,8 @@ func (s *Scenario) feed(from, until, every time.Duration, members ...int) *Scena
 	return s
 }
 
-func (s *Scenario) suffer(kind MishapKind, at, length time.Duration, members ...int) *Scenario {
-	s.Mishaps = append(s.Mishaps, Mishap{kind, at, length, setOf(members...)})
+func (s *Scenario) suffer(kind OutageKind, at, length time.Duration, members ...int) *Scenario {
+	s.Outages = append(s.Outages, Outage{kind, at, length, setOf(members...)})
 	s.Timely = max(s.Timely, at+length)
 	return s
 }
@@ -178,7 +178,7 @@ func TestConnectionsCutAtEveryStepLoseNothing(t *testing.T) {
 }
 
 func TestCommitsResumeSoonAfterALongSplit(t *testing.T) {
-	for _, kind := range []MishapKind{Partition, Disconnect} {
+	for _, kind := range []OutageKind{Partition, Disconnect} {
 		s := calmLog(4, 0, "").suffer(kind, 125*ms, time.Minute, 0, 1).feed(100*ms, time.Minute, 10*time.Second, 0, 2)
 		if delay := s.Inputs[0].At + mustRun(t, s).Latencies[0] - s.Timely; delay < 0 || delay > 10*s.Delay {
 			t.Errorf("%s: the first commit comes %v after healing", kind, delay)
@@ -211,7 +211,7 @@ func TestMemberRejoinsAnIdleClusterAfterLosingItsDisk(t *testing.T) {
 // counterExample is the appendix's: estimates 0, 0 and 1, and a faulty fourth member.
 func counterExample() *Scenario {
 	return &Scenario{
-		Protocol: Binary, Schedule: Adversarial, Plot: Split, Members: []faulty.Behavior{3: faulty.Mute},
+		Protocol: Binary, Schedule: Adversarial, Attack: Split, Members: []faulty.Behavior{3: faulty.Mute},
 		Pipeline: 1, Delay: 10 * ms, Inputs: []Input{{20 * ms, 0, []string{"0"}}, {20 * ms, 1, []string{"0"}}, {20 * ms, 2, []string{"1"}}},
 	}
 }

@@ -38,15 +38,15 @@ func TestMixedSeeds(t *testing.T) {
 }
 
 func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
-	sizes, behaviors, mishaps := make(map[int]bool), make(map[string]bool), make(map[MishapKind]bool)
+	sizes, behaviors, outages := make(map[int]bool), make(map[string]bool), make(map[OutageKind]bool)
 	for seed := range uint64(3000) {
 		s := Options{}.Scenario(seed)
 		sizes[len(s.Members)] = true
 		for _, name := range s.Behaviors() {
 			behaviors[name] = true
 		}
-		for _, m := range s.Mishaps {
-			mishaps[m.Kind] = true
+		for _, m := range s.Outages {
+			outages[m.Kind] = true
 			if m.At+m.For > s.Timely {
 				t.Errorf("seed %d: %+v outlasts %v", seed, m, s.Timely)
 			}
@@ -57,8 +57,8 @@ func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
 			t.Errorf("no seed has %s", b)
 		}
 	}
-	if len(sizes) != 13 || len(mishaps) != 7 {
-		t.Errorf("sizes %v, mishaps %v", sizes, mishaps)
+	if len(sizes) != 13 || len(outages) != 7 {
+		t.Errorf("sizes %v, outages %v", sizes, outages)
 	}
 }
 

@@ -23,11 +23,11 @@ func (r *Replica) fetchBlocks() {
 		return
 	}
 	if next.asking && r.due(r.fetchDeadline(next)) {
-		r.bench(next.source)
+		r.avoid(next.source)
 	}
 	stalled := next.tries == 0 && r.due(max(next.trustedAt, r.log.committedAt)+stallDelay+r.pace.quorumTime)
 	if stalled {
-		r.benchWithholders()
+		r.avoidWithholders()
 	}
 	window := uint64(2)
 	if c.blockSize > 0 {
@@ -52,13 +52,13 @@ func (r *Replica) fetchBlocks() {
 	}
 }
 
-// benchWithholders avoids the members whose proposals the next height waits for.
+// avoidWithholders avoids the members whose proposals the next height waits for.
 // One that has not sent its batch will hardly send the block.
-func (r *Replica) benchWithholders() {
+func (r *Replica) avoidWithholders() {
 	s := r.slots[logSlot(r.height()+1)]
 	for k := 0; s != nil && k < r.group.N; k++ {
 		if m := &s.instances[k]; m.delivery == nil && m.decision == nil {
-			r.bench(k)
+			r.avoid(k)
 		}
 	}
 }
@@ -78,11 +78,11 @@ func (r *Replica) isDecided(height uint64) bool {
 // fetchDeadline is when to give up on the source of the next block. While blocks
 // keep coming it gets longer, but not so long that it could trickle them.
 func (r *Replica) fetchDeadline(b *wantedBlock) time.Duration {
-	patience := doubled(fetchPatience, b.tries-1, benchTime) + r.pace.quorumTime
+	patience := doubled(fetchPatience, b.tries-1, avoidTime) + r.pace.quorumTime
 	return min(max(b.askedAt+patience, r.log.committedAt+stallDelay), b.askedAt+4*patience)
 }
 
-// ask requests a block from the least busy voucher, a benched one only if it must.
+// ask requests a block from the least busy voucher, an avoided one only if it must.
 func (r *Replica) ask(height uint64, b *wantedBlock) {
 	var best *peer
 	for k := range b.vouchers[b.hash].All() {
@@ -100,15 +100,15 @@ func (r *Replica) ask(height uint64, b *wantedBlock) {
 }
 
 func (r *Replica) isBetterSource(p, q *peer) bool {
-	if pFree, qFree := max(p.benchedUntil, r.now), max(q.benchedUntil, r.now); pFree != qFree {
+	if pFree, qFree := max(p.avoidedUntil, r.now), max(q.avoidedUntil, r.now); pFree != qFree {
 		return pFree < qFree
 	}
 	return p.fetches < q.fetches
 }
 
-// bench turns to other peers for the blocks that one was asked for.
-func (r *Replica) bench(k int) {
-	r.peers[k].benchedUntil = r.now + benchTime
+// avoid turns to other peers for the blocks that one was asked for.
+func (r *Replica) avoid(k int) {
+	r.peers[k].avoidedUntil = r.now + avoidTime
 	r.abandonFetches(k)
 }
 

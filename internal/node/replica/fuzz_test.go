@@ -63,7 +63,7 @@ func fuzzMessage(step []byte, payloads [][]byte) message.Message {
 }
 
 // act is a step in which no peer speaks.
-func (b *bench) act(step []byte, m message.Message) {
+func (b *subject) act(step []byte, m message.Message) {
 	switch peer := 1 + int(step[3]%3); step[1] % 4 {
 	case 0:
 		b.Tick(b.now + time.Millisecond<<(step[4]%12))
@@ -97,7 +97,7 @@ func FuzzPeerInput(f *testing.F) {
 
 	payloads := fuzzPayloads()
 	f.Fuzz(func(t *testing.T, data []byte) {
-		b := newBench(t, len(data)%stepSize == 1, 0, 0, 0)
+		b := newSubject(t, len(data)%stepSize == 1, 0, 0, 0)
 		for step := range slices.Chunk(data[:len(data)/stepSize*stepSize], stepSize) {
 			m := fuzzMessage(step, payloads)
 			if step[0]&allPeers == 0 {
@@ -117,7 +117,7 @@ func FuzzPeerInput(f *testing.F) {
 	})
 }
 
-func (b *bench) checkBounds() {
+func (b *subject) checkBounds() {
 	heights := 0
 	for id, s := range b.slots {
 		if id.Lane == message.LaneLog {
@@ -142,7 +142,7 @@ func (b *bench) checkBounds() {
 }
 
 func TestBlockOfAnotherChainStopsTheReplicaWithAnError(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	foreign := chain.NewState(4, chain.Hash{1}, 10).Build(make([]*chain.Batch, 4))
 	for k := 1; k <= 2; k++ {
 		b.hear(k, append([]message.Message{vote(message.Echo, 1+pipeline, 0), {Kind: message.Vouch, Slot: logSlot(1), Digest: foreign.Hash}}, BlockMessages(foreign)...)...)

@@ -106,7 +106,7 @@ func (r *Replica) onVote(s *slot, from int, m *message.Message) {
 			r.resend(s, from, old+RoundWindow+1)
 		}
 	}
-	r.post(r.cellFor(s, m), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
+	r.post(r.handleFor(s, m), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
 }
 
 func (r *Replica) onJoin(from int, id message.Slot) {

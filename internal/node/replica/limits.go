@@ -51,18 +51,18 @@ const (
 	// absentAfter is how many blocks in a row without a proposal make a member absent.
 	absentAfter = 2
 
-	starvingAfter = 200 * time.Millisecond
-	minVigil      = time.Second
-	maxVigil      = 4 * time.Second
-	maxShunning   = 32 * time.Second
-	// restPerVigil is how much longer than it has waited a node will not wait again.
-	restPerVigil = 2
+	starvingAfter   = 200 * time.Millisecond
+	minExtendedWait = time.Second
+	maxExtendedWait = 4 * time.Second
+	maxIgnoring     = 32 * time.Second
+	// restPerWait is how much longer than it has waited a node will not wait again.
+	restPerWait = 2
 
 	transferPatience = 2 * time.Second
 
 	stallDelay    = 100 * time.Millisecond
 	fetchPatience = 500 * time.Millisecond
-	benchTime     = 5 * time.Second
+	avoidTime     = 5 * time.Second
 )
 
 // The faults that a replica detects, beside those of the machines.

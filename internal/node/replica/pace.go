@@ -10,19 +10,19 @@ import (
 //
 // It does not wait for an absent member, and gives the others a grace about as
 // long as the quorum took. A member that is always later than that says that it
-// is starving; once t+1 batches of a block repeat this, all correct nodes hold a
-// vigil for it one pipeline length on. Each vigil is followed by a longer rest,
+// is starving; once t+1 batches of a block repeat this, all correct nodes extend
+// their wait for it, one pipeline length on. Each such wait is followed by a longer rest,
 // so a faulty member cannot set the pace by pretending to starve.
 type pace struct {
 	quorumTime time.Duration // smoothed: from opening a height to n−t decisions
 	openedAt   time.Duration
 
-	vigil     *vigil
-	restUntil time.Duration
+	extendedWait *extendedWait
+	restUntil    time.Duration
 }
 
-// vigil is one wait, which all the awaited heights that are open at once share.
-type vigil struct {
+// extendedWait is a wait for starving members, which all the awaited heights that are open at once share.
+type extendedWait struct {
 	start, end time.Duration
 	failed     instance.Set
 }
@@ -59,41 +59,41 @@ func (r *Replica) startGrace(s *slot) {
 }
 
 func (r *Replica) endGrace(s *slot) {
-	if r.keepsVigil(s) {
+	if r.extendsWait(s) {
 		r.setTimer(timer{at: r.now + minGrace, slot: s})
 		return
 	}
 	r.reduce(s, s.reduction.GraceOver)
 }
 
-// keepsVigil reports whether a height goes on waiting for an awaited member.
-func (r *Replica) keepsVigil(s *slot) bool {
+// extendsWait reports whether a height goes on waiting for an awaited member.
+func (r *Replica) extendsWait(s *slot) bool {
 	var missing instance.Set
-	patience := minVigil
+	patience := minExtendedWait
 	for k := range s.awaited.All() {
 		switch p, m := &r.peers[k], &s.instances[k]; {
 		case m.delivery == nil && m.decision == nil:
 			missing.Add(k)
-			patience = max(patience, doubled(minVigil, p.failedVigils, maxVigil))
+			patience = max(patience, doubled(minExtendedWait, p.failedWaits, maxExtendedWait))
 		case m.delivery != nil:
-			p.failedVigils = 0
+			p.failedWaits = 0
 		}
 	}
 	if missing.Len() == 0 || s.id.Number <= r.height() {
 		return false
 	}
-	if r.pace.vigil == nil {
-		r.pace.vigil = &vigil{start: r.now, end: r.now + patience}
+	if r.pace.extendedWait == nil {
+		r.pace.extendedWait = &extendedWait{start: r.now, end: r.now + patience}
 	}
-	v := r.pace.vigil
-	r.pace.restUntil = r.now + restPerVigil*(min(r.now, v.end)-v.start)
+	v := r.pace.extendedWait
+	r.pace.restUntil = r.now + restPerWait*(min(r.now, v.end)-v.start)
 	if r.now < v.end {
 		return true
 	}
 	for k := range missing.All() {
 		if p := &r.peers[k]; v.failed.Add(k) {
-			p.failedVigils++
-			p.shunnedUntil = r.now + doubled(minVigil, p.failedVigils, maxShunning)
+			p.failedWaits++
+			p.ignoredUntil = r.now + doubled(minExtendedWait, p.failedWaits, maxIgnoring)
 		}
 	}
 	return false
@@ -103,12 +103,12 @@ func (r *Replica) keepsVigil(s *slot) bool {
 func (r *Replica) worthWaitingFor() (members instance.Set) {
 	for h := r.height() + 1; h <= r.height()+r.w; h++ {
 		if r.anchor(h).awaited.Len() > 0 {
-			return members // one vigil at a time
+			return members // one extended wait at a time
 		}
 	}
-	r.pace.vigil = nil
+	r.pace.extendedWait = nil
 	for k := range r.peers {
-		if p := &r.peers[k]; p.starving && r.now >= max(r.pace.restUntil, p.shunnedUntil) {
+		if p := &r.peers[k]; p.starving && r.now >= max(r.pace.restUntil, p.ignoredUntil) {
 			members.Add(k)
 		}
 	}

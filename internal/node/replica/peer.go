@@ -22,9 +22,9 @@ type peer struct {
 	highestDropped [message.LaneBV + 1]uint64
 
 	withheld     withheld
-	failedVigils int
-	shunnedUntil time.Duration // not waited for until then
-	benchedUntil time.Duration // not asked for blocks until then
+	failedWaits  int
+	ignoredUntil time.Duration // not waited for until then
+	avoidedUntil time.Duration // not asked for blocks until then
 	fetches      int           // blocks that it has been asked for
 	serves       int           // blocks that it has asked for since the last Flush
 }
@@ -68,7 +68,7 @@ func (r *Replica) Down(k int, cause error) {
 	r.peers[k].session = session{}
 	r.log.heightsChanged = true
 	if r.peers[k].fetches > 0 {
-		r.bench(k) // or one that keeps reconnecting would be asked for ever
+		r.avoid(k) // or one that keeps reconnecting would be asked for ever
 	}
 	switch {
 	case errors.Is(cause, message.ErrBadFrame):

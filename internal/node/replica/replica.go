@@ -59,7 +59,7 @@ type Replica struct {
 	lanes [message.LaneBV + 1][]uint64 // the numbers of the slots outside the log, ascending
 	marks store.Marks
 
-	runnable []*cell
+	runnable []*handle
 	spare    spareInboxes
 	stopped  []*machine.Task
 	backlog  int // the weight of all events that wait or run

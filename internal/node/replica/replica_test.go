@@ -19,16 +19,16 @@ import (
 
 const pipeline = 2
 
-// bench is member 0 of four, linked to peers that the test plays.
-type bench struct {
+// subject is member 0 of four, linked to peers that the test plays.
+type subject struct {
 	*Replica
 	t     *testing.T
 	store store.Store
 	sent  [4][]message.Message
 }
 
-func newBench(t *testing.T, rejoin bool, peerHeights ...uint64) *bench {
-	b := &bench{t: t, store: store.NewMemory(1 << 20)}
+func newSubject(t *testing.T, rejoin bool, peerHeights ...uint64) *subject {
+	b := &subject{t: t, store: store.NewMemory(1 << 20)}
 	cfg := Config{Group: instance.Group{N: 4}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, KeyHorizon: 10, Rejoin: rejoin}
 	var err error
 	if b.Replica, err = New(cfg, b.store); err != nil {
@@ -50,7 +50,7 @@ func vote(kind message.Kind, height uint64, round int) message.Message {
 }
 
 // hear gives the replica messages, and runs it until it rests.
-func (b *bench) hear(from int, msgs ...message.Message) {
+func (b *subject) hear(from int, msgs ...message.Message) {
 	b.Receive(from, msgs)
 	for run, _ := b.Tasks(); len(run) > 0; run, _ = b.Tasks() {
 		for _, task := range run {
@@ -68,16 +68,16 @@ func (b *bench) hear(from int, msgs ...message.Message) {
 	}
 }
 
-func (b *bench) count(peer int, kind message.Kind) int {
+func (b *subject) count(peer int, kind message.Kind) int {
 	return len(slices.DeleteFunc(slices.Clone(b.sent[peer]), func(m message.Message) bool { return m.Kind != kind }))
 }
 
-func (b *bench) faults(peer int, kind instance.FaultKind) uint64 {
+func (b *subject) faults(peer int, kind instance.FaultKind) uint64 {
 	return b.Status().Peers[peer].Faults[kind]
 }
 
 func TestIdleReplicaStartsNoHeight(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	b.Tick(time.Hour)
 	b.hear(1)
 	if _, due := b.Deadline(); due || b.Status().Slots != 0 {
@@ -86,7 +86,7 @@ func TestIdleReplicaStartsNoHeight(t *testing.T) {
 }
 
 func TestVotesBeyondTheWindowsAreBlamedAndTakeNoMemory(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	elsewhere := message.Message{Kind: message.Aux, Slot: message.Slot{Lane: message.LaneBit, Number: 9}, Round: 1, Bits: instance.Both}
 	if b.hear(1, vote(message.Est, 2*pipeline+1, 1), elsewhere); b.Status().Slots != 0 || b.faults(1, OutsideWindow) != 1 {
 		t.Errorf("%+v", b.Status())
@@ -97,7 +97,7 @@ func TestVotesBeyondTheWindowsAreBlamedAndTakeNoMemory(t *testing.T) {
 }
 
 func TestRoundsBeyondAPeersWindowAreSentWhenItMoves(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	far := func(m message.Message) bool { return m.Round == RoundWindow+1 }
 	for _, m := range []message.Message{vote(message.Est, 1, 1), vote(message.Aux, 1, 1), vote(message.Est, 1, RoundWindow+1)} {
 		b.hear(1, m)
@@ -112,7 +112,7 @@ func TestRoundsBeyondAPeersWindowAreSentWhenItMoves(t *testing.T) {
 }
 
 func TestPayloadCrossesALinkOncePerSession(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	b.hear(1, vote(message.Echo, 1, 0), status(1))
 	if b.count(1, message.Init) != 1 {
 		t.Fatalf("sent %v", b.sent[1])
@@ -131,7 +131,7 @@ func blockWith(tx string) *chain.Block {
 }
 
 func TestBlockIsAdoptedOnlyIfACorrectMemberVouches(t *testing.T) {
-	b := newBench(t, false, 1, 1, 1)
+	b := newSubject(t, false, 1, 1, 1)
 	truth, lie := blockWith("truth"), blockWith("lie")
 	vouch := func(block *chain.Block) message.Message {
 		return message.Message{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}
@@ -151,7 +151,7 @@ func TestBlockIsAdoptedOnlyIfACorrectMemberVouches(t *testing.T) {
 }
 
 func TestRejoiningMemberIsSilentUpToAFenceThatNoLiarSets(t *testing.T) {
-	b := newBench(t, true, 1<<63, 0)
+	b := newSubject(t, true, 1<<63, 0)
 	if b.hear(2, vote(message.Init, 1, 0)); b.Status().Fence < 1<<62 {
 		t.Fatalf("the fence is %d, though the high claim may be the true one", b.Status().Fence)
 	}
@@ -194,7 +194,7 @@ func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
 }
 
 func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
-	b, block := newBench(t, false, 1, 1, 0), blockWith("tx")
+	b, block := newSubject(t, false, 1, 1, 0), blockWith("tx")
 	for k := 1; k <= 2; k++ {
 		b.hear(k, append([]message.Message{{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}}, BlockMessages(block)...)...)
 	}
@@ -209,7 +209,7 @@ func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
 }
 
 func TestAValueOverTheLimitIsNotEchoed(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	slot, value := message.Slot{Lane: message.LaneRB}, make([]byte, b.cfg.MaxTx+1)
 	b.Request(Request{Slot: slot, Sender: 1})
 	b.hear(1, message.Message{Kind: message.Init, Slot: slot, Index: 1, Digest: instance.Sum(value), Payload: value})

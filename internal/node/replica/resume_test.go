@@ -19,7 +19,7 @@ func (j journal) Recovered() ([]message.Message, store.Marks) { return j.votes, 
 // Machines run concurrently, so a height's INIT can reach the disk before that of
 // the height before. The peers may need both proposals for a quorum.
 func TestRestartedMemberProposesBelowItsLastProposal(t *testing.T) {
-	b := newBench(t, false, 0, 0, 0)
+	b := newSubject(t, false, 0, 0, 0)
 	b.Receive(1, []message.Message{vote(message.Echo, 2, 0)})
 	run, _ := b.Tasks()
 	for _, task := range run {
@@ -49,7 +49,7 @@ func TestRestartedMemberProposesBelowItsLastProposal(t *testing.T) {
 
 // A peer may have queued them for the member as it was before it lost its data.
 func TestRejoiningMemberBlamesNobodyForMessagesBeyondItsWindows(t *testing.T) {
-	b := newBench(t, true, 100, 100, 100)
+	b := newSubject(t, true, 100, 100, 100)
 	b.hear(1, vote(message.Echo, 101, 0), message.Message{Kind: message.Vouch, Slot: logSlot(2 * VouchWindow)})
 	if st := b.Status(); len(st.Peers[1].Faults)+st.Slots+st.Wanted > 0 {
 		t.Errorf("%+v", st)

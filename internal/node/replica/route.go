@@ -13,7 +13,7 @@ func (r *Replica) Done(t *machine.Task) {
 	if s == nil {
 		return // retired meanwhile; its votes were never sent, and never will be
 	}
-	c, k, out := r.cellAt(s, t.Address), t.Index, &t.Output
+	c, k, out := r.handleAt(s, t.Address), t.Index, &t.Output
 	r.finishRun(c)
 
 	for _, send := range out.Sends {
@@ -25,7 +25,7 @@ func (r *Replica) Done(t *machine.Task) {
 			r.post(c, machine.Event{Type: machine.Expired, Tag: asked.Tag}) // ask the next holder too
 			continue
 		}
-		r.setTimer(timer{at: r.now + asked.After, slot: s, cell: c, tag: asked.Tag})
+		r.setTimer(timer{at: r.now + asked.After, slot: s, handle: c, tag: asked.Tag})
 	}
 	r.blameAll(out.Faults)
 	for _, est := range out.Estimates {
@@ -47,7 +47,7 @@ func (r *Replica) Done(t *machine.Task) {
 	}
 }
 
-func (r *Replica) finishRun(c *cell) {
+func (r *Replica) finishRun(c *handle) {
 	for i := range c.task.Events {
 		r.weigh(c, -weightOf(&c.task.Events[i]))
 	}

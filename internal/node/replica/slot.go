@@ -38,8 +38,8 @@ type slot struct {
 
 // member is what a slot holds about one member's proposal.
 type member struct {
-	rb, binary *cell
-	bv         []*cell // by round, from 1
+	rb, binary *handle
+	bv         []*handle // by round, from 1
 
 	initArrived bool
 	delivery    *instance.Delivery
@@ -49,8 +49,8 @@ type member struct {
 	decision    *instance.RoundBit
 }
 
-// cell is the replica's side of a machine.
-type cell struct {
+// handle is the replica's side of a machine.
+type handle struct {
 	task             *machine.Task
 	slot             *slot
 	inbox            []machine.Event
@@ -83,7 +83,7 @@ func (r *Replica) retire(s *slot) {
 	s.retired = true
 	delete(r.slots, s.id)
 	r.timers = slices.DeleteFunc(r.timers, func(t timer) bool { return t.slot == s })
-	stop := func(c *cell) {
+	stop := func(c *handle) {
 		if c == nil {
 			return
 		}
@@ -102,9 +102,9 @@ func (r *Replica) retire(s *slot) {
 	}
 }
 
-// rb, binary and bv return a machine's cell, which they make at first need.
+// rb, binary and bv return a machine's handle, which they make at first need.
 
-func (r *Replica) rb(s *slot, k int) *cell {
+func (r *Replica) rb(s *slot, k int) *handle {
 	m := &s.instances[k]
 	if m.rb == nil {
 		patience := initPatience + r.pace.quorumTime
@@ -112,36 +112,36 @@ func (r *Replica) rb(s *slot, k int) *cell {
 			patience = 0 // its INIT will hardly come
 		}
 		address := machine.Address{Slot: s.id, Role: machine.RB, Index: k}
-		m.rb = &cell{slot: s, task: machine.NewRB(address, r.group, patience, r.cfg.judge(s.id.Lane))}
+		m.rb = &handle{slot: s, task: machine.NewRB(address, r.group, patience, r.cfg.judge(s.id.Lane))}
 	}
 	return m.rb
 }
 
-func (r *Replica) binary(s *slot, k int) *cell {
+func (r *Replica) binary(s *slot, k int) *handle {
 	m := &s.instances[k]
 	if m.binary == nil {
 		b := instance.NewPsync(r.group, r.cfg.Timeouts)
 		if r.cfg.Safe {
 			b = instance.NewSafe(r.group)
 		}
-		m.binary = &cell{slot: s, task: machine.NewBinary(machine.Address{Slot: s.id, Role: machine.Binary, Index: k}, b)}
+		m.binary = &handle{slot: s, task: machine.NewBinary(machine.Address{Slot: s.id, Role: machine.Binary, Index: k}, b)}
 	}
 	return m.binary
 }
 
-func (r *Replica) bv(s *slot, k, round int) *cell {
+func (r *Replica) bv(s *slot, k, round int) *handle {
 	m := &s.instances[k]
 	for len(m.bv) < round {
 		m.bv = append(m.bv, nil)
 	}
 	if m.bv[round-1] == nil {
 		address := machine.Address{Slot: s.id, Role: machine.BV, Index: k, Round: round}
-		m.bv[round-1] = &cell{slot: s, task: machine.NewBV(address, r.group)}
+		m.bv[round-1] = &handle{slot: s, task: machine.NewBV(address, r.group)}
 	}
 	return m.bv[round-1]
 }
 
-func (r *Replica) cellAt(s *slot, a machine.Address) *cell {
+func (r *Replica) handleAt(s *slot, a machine.Address) *handle {
 	switch a.Role {
 	case machine.RB:
 		return r.rb(s, a.Index)
@@ -152,9 +152,9 @@ func (r *Replica) cellAt(s *slot, a machine.Address) *cell {
 	}
 }
 
-// cellFor returns the cell of the machine that counts a vote.
-func (r *Replica) cellFor(s *slot, m *message.Message) *cell {
-	return r.cellAt(s, machine.Address{Role: roleOf(m.Kind), Index: m.Index, Round: m.Round})
+// handleFor returns the handle of the machine that counts a vote.
+func (r *Replica) handleFor(s *slot, m *message.Message) *handle {
+	return r.handleAt(s, machine.Address{Role: roleOf(m.Kind), Index: m.Index, Round: m.Round})
 }
 
 func roleOf(kind message.Kind) machine.Role {
@@ -169,7 +169,7 @@ func roleOf(kind message.Kind) machine.Role {
 }
 
 // post queues an event. All that a machine gets while it runs is its next batch.
-func (r *Replica) post(c *cell, e machine.Event) {
+func (r *Replica) post(c *handle, e machine.Event) {
 	if len(c.inbox) == 0 && !c.running {
 		r.runnable = append(r.runnable, c)
 	}
@@ -180,7 +180,7 @@ func (r *Replica) post(c *cell, e machine.Event) {
 	r.weigh(c, weightOf(&e))
 }
 
-func (r *Replica) weigh(c *cell, weight int) {
+func (r *Replica) weigh(c *handle, weight int) {
 	c.weight += weight
 	r.backlog += weight
 }

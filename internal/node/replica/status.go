@@ -8,7 +8,7 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// Status is a snapshot of a replica. Its height may be a little ahead of the store's.
+// Status describes a replica at one moment. Its height may be a little ahead of the store's.
 type Status struct {
 	Height uint64
 	Head   chain.Hash
@@ -53,7 +53,7 @@ type InstanceStatus struct {
 	Decision  *instance.RoundBit
 }
 
-// Status returns a snapshot that shares nothing that changes.
+// Status describes the replica, and shares nothing with it that changes.
 func (r *Replica) Status() Status {
 	st := Status{
 		Height: r.height(), Head: r.log.chain.Head(), Frontier: r.log.frontier, Fence: r.marks.Fence,

@@ -8,12 +8,12 @@ import (
 	"github.com/dbft/dbft/internal/node/machine"
 )
 
-// timer belongs to a machine or, with a nil cell, is its slot's grace.
+// timer belongs to a machine or, with a nil handle, is its slot's grace.
 type timer struct {
-	at   time.Duration
-	slot *slot
-	cell *cell
-	tag  int
+	at     time.Duration
+	slot   *slot
+	handle *handle
+	tag    int
 }
 
 // Tick sets the time, and fires the timers that are due.
@@ -22,8 +22,8 @@ func (r *Replica) Tick(now time.Duration) {
 	for len(r.timers) > 0 && r.timers[0].at <= r.now {
 		t := r.timers[0]
 		r.timers = slices.Delete(r.timers, 0, 1)
-		if t.cell != nil {
-			r.post(t.cell, machine.Event{Type: machine.Expired, Tag: t.tag})
+		if t.handle != nil {
+			r.post(t.handle, machine.Event{Type: machine.Expired, Tag: t.tag})
 		} else {
 			r.endGrace(t.slot)
 		}

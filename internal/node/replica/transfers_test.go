@@ -8,7 +8,7 @@ import (
 )
 
 func TestValuesAreSentAgainAFewAtATime(t *testing.T) {
-	b := newBench(t, false)
+	b := newSubject(t, false)
 	b.cfg.MaxTx = 1 << 20
 	const values = 15
 	value := make([]byte, b.cfg.MaxTx)

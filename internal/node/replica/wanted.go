@@ -44,7 +44,7 @@ func (r *Replica) onCatchUp(from int, m *message.Message) {
 	case b != nil && b.trusted && !b.complete():
 		if !r.onBlockPiece(b, m) {
 			r.blame(from, WrongBlock)
-			r.bench(from)
+			r.avoid(from)
 		}
 		if b.complete() {
 			r.stopAsking(b)

@@ -23,7 +23,7 @@ func (r *Replica) withholds(k int) bool { return r.now < r.peers[k].withheld.unt
 // costs early fetches for a while, and blames nobody.
 func (w *withheld) noteInit(height uint64, now time.Duration) {
 	if w.missing != 0 && height > w.missing {
-		w.until = now + benchTime
+		w.until = now + avoidTime
 	}
 	if height >= w.missing {
 		w.missing = 0

@@ -7,25 +7,25 @@ import (
 	"github.com/dbft/dbft/internal/message"
 )
 
-// Plot is an attack on one binary consensus, by an adversary that controls the
+// Attack is an attack on one binary consensus, by an adversary that controls the
 // network and speaks for t members of 3t+1. Their own nodes are mute.
-type Plot string
+type Attack string
 
-// The plots.
+// The attacks.
 const (
 	// Split is the counter-example in the paper's appendix.
-	Split Plot = "splitter"
+	Split Attack = "splitter"
 	// Strand leaves a member in need of an echo from one that has halted. It takes n = 4.
-	Strand Plot = "strander"
+	Strand Attack = "strander"
 )
 
-// plotter carries out a plot. It takes over all that correct members send.
-type plotter interface {
+// attacker carries out an attack. It takes over all that correct members send.
+type attacker interface {
 	transmit(from, to int, msgs []message.Message)
 }
 
-func newPlotter(w *world) plotter {
-	switch w.Plot {
+func newAttacker(w *world) attacker {
+	switch w.Attack {
 	case Split:
 		return &splitter{world: w, delay: w.Delay}
 	case Strand:

@@ -39,8 +39,8 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 		if _, err := strangers.Dial(t.Context(), port.socket.LocalAddr(), clientTLS(), nil); err != nil {
 			t.Fatalf("stranger %d: %v", i, err)
 		}
-		if seated := port.lobby.strangers(); seated > maxStrangers {
-			t.Fatalf("%d strangers are seated", seated)
+		if admitted := port.admission.strangers(); admitted > maxStrangers {
+			t.Fatalf("%d strangers are admitted", admitted)
 		}
 		if i == count/2 { // the first event since the start, so the link has held
 			b.Send(0, status(1))
@@ -56,26 +56,26 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 	a.next("receive")
 }
 
-func TestAMembersVerifiedAddressHasSeatsWhenStrangersStallInTLS(t *testing.T) {
-	l, member := newLobby(), netip.MustParseAddrPort("127.0.0.1:1")
+func TestAMembersVerifiedAddressIsAdmittedWhenStrangersStallInTLS(t *testing.T) {
+	l, member := newAdmission(), netip.MustParseAddrPort("127.0.0.1:1")
 	l.expect(1, member)
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	seated := func(from netip.AddrPort, verified bool) (count int) {
+	admitted := func(from netip.AddrPort, verified bool) (count int) {
 		for ; ; count++ {
 			_, err := l.admit(ctx, &quic.ClientInfo{RemoteAddr: net.UDPAddrFromAddrPort(from), AddrVerified: verified})
-			if errors.Is(err, errLobbyFull) {
+			if errors.Is(err, errTooManyCalls) {
 				return count
 			}
 		}
 	}
-	if got := seated(netip.MustParseAddrPort("127.0.0.1:2"), true); got != maxStrangers || !l.crowded() {
+	if got := admitted(netip.MustParseAddrPort("127.0.0.1:2"), true); got != maxStrangers || !l.crowded() {
 		t.Fatalf("%d strangers got in", got)
 	}
-	if got := seated(member, false); got != 0 {
+	if got := admitted(member, false); got != 0 {
 		t.Fatalf("%d got in on an address that they had not proved", got)
 	}
-	if got := seated(member, true); got != seatsPerMember {
-		t.Fatalf("the member had %d seats", got)
+	if got := admitted(member, true); got != callsPerMember {
+		t.Fatalf("the member had %d calls admitted", got)
 	}
 }

@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-// agenda is virtual time, and what is to happen in it. Events of one instant
+// timeline is virtual time, and what is to happen in it. Events of one instant
 // happen in the order in which they were planned.
-type agenda struct {
+type timeline struct {
 	now     time.Duration
 	events  events
 	planned int
@@ -19,22 +19,22 @@ type event struct {
 	do    func()
 }
 
-func (a *agenda) at(at time.Duration, do func()) {
-	a.planned++
-	a.events = append(a.events, event{max(at, a.now), a.planned, do})
-	heap.Fix(&a.events, len(a.events)-1)
+func (t *timeline) at(at time.Duration, do func()) {
+	t.planned++
+	t.events = append(t.events, event{max(at, t.now), t.planned, do})
+	heap.Fix(&t.events, len(t.events)-1)
 }
 
-func (a *agenda) after(d time.Duration, do func()) { a.at(a.now+d, do) }
+func (t *timeline) after(d time.Duration, do func()) { t.at(t.now+d, do) }
 
 // step lets the next event happen, and reports whether there was one.
-func (a *agenda) step() bool {
-	if len(a.events) == 0 {
+func (t *timeline) step() bool {
+	if len(t.events) == 0 {
 		return false
 	}
-	next := a.events[0]
-	heap.Pop(&a.events)
-	a.now = next.at
+	next := t.events[0]
+	heap.Pop(&t.events)
+	t.now = next.at
 	next.do()
 	return true
 }
