@@ -8,20 +8,16 @@ import (
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/machine"
 )
 
 // maxRound ends a trial that goes on and on. Psync's timers work from round t+1, which
 // is at most 86, and each round of Coin decides with a chance of about a half.
 const maxRound = 255
 
-// consensus is what Psync and Coin have in common.
-type consensus interface {
-	Propose(v instance.Bit, out *instance.Output)
-	Receive(from int, vote instance.Vote, out *instance.Output)
-	Deliver(v instance.RoundBit, out *instance.Output)
-	Reached(round int, out *instance.Output)
-	Timeout(tag int, out *instance.Output)
-}
+// consensus is the address of a trial's one binary consensus.
+var consensus = machine.Address{Slot: message.Slot{Lane: message.LaneBit}, Role: machine.Binary}
 
 // world is the links and the clock of a trial's nodes, virtual or real.
 type world interface {
@@ -50,16 +46,19 @@ func recipients(n, from, to int) iter.Seq[int] {
 // node is one member's machines in one trial, behind the adversary's filter. The
 // simulated and the real runs differ only in its world.
 type node struct {
-	trial     *trial
-	world     world
-	group     instance.Group
-	consensus consensus
-	bvs       []*instance.BV // by round
-	watched   bool           // by the coalition
+	trial   *trial
+	world   world
+	group   instance.Group
+	tasks   []*machine.Task // the consensus, then the BV of each round
+	watched bool            // by the coalition
 
-	out     instance.Output
+	events  []posted
 	packets []faulty.Packet // what the adversary has put out
-	obeyed  int             // how many of them
+}
+
+type posted struct {
+	task *machine.Task
+	machine.Event
 }
 
 // newNode returns nil for a member of which no vote would ever leave.
@@ -68,21 +67,21 @@ func newNode(t *trial, w world, self int, c coin.Coin) *node {
 		return nil
 	}
 	n := &node{trial: t, world: w, group: instance.Group{N: len(t.members), Self: self}, watched: t.behavior == faulty.Coalition}
-	if t.algorithm == psync {
-		n.consensus = instance.NewPsync(n.group, t.timeouts)
-	} else {
-		n.consensus = coin.New(n.group, c, uint64(t.number))
+	task := machine.NewBinary(consensus, instance.NewPsync(n.group, t.timeouts))
+	if t.algorithm != psync {
+		task = machine.NewRival(consensus, coin.New(n.group, c, uint64(t.number)))
 	}
+	n.tasks = append(n.tasks, task)
 	return n
 }
 
 func (n *node) propose() {
-	n.consensus.Propose(n.trial.proposals[n.group.Self], &n.out)
+	n.post(consensus, machine.Event{Type: machine.Proposed, Value: instance.RoundBit{Bit: n.trial.proposals[n.group.Self]}})
 	n.settle()
 }
 
 func (n *node) timeout(tag int) {
-	n.consensus.Timeout(tag, &n.out)
+	n.post(consensus, machine.Event{Type: machine.Expired, Tag: tag})
 	n.settle()
 }
 
@@ -91,61 +90,55 @@ func (n *node) receive(from int, vote *instance.Vote) {
 		n.packets = n.trial.received(from, n.group.Self, vote, n.packets)
 		n.settle()
 	}
-	n.count(from, *vote)
+	n.count(from, message.OfVote(consensus.Slot, 0, *vote))
 	n.settle()
 }
 
-func (n *node) count(from int, vote instance.Vote) {
-	if vote.Kind == instance.Est {
-		n.bv(vote.Round).Receive(from, vote, &n.out)
-	} else {
-		n.consensus.Receive(from, vote, &n.out)
-	}
+func (n *node) count(from int, m message.Message) {
+	n.post(machine.AddressOf(&m), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
 }
 
-func (n *node) bv(round int) *instance.BV {
-	for len(n.bvs) <= round {
-		n.bvs = append(n.bvs, instance.NewBV(n.group, len(n.bvs)))
-	}
-	return n.bvs[round]
-}
-
-// settle acts on the machines' output until there is none.
-func (n *node) settle() {
-	for out, self := &n.out, n.group.Self; ; {
-		switch {
-		case out.Decision != nil:
-			n.trial.decide(self, *out.Decision, n.world.elapsed(self))
-			out.Decision = nil
-		case len(out.Faults) > 0:
-			n.trial.blame(self, shift(&out.Faults))
-		case len(out.Timers) > 0:
-			n.world.setTimer(self, shift(&out.Timers))
-		case len(out.Sends) > 0:
-			n.broadcast(shift(&out.Sends).Vote)
-		case out.Reached != 0:
-			n.consensus.Reached(out.Reached, out)
-			out.Reached = 0
-		case len(out.BinValues) > 0:
-			n.consensus.Deliver(shift(&out.BinValues), out)
-		case len(out.Estimates) > 0:
-			n.enter(shift(&out.Estimates))
-		case n.obeyed < len(n.packets):
-			n.obeyed++
-			n.obey(&n.packets[n.obeyed-1])
-		default:
-			n.packets, n.obeyed = n.packets[:0], 0
-			return
-		}
-	}
-}
-
-func (n *node) enter(est instance.RoundBit) {
-	if est.Round > maxRound {
+func (n *node) post(to machine.Address, e machine.Event) {
+	if to.Round > maxRound {
 		n.trial.abort(fmt.Errorf("termination is broken: node %d has gone through %d rounds", n.group.Self, maxRound))
 		return
 	}
-	n.bv(est.Round).Broadcast(est.Bit, &n.out)
+	for len(n.tasks) <= to.Round {
+		n.tasks = append(n.tasks, machine.NewBV(machine.Address{Slot: to.Slot, Role: machine.BV, Round: len(n.tasks)}, n.group))
+	}
+	n.events = append(n.events, posted{n.tasks[to.Round], e})
+}
+
+// settle runs the machines until they rest, and then again after each of the adversary's packets.
+func (n *node) settle() {
+	for obeyed := 0; ; obeyed++ {
+		for i := 0; i < len(n.events); i++ {
+			n.step(&n.events[i])
+		}
+		if n.events = n.events[:0]; obeyed == len(n.packets) {
+			n.packets = n.packets[:0]
+			return
+		}
+		n.obey(&n.packets[obeyed])
+	}
+}
+
+func (n *node) step(p *posted) {
+	p.task.Step(&p.Event)
+	out, self := &p.task.Output, n.group.Self
+	if out.Decision != nil {
+		n.trial.decide(self, *out.Decision, n.world.elapsed(self))
+	}
+	for _, fault := range out.Faults {
+		n.trial.blame(self, fault)
+	}
+	for _, timer := range out.Timers {
+		n.world.setTimer(self, timer)
+	}
+	for _, send := range out.Sends {
+		n.broadcast(send.Vote)
+	}
+	p.task.Route(n.post)
 }
 
 func (n *node) broadcast(vote instance.Vote) {
@@ -167,13 +160,6 @@ func (n *node) obey(p *faulty.Packet) {
 	if p.From == n.group.Self {
 		n.world.send(p.From, p.To, p.Message.Vote())
 	} else {
-		n.count(p.From, p.Message.Vote())
+		n.count(p.From, p.Message)
 	}
-}
-
-// shift takes the first item off a queue.
-func shift[T any](queue *[]T) T {
-	first := (*queue)[0]
-	*queue = (*queue)[1:]
-	return first
 }

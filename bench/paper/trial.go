@@ -8,7 +8,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
-	"github.com/dbft/dbft/wire"
+	"github.com/dbft/dbft/internal/message"
 )
 
 // trial is one instance of consensus at a point: its inputs, its adversary, and the
@@ -62,14 +62,14 @@ func (t *trial) isCorrect(node int) bool { return t.members[node] == faulty.Corr
 func (t *trial) sent(from, to int, vote *instance.Vote, out []faulty.Packet) []faulty.Packet {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.adversary.Sent(from, to, wire.VoteMessage(wire.Slot{Lane: wire.LaneBit}, 0, *vote), out)
+	return t.adversary.Sent(from, to, message.OfVote(consensus.Slot, 0, *vote), out)
 }
 
 // received returns what the coalition slips in ahead of a vote.
 func (t *trial) received(from, to int, vote *instance.Vote, out []faulty.Packet) []faulty.Packet {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.adversary.Received(from, to, wire.VoteMessage(wire.Slot{Lane: wire.LaneBit}, 0, *vote), out)
+	return t.adversary.Received(from, to, message.OfVote(consensus.Slot, 0, *vote), out)
 }
 
 func (t *trial) decide(node int, d instance.RoundBit, at time.Duration) {

@@ -21,6 +21,19 @@ func NewBinary(a Address, b *instance.Binary) *Task {
 	return &Task{Address: a, machine: binary{b}}
 }
 
+// Consensus is any binary consensus that runs beside BV-broadcasts.
+type Consensus interface {
+	Propose(v instance.Bit, out *instance.Output)
+	Receive(from int, vote instance.Vote, out *instance.Output)
+	Deliver(v instance.RoundBit, out *instance.Output)
+	Reached(round int, out *instance.Output)
+	Timeout(tag int, out *instance.Output)
+}
+
+// NewRival returns the task of a consensus that experiments compare with ours. It has no
+// fast path, and survives neither a panic nor a restart.
+func NewRival(a Address, c Consensus) *Task { return &Task{Address: a, machine: rival{c}} }
+
 // NewBV returns the task of a BV-broadcast.
 func NewBV(a Address, g instance.Group) *Task {
 	return &Task{Address: a, machine: bv{instance.NewBV(g, a.Round)}}
@@ -58,14 +71,25 @@ func (m binary) clone() machine { return binary{m.Clone()} }
 
 func (m binary) step(e *Event, out *Output) {
 	switch e.Type {
-	case Received:
-		m.Receive(e.Peer, e.Vote, &out.Output)
 	case Recalled:
 		m.Recall(e.Vote, &out.Output)
-	case Proposed:
-		m.Propose(e.Value.Bit, &out.Output)
 	case Accepted:
 		m.Accept(&out.Output)
+	default:
+		rival{m.Binary}.step(e, out)
+	}
+}
+
+type rival struct{ Consensus }
+
+func (m rival) clone() machine { return m }
+
+func (m rival) step(e *Event, out *Output) {
+	switch e.Type {
+	case Received:
+		m.Receive(e.Peer, e.Vote, &out.Output)
+	case Proposed:
+		m.Propose(e.Value.Bit, &out.Output)
 	case BinValue:
 		m.Deliver(e.Value, &out.Output)
 	case Reached:

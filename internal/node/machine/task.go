@@ -102,3 +102,9 @@ func (t *Task) Run() {
 	}
 	t.machine = next
 }
+
+// Step feeds one event to the machine itself, for a driver that does not survive a panic.
+func (t *Task) Step(e *Event) {
+	t.Output = Output{}
+	t.machine.step(e, &t.Output)
+}

@@ -36,7 +36,7 @@ func (r *Replica) Receive(from int, msgs []message.Message) {
 
 // wellFormed reports whether a message has a place to go.
 func (r *Replica) wellFormed(m *message.Message) bool {
-	lane, role := m.Slot.Lane, roleOf(m.Kind)
+	lane, role := m.Slot.Lane, machine.RoleOf(m.Kind)
 	switch {
 	case lane > message.LaneBV:
 		return false
@@ -89,7 +89,7 @@ func (r *Replica) admit(from int, id message.Slot) *slot {
 }
 
 func (r *Replica) onVote(s *slot, from int, m *message.Message) {
-	if roleOf(m.Kind) != machine.RB && m.Round > s.reach[r.group.Self]+RoundWindow {
+	if machine.RoleOf(m.Kind) != machine.RB && m.Round > s.reach[r.group.Self]+RoundWindow {
 		r.blameOutsideWindow(from)
 		return
 	}
@@ -106,7 +106,7 @@ func (r *Replica) onVote(s *slot, from int, m *message.Message) {
 			r.resend(s, from, old+RoundWindow+1)
 		}
 	}
-	r.post(r.handleFor(s, m), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
+	r.post(r.handleAt(s, machine.AddressOf(m)), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
 }
 
 func (r *Replica) onJoin(from int, id message.Slot) {

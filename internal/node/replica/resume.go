@@ -62,7 +62,7 @@ func (r *Replica) recall(m *message.Message) {
 	}
 	s.keep(*m)
 	r.noteOwnVote(s, m)
-	r.post(r.handleFor(s, m), machine.Event{Type: machine.Recalled, Vote: m.Vote()})
+	r.post(r.handleAt(s, machine.AddressOf(m)), machine.Event{Type: machine.Recalled, Vote: m.Vote()})
 }
 
 // resumeBits proposes again in the lanes that have no reduction to do it. Any own

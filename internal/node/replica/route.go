@@ -30,11 +30,8 @@ func (r *Replica) Done(t *machine.Task) {
 	r.blameAll(out.Faults)
 	for _, est := range out.Estimates {
 		s.instances[k].round = max(s.instances[k].round, est.Round)
-		r.post(r.bv(s, k, est.Round), machine.Event{Type: machine.Proposed, Value: est})
 	}
-	if out.Reached != 0 && s.id.Lane != message.LaneBV {
-		r.post(r.binary(s, k), machine.Event{Type: machine.Reached, Value: instance.RoundBit{Round: out.Reached}})
-	}
+	t.Route(r.poster(s))
 	for _, v := range out.BinValues {
 		r.onBinValue(s, k, v)
 	}
@@ -65,9 +62,7 @@ func (r *Replica) onBinValue(s *slot, k int, v instance.RoundBit) {
 	}
 	if s.id.Lane == message.LaneBV {
 		r.report(s, k)
-		return
 	}
-	r.post(r.binary(s, k), machine.Event{Type: machine.BinValue, Value: v})
 	if s.reduction != nil && s.open && v == (instance.RoundBit{Round: 1, Bit: 0}) {
 		r.reduce(s, func(out *reduction.Output) { s.reduction.Opposed(k, out) })
 	}
@@ -104,12 +99,7 @@ func (r *Replica) onDecision(s *slot, k int, d *instance.RoundBit) {
 func (r *Replica) reduce(s *slot, event func(*reduction.Output)) {
 	var out reduction.Output
 	event(&out)
-	for k := range out.Accept.All() {
-		r.post(r.binary(s, k), machine.Event{Type: machine.Accepted})
-	}
-	for k := range out.Reject.All() {
-		r.post(r.binary(s, k), machine.Event{Type: machine.Proposed, Value: instance.RoundBit{Bit: 0}})
-	}
+	machine.RouteReduction(s.id, &out, r.poster(s))
 	r.blameAll(out.Faults)
 	if out.Grace {
 		r.startGrace(s)

@@ -152,20 +152,8 @@ func (r *Replica) handleAt(s *slot, a machine.Address) *handle {
 	}
 }
 
-// handleFor returns the handle of the machine that counts a vote.
-func (r *Replica) handleFor(s *slot, m *message.Message) *handle {
-	return r.handleAt(s, machine.Address{Role: roleOf(m.Kind), Index: m.Index, Round: m.Round})
-}
-
-func roleOf(kind message.Kind) machine.Role {
-	switch kind {
-	case message.Est:
-		return machine.BV
-	case message.Coord, message.Aux:
-		return machine.Binary
-	default:
-		return machine.RB
-	}
+func (r *Replica) poster(s *slot) func(machine.Address, machine.Event) {
+	return func(a machine.Address, e machine.Event) { r.post(r.handleAt(s, a), e) }
 }
 
 // post queues an event. All that a machine gets while it runs is its next batch.
