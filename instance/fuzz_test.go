@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/lab/bare"
 )
 
 // machines are one member's machines for one instance, not wired together, so
@@ -29,7 +28,7 @@ const eventSize = 4
 func (m machines) play(event []byte) (out instance.Output, from int) {
 	from = (m.group.Self + 1 + int(event[1])%(m.group.N-1)) % m.group.N
 	rounds := []int{1, 1, 1, 2, 2, 3, 4, 5, 0, -1, math.MaxInt, math.MinInt}
-	vote := bare.Carrying(instance.Kind(event[2]%10), string(rune('v'+event[3]%2)))
+	vote := carrying(instance.Kind(event[2]%10), string(rune('v'+event[3]%2)))
 	vote.Bits, vote.Round = instance.Bits(event[2]/10%5), rounds[int(event[3]/2)%len(rounds)]
 	bit, small := instance.Bit(event[2]%2), int(event[3]%12)
 	events := []func(){

@@ -25,6 +25,10 @@ func coord(round int, bits instance.Bits) instance.Vote {
 	return instance.Vote{Kind: instance.Coord, Round: round, Bits: bits}
 }
 
+func carrying(kind instance.Kind, value string) instance.Vote {
+	return instance.Vote{Kind: kind, Digest: instance.Sum([]byte(value)), Payload: []byte(value)}
+}
+
 func roundBit(round int, bit instance.Bit) instance.RoundBit {
 	return instance.RoundBit{Round: round, Bit: bit}
 }

@@ -1,203 +1,111 @@
 package reduction_test
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/lab/bare"
 	"github.com/dbft/dbft/reduction"
 )
 
-var ruleNames = map[reduction.Rule]string{reduction.Quorum: "quorum", reduction.First: "first", reduction.All: "all"}
+// script drives one reduction of seven members, and gathers all its output.
+type script struct {
+	*reduction.Reduction
+	out reduction.Output
+}
 
-// sweep runs the given rules against lying proposers, and checks each run.
-func sweep(t *testing.T, rules []reduction.Rule, play func(c *bare.Cluster, cfg bare.Config)) {
-	for _, rule := range rules {
-		t.Run(ruleNames[rule], func(t *testing.T) {
-			bare.Sweep(t, 8, func(t *testing.T, cfg bare.Config) {
-				cfg.Rule = &rule
-				c := bare.New(t, cfg)
-				c.Equivocate()
-				play(c, cfg)
-			})
-		})
+func newScript(rule reduction.Rule) *script {
+	return &script{Reduction: reduction.New(instance.Group{N: 7}, rule)}
+}
+
+func (s *script) accept(value string, members ...int) {
+	for _, k := range members {
+		s.Delivered(k, instance.Sum([]byte(value)), true, &s.out)
+		s.Decided(k, 1, &s.out)
 	}
 }
 
-var everyRule = []reduction.Rule{reduction.Quorum, reduction.First, reduction.All}
-
-// propose guesses wildly at who is absent, and proposes one of three values.
-func propose(c *bare.Cluster, cfg bare.Config, m *bare.Member) {
-	m.Absent(c.Rand.Perm(cfg.N)[:c.Rand.IntN(cfg.N)]...)
-	m.Broadcast(fmt.Append(nil, "value ", c.Rand.IntN(3)))
-}
-
-func proposeAll(c *bare.Cluster, cfg bare.Config) {
-	for _, m := range c.Correct {
-		propose(c, cfg, m)
+func (s *script) refuse(members ...int) {
+	for _, k := range members {
+		s.Decided(k, 0, &s.out)
 	}
 }
 
-func checkAllAgree(c *bare.Cluster) {
-	for _, m := range c.Correct {
-		if m.Chosen == nil {
-			c.Fatalf("member %d never decides", m.Self)
-		}
-		if first := c.Correct[0]; *m.Chosen != *first.Chosen || !slices.Equal(m.Values(), first.Values()) {
-			c.Fatalf("member %d decided %q, member %d %q", m.Self, m.Values(), first.Self, first.Values())
-		}
+func expectSet(t *testing.T, what string, got *instance.Set, want ...int) {
+	t.Helper()
+	var members []int
+	if got != nil {
+		members = slices.Collect(got.All())
+	}
+	if !slices.Equal(members, want) {
+		t.Fatalf("%s: %v, want %v", what, members, want)
 	}
 }
 
-func TestVPBCTerminationAndAgreement(t *testing.T) {
-	sweep(t, everyRule, func(c *bare.Cluster, cfg bare.Config) {
-		proposeAll(c, cfg)
-		c.Run()
-		checkAllAgree(c)
-		if values := c.Correct[0].Values(); *cfg.Rule != reduction.All && len(values) != 1 {
-			c.Fatalf("decided %q, want one value", values)
-		}
-	})
+func TestFirstReturnsOnceAllLowerInstancesDecidedZero(t *testing.T) {
+	s := newScript(reduction.First)
+	s.accept("v", 2)
+	expectSet(t, "rejected", &s.out.Reject, 0, 1, 3, 4, 5, 6)
+	s.refuse(0)
+	expectSet(t, "chosen while instance 1 is open", s.out.Chosen)
+	s.refuse(1)
+	expectSet(t, "chosen", s.out.Chosen, 2)
 }
 
-func TestVPBCValidityNeverDecidesAnInvalidValue(t *testing.T) {
-	refused := 0
-	sweep(t, everyRule, func(c *bare.Cluster, cfg bare.Config) {
-		proposeAll(c, cfg)
-		c.Run()
-		for _, m := range c.Correct {
-			if values := m.Values(); slices.Contains(values, bare.Invalid) || slices.Contains(values, "") {
-				c.Fatalf("member %d decided %q", m.Self, values)
-			}
-		}
-		if slices.ContainsFunc(c.Faults, func(f instance.Fault) bool { return f.Kind == instance.InvalidProposal }) {
-			refused++
-		}
-	})
-	if refused == 0 {
-		t.Error("no invalid value was ever RB-delivered")
+func TestQuorumChoosesTheMostFrequentValueAndTheLowestOnATie(t *testing.T) {
+	s := newScript(reduction.Quorum)
+	s.accept("rare", 0)
+	s.accept("v", 2, 3)
+	s.accept("w", 1)
+	expectSet(t, "rejected below a quorum", &s.out.Reject)
+	s.accept("w", 4)
+	expectSet(t, "rejected", &s.out.Reject, 5, 6)
+	s.refuse(5, 6)
+	expectSet(t, "chosen", s.out.Chosen, 1)
+}
+
+func TestAllCountsZerosAndWaitsOutTheGrace(t *testing.T) {
+	s := newScript(reduction.All)
+	s.Absent(setOf(0, 1, 2, 3), &s.out)
+	expectSet(t, "rejected as absent, t at most", &s.out.Reject, 0, 1)
+	s.refuse(0, 1)
+	s.accept("v", 2, 3, 4)
+	if !s.out.Grace {
+		t.Fatal("n-t decisions asked for no grace")
+	}
+	s.accept("just in time", 5)
+	expectSet(t, "rejected within the grace", &s.out.Reject, 0, 1)
+	s.GraceOver(&s.out)
+	expectSet(t, "rejected after it", &s.out.Reject, 0, 1, 6)
+	s.refuse(6)
+	expectSet(t, "chosen", s.out.Chosen, 2, 3, 4, 5)
+}
+
+func TestRulesForOneValueIgnoreAbsence(t *testing.T) {
+	for _, rule := range []reduction.Rule{reduction.Quorum, reduction.First} {
+		s := newScript(rule)
+		s.Absent(setOf(0), &s.out)
+		expectSet(t, "rejected", &s.out.Reject)
 	}
 }
 
-func TestVPBCValidityDecidesAUnanimousValue(t *testing.T) {
-	sweep(t, []reduction.Rule{reduction.Quorum}, func(c *bare.Cluster, _ bare.Config) {
-		broadcastAll(c, "v")
-		c.Run()
-		checkDecided(c, "v")
-	})
-}
-
-func TestRecallAfterCrashesKeepsAgreement(t *testing.T) {
-	sweep(t, everyRule, func(c *bare.Cluster, cfg bare.Config) {
-		proposeAll(c, cfg)
-		for range 4 {
-			c.Disorder(c.Rand.IntN(c.Span() / 4))
-			victims := c.Correct // a power cut
-			if i := c.Rand.IntN(len(victims)); c.Rand.IntN(4) > 0 {
-				victims = victims[i : i+1]
-			}
-			for _, m := range victims {
-				c.Crash(m)
-				propose(c, cfg, m)
-			}
-		}
-		c.Settle()
-		checkAllAgree(c)
-	})
-}
-
-func broadcastAll(c *bare.Cluster, value string) {
-	for _, m := range c.Correct {
-		m.Broadcast([]byte(value))
-	}
-}
-
-func checkDecided(c *bare.Cluster, want ...string) {
-	checkAllAgree(c)
-	if got := c.Correct[0].Values(); !slices.Equal(got, want) {
-		c.Fatalf("decided %q, want %q", got, want)
-	}
-}
-
-func hasChosen(m *bare.Member) bool { return m.Chosen != nil }
-
-func TestFaultyFirstMemberOverridesUnanimityOnlyUnderThePapersRule(t *testing.T) {
-	for rule, want := range map[reduction.Rule][]string{
-		reduction.First:  {"w"},
-		reduction.Quorum: {"v"},
-		reduction.All:    {"w", "v", "v", "v"},
-	} {
-		c := bare.New(t, bare.Config{N: 4, Faulty: bare.SetOf(0), Rule: &rule})
-		c.Tell(0, 0, bare.Carrying(instance.Init, "w"), 1, 2, 3)
-		broadcastAll(c, "v")
-		c.Lockstep(hasChosen)
-		checkDecided(c, want...)
-	}
-}
-
-func TestFastPathAcceptsAfterProposingZeroAndEchoesZero(t *testing.T) {
-	c := bare.New(t, bare.Config{N: 4, Faulty: bare.SetOf(0), Rule: new(reduction.All)})
-	c.Member(1).Absent(3) // a lone 0, which never enters bin_values
-	broadcastAll(c, "v")
-	c.SettleExcept(func(m bare.Message) bool { return m.Index == 0 })
-	if d, ok := c.Member(1).Decided[3]; !ok || d != (instance.RoundBit{Round: 1, Bit: 1}) {
-		t.Fatalf("the member that proposed 0 decided %v (%t), want 1 in round 1", d, ok)
-	}
-
-	estimates := func() (votes []instance.Bits) {
-		for _, m := range c.Member(2).Sent {
-			if m.Index == 3 && m.Kind == instance.Est && m.Round == 1 {
-				votes = append(votes, m.Bits)
-			}
-		}
-		return votes
-	}
-	if got := estimates(); got != nil {
-		t.Fatalf("the fast path sent EST %v", got)
-	}
-	c.Tell(0, 3, instance.Vote{Kind: instance.Est, Round: 1, Bits: instance.OnlyZero}, 2)
-	if got := estimates(); !slices.Equal(got, []instance.Bits{instance.OnlyZero}) {
-		t.Fatalf("after t+1 zeros the fast path sent EST %v, want an echo of 0", got)
-	}
-	c.Settle()
-	checkDecided(c, "v", "v", "v")
-}
-
-func TestGoodCaseTakesFourMessageDelays(t *testing.T) {
-	for _, rule := range everyRule {
-		for n := 4; n <= 13; n++ {
-			c := bare.New(t, bare.Config{N: n, Rule: &rule})
-			broadcastAll(c, "v")
-			if delays := c.Lockstep(hasChosen); delays != 4 {
-				c.Fatalf("rule %s takes %d message delays", ruleNames[rule], delays)
-			}
+func TestResultWaitsForAnAcceptedProposalToArrive(t *testing.T) {
+	for _, rule := range []reduction.Rule{reduction.Quorum, reduction.First, reduction.All} {
+		s := newScript(rule)
+		s.Opposed(0, &s.out)
+		s.Decided(0, 1, &s.out)
+		s.accept("v", 1, 2, 3, 4, 5, 6)
+		expectSet(t, "chosen without the proposal", s.out.Chosen)
+		s.Delivered(0, instance.Sum([]byte("v")), true, &s.out)
+		if s.out.Chosen == nil || !s.out.Chosen.Has(0) {
+			t.Errorf("rule %d chose %v", rule, s.out.Chosen)
 		}
 	}
 }
 
-func TestCrashedMembersCostNoLatencyIfKnownAbsent(t *testing.T) {
-	for n, crashed := range map[int][]int{4: {0}, 10: {0, 4, 9}} {
-		for want, absent := range map[int][]int{8: nil, 4: crashed} {
-			c := bare.New(t, bare.Config{N: n, Faulty: bare.SetOf(crashed...), Rule: new(reduction.All)})
-			for _, m := range c.Correct {
-				m.Absent(absent...)
-			}
-			broadcastAll(c, "v")
-			if delays := c.Lockstep(hasChosen); delays != want {
-				c.Fatalf("with %v known absent: %d message delays, want %d", absent, delays, want)
-			}
-		}
+func setOf(members ...int) (set instance.Set) {
+	for _, k := range members {
+		set.Add(k)
 	}
-}
-
-func TestWrongGuessOfAbsenceCostsOnlyThatProposal(t *testing.T) {
-	c := bare.New(t, bare.Config{N: 4, Faulty: bare.SetOf(0), Rule: new(reduction.All)})
-	for _, m := range c.Correct {
-		m.Absent(3)
-		m.Broadcast(fmt.Append(nil, m.Self))
-	}
-	c.Lockstep(hasChosen)
-	checkDecided(c, "1", "2")
+	return set
 }

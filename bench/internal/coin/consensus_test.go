@@ -6,35 +6,34 @@ import (
 
 	"github.com/dbft/dbft/bench/internal/coin"
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/lab/bare"
+	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/sim"
+	"github.com/dbft/dbft/internal/node/machine"
 )
 
-// play runs the baseline against the liars and the schedules that Psync is tested with.
-// The liars' COORD votes are false shares here.
-func play(t *testing.T, cfg bare.Config, coins []coin.Coin) (c *bare.Cluster, proposed, decided instance.Bits, undecided int) {
-	cfg.Rival = func(g instance.Group) bare.Consensus { return coin.New(g, coins[g.Self], cfg.Seed%3) }
-	c = bare.New(t, cfg)
-	for _, m := range c.Correct {
-		v := c.RandomBit()
-		proposed |= v.Set()
-		m.ProposeBit(v)
-	}
-	c.Run()
-	decided, undecided = c.Outcome()
-	return c, proposed, decided, undecided
+// withCoins runs the baseline against the liars and the schedules that Psync is tested with.
+// The liars' shares are those of another coin.
+func withCoins(s *sim.Scenario, coins, others []coin.Coin) *sim.Scenario {
+	s.Attack, s.Outages = "", nil
+	s.Bare = &sim.Bare{Rival: func(g instance.Group) machine.Consensus {
+		if s.Members[g.Self] != faulty.Correct && s.Seed%2 == 0 {
+			return coin.New(g, others[g.Self], s.Seed%3)
+		}
+		return coin.New(g, coins[g.Self], s.Seed%3)
+	}}
+	return s
 }
 
 func TestBBCAgreementValidityAndTermination(t *testing.T) {
-	coins := map[int][]coin.Coin{}
-	bare.Sweep(t, 60, func(t *testing.T, cfg bare.Config) {
-		if coins[cfg.N] == nil {
-			coins[cfg.N] = coin.Memoize(coin.Deal(cfg.N, fmt.Append(nil, cfg.N)))
+	for n := 1; n <= 13; n++ {
+		coins, others := coin.Memoize(coin.Deal(n, fmt.Append(nil, n))), coin.Memoize(coin.Deal(n, nil))
+		for seed := range uint64(60) {
+			s := withCoins(sim.Options{Protocol: sim.Binary, N: n}.Scenario(seed), coins, others)
+			if v := sim.Run(t.Context(), s, nil).Violation; v != nil {
+				t.Fatalf("%v, seed %d: %v", s, seed, v)
+			}
 		}
-		c, proposed, decided, undecided := play(t, cfg, coins[cfg.N])
-		if decided == instance.Both || decided&^proposed != 0 || undecided > 0 {
-			c.Fatalf("proposed %v, decided %v, %d undecided", proposed, decided, undecided)
-		}
-	})
+	}
 }
 
 // private is a coin that shows each member a side of its own.
@@ -53,8 +52,8 @@ func TestCoinThatIsNotCommonBreaksAgreement(t *testing.T) {
 		coins[i] = private{coins[i], i}
 	}
 	for seed := range uint64(2000) {
-		cfg := bare.Config{N: 4, Seed: seed, Faulty: bare.SetOf(0), Lying: true}
-		if _, _, decided, _ := play(t, cfg, coins); decided == instance.Both {
+		s := withCoins(sim.Options{Protocol: sim.Binary, N: 4}.Scenario(seed), coins, coins)
+		if v := sim.Run(t.Context(), s, nil).Violation; v != nil && v.Property == sim.Agreement {
 			return
 		}
 	}

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/dbft/dbft/instance"
@@ -51,7 +50,8 @@ type checker struct {
 	members   []watched
 	log       ledger
 
-	decision  *string
+	answers   map[int]string // by question
+	due       instance.Set
 	decidedAt time.Duration // by the last member to decide
 
 	highestRound, untimelyRound int
@@ -59,9 +59,9 @@ type checker struct {
 
 // watched is what the checker knows of one correct member.
 type watched struct {
-	votes   map[ballot]choice
-	reach   int // its highest round with an AUX
-	decided bool
+	votes    map[ballot]choice
+	reach    int // its highest round with an AUX
+	answered instance.Set
 	account
 }
 
@@ -78,7 +78,7 @@ type choice struct {
 }
 
 func newChecker(s *Scenario, now *time.Duration) *checker {
-	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members))}
+	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members)), answers: make(map[int]string), due: s.dueQuestions()}
 	c.log.places = make(map[string]place)
 	for k := range c.members {
 		c.members[k].votes = make(map[ballot]choice)
@@ -113,10 +113,7 @@ func (c *checker) commit(member int, commit *replica.Commit) {
 		c.block(member, b)
 	}
 	for _, result := range commit.Results {
-		if result.Err != nil {
-			c.fail(NoFailure, "node %d: %v", member, result.Err)
-		}
-		c.decided(member, decision(result))
+		c.result(member, result)
 	}
 }
 
@@ -151,7 +148,7 @@ func (c *checker) blamed(member int, f instance.Fault) {
 // ran follows the rounds, by the machines that a member runs.
 func (c *checker) ran(member int, t *machine.Task) {
 	w := &c.members[member]
-	if t.Round > w.reach+replica.RoundWindow {
+	if c.Bare == nil && t.Round > w.reach+replica.RoundWindow {
 		c.fail(BoundedState, "node %d runs %v, though it has not passed round %d", member, t.Address, w.reach)
 	}
 	for i := range t.Output.Sends {
@@ -190,37 +187,9 @@ func (c *checker) state(member int, st replica.Status) {
 // atRest checks a replica once nothing is left to happen.
 func (c *checker) atRest(member int, st replica.Status) {
 	c.state(member, st)
-	if st.Backlog != 0 || c.Protocol == Log && (st.Slots+st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.blocks))) {
+	if st.Backlog != 0 || c.Protocol == Log && (st.Slots+st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.lastCommitted))) {
 		c.fail(Rest, "node %d rests at height %d of %d, with %d slots, %d wanted blocks, %d transactions and %d bytes of events",
-			member, st.Height, len(c.log.blocks), st.Slots, st.Wanted, st.PoolTxs, st.Backlog)
-	}
-}
-
-// decided checks the result of a protocol other than the log.
-func (c *checker) decided(member int, value string) {
-	c.members[member].decided, c.decidedAt = true, *c.now
-	if c.decision != nil {
-		if *c.decision != value {
-			c.fail(Agreement, "node %d decided %q, and %q was decided before", member, value, *c.decision)
-		}
-		return
-	}
-	c.decision = &value
-
-	var proposed []string // by correct members
-	for _, in := range c.Inputs {
-		if c.isCorrect(in.Member) {
-			proposed = append(proposed, in.Values[0])
-		}
-	}
-	foreign := !slices.Contains(proposed, value)
-	switch {
-	case !isValid([]byte(value)):
-		c.fail(Validity, "node %d decided the invalid %q", member, value)
-	case foreign && (c.Protocol == Binary || len(proposed) == len(c.Members)):
-		c.fail(Validity, "node %d decided %q, which no correct node proposed", member, value)
-	case foreign && c.Protocol == Quorum && len(slices.Compact(proposed)) == 1:
-		c.fail(Unanimity, "node %d decided %q, though all correct nodes proposed %q", member, value, proposed[0])
+			member, st.Height, len(c.log.lastCommitted), st.Slots, st.Wanted, st.PoolTxs, st.Backlog)
 	}
 }
 
@@ -231,7 +200,7 @@ func (c *checker) isSatisfied() bool { return c.laggard() < 0 }
 func (c *checker) laggard() int {
 	for k := range c.members {
 		w := &c.members[k]
-		if c.isCorrect(k) && (w.down || c.Protocol != Log && !w.decided || w.unanswered > 0 || w.height < c.log.needed) {
+		if c.isCorrect(k) && (w.down || w.answered != c.due || w.unanswered > 0 || c.log.Height(k) < c.log.needed) {
 			return k
 		}
 	}
@@ -247,7 +216,7 @@ func (c *checker) missing() string {
 		return fmt.Sprintf("node %d has not decided", k)
 	default:
 		w := &c.members[k]
-		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts", k, w.height, c.log.needed, w.unanswered)
+		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts", k, c.log.Height(k), c.log.needed, w.unanswered)
 	}
 }
 
@@ -258,7 +227,7 @@ func (c *checker) doneAt(in Input) (at time.Duration) {
 	}
 	for _, tx := range in.Values {
 		if p, ok := c.log.places[tx]; ok {
-			at = max(at, c.log.blocks[p.height-1].lastCommitted)
+			at = max(at, c.log.lastCommitted[p.height-1])
 		}
 	}
 	return at

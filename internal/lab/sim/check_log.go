@@ -1,23 +1,23 @@
 package sim
 
 import (
+	"cmp"
+	"errors"
 	"slices"
 	"time"
 
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/audit"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
 // ledger is the one chain that all correct members must hold a prefix of.
 type ledger struct {
-	blocks []ledgerBlock
-	places map[string]place // of each transaction
-	needed uint64           // the last height with a transaction that a correct member accepted
-}
-
-type ledgerBlock struct {
-	hash          chain.Hash
-	lastCommitted time.Duration
+	audit.Chain
+	lastCommitted []time.Duration  // by height, from 1
+	places        map[string]place // of each transaction
+	needed        uint64           // the last height with a transaction that a correct member accepted
 }
 
 type place struct {
@@ -27,7 +27,6 @@ type place struct {
 
 // account is a member's standing in the log.
 type account struct {
-	height     uint64
 	down       bool
 	life       int
 	pending    []pendingTx // accepted, and not yet in the ledger
@@ -50,22 +49,22 @@ func (c *checker) accepted(member int, txs []string) {
 // died excuses a member from the transactions that have no receipt yet.
 func (c *checker) died(member int, withDisk bool) {
 	w := &c.members[member]
-	w.down, w.decided, w.unanswered = true, false, 0
+	w.down, w.answered, w.unanswered = true, instance.Set{}, 0
 	w.life++
 	if withDisk {
-		w.height = 0
+		c.log.Resume(member, 0)
 	}
 }
 
 // started checks that a member still holds the blocks that it has shown. It may hold more.
 func (c *checker) started(member int, st store.Reader) {
-	w := &c.members[member]
-	w.down = false
-	if st.Height() < w.height {
-		c.fail(Durability, "node %d had committed height %d, and restarts at %d", member, w.height, st.Height())
+	c.members[member].down = false
+	shown := c.log.Height(member)
+	if st.Height() < shown {
+		c.fail(Durability, "node %d had committed height %d, and restarts at %d", member, shown, st.Height())
 	}
-	w.height -= min(w.height, 1) // read the last one again
-	for h := w.height + 1; h <= st.Height(); h++ {
+	c.log.Resume(member, shown-min(shown, 1)) // read the last one again
+	for h := c.log.Height(member) + 1; h <= st.Height(); h++ {
 		b, err := st.Block(h)
 		if err != nil {
 			c.fail(Durability, "node %d: %v", member, err)
@@ -76,26 +75,21 @@ func (c *checker) started(member int, st store.Reader) {
 }
 
 func (c *checker) block(member int, b *chain.Block) {
-	w, l := &c.members[member], &c.log
-	if b.Height != w.height+1 {
-		c.fail(HashChain, "node %d commits height %d after %d", member, b.Height, w.height)
-		return
+	l, parent := &c.log, b.Parent
+	if b.Height == 1 {
+		parent = identity
 	}
-	parent := identity
-	if w.height > 0 {
-		parent = l.blocks[w.height-1].hash
-	}
-	if w.height++; w.height > uint64(len(l.blocks)) {
-		l.blocks = append(l.blocks, ledgerBlock{hash: b.Hash})
-		c.transactions(b)
-	}
-	first := &l.blocks[b.Height-1]
-	first.lastCommitted = *c.now
-	if b.Hash != first.hash {
-		c.fail(Agreement, "node %d commits #%.6s at height %d, and another #%.6s", member, b.Hash, b.Height, first.hash)
-	}
-	if err := b.Verify(parent); err != nil {
+	err := cmp.Or(l.Extend(member, audit.Block{Height: b.Height, Parent: b.Parent, Hash: b.Hash}), b.Verify(parent))
+	switch {
+	case errors.Is(err, audit.ErrDisagreement) && !errors.Is(err, audit.ErrBrokenChain):
+		c.fail(Agreement, "%v", err)
+	case err != nil:
 		c.fail(HashChain, "node %d: %v", member, err)
+	case b.Height > uint64(len(l.lastCommitted)):
+		l.lastCommitted = append(l.lastCommitted, *c.now)
+		c.transactions(b)
+	default:
+		l.lastCommitted[b.Height-1] = *c.now
 	}
 }
 
@@ -148,7 +142,7 @@ func (c *checker) receipts(member int, txs []string, positions []chain.Position)
 	w.unanswered -= len(txs)
 	for i, tx := range txs {
 		p, ok := c.log.places[tx]
-		if !ok || p.height > w.height || positions[i] != (chain.Position{Height: p.height, Index: p.index, Block: c.log.blocks[p.height-1].hash}) {
+		if !ok || p.height > c.log.Height(member) || positions[i] != (chain.Position{Height: p.height, Index: p.index, Block: c.log.Hash(p.height)}) {
 			c.fail(Receipts, "node %d's receipt puts %q at height %d, index %d, where it is not", member, tx, positions[i].Height, positions[i].Index)
 		}
 	}

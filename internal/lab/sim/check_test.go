@@ -46,7 +46,12 @@ func TestEachCheckCanFail(t *testing.T) {
 		want     Property
 		events   func(c *checker)
 	}{
-		{"two decisions", First, Agreement, func(c *checker) { c.decided(1, "1"); c.decided(2, "0") }},
+		{"two decisions", First, Agreement, func(c *checker) { c.answered(1, 0, "1"); c.answered(2, 0, "0") }},
+		{"two deliveries", RB, Agreement, func(c *checker) { c.answered(1, 0, "a"); c.answered(2, 0, "b") }},
+		{"a forged delivery", RB, Validity, func(c *checker) { c.answered(1, 2, "0") }},
+		{"a faulty member's bin_value", BV, Validity, func(c *checker) { c.result(1, replica.Result{Bits: instance.Both}) }},
+		{"a machine's second result", Binary, ExactlyOnce, func(c *checker) { c.Bare = new(Bare); c.answered(1, 0, "1"); c.answered(1, 0, "1") }},
+		{"two values", First, Validity, func(c *checker) { c.decided(1, "1:1 2:1") }},
 		{"an invalid value", First, Validity, func(c *checker) { c.decided(1, "!0") }},
 		{"a faulty member's bit", Binary, Validity, func(c *checker) { c.decided(1, "0") }},
 		{"a faulty member's value", Quorum, Unanimity, func(c *checker) { c.decided(1, "0") }},
@@ -120,15 +125,4 @@ func TestOneMuteMemberTooManyViolatesTermination(t *testing.T) {
 			t.Errorf("%v: %v", s, v)
 		}
 	}
-}
-
-func TestOneEquivocatorTooManyViolatesAgreement(t *testing.T) {
-	s := oneValue(First, faulty.Equivocate, "a", "b", "c", "d")
-	s.Members[1], s.Schedule = faulty.Equivocate, Random
-	for s.Seed = range uint64(200) {
-		if v := Run(t.Context(), s, nil).Violation; v != nil && v.Property == Agreement {
-			return
-		}
-	}
-	t.Error("no seed forks the cluster")
 }

@@ -121,9 +121,9 @@ func (g *generator) chooseFaulty(o Options) {
 	}
 }
 
-func (g *generator) correct() (members []int) {
-	for k := range g.Members {
-		if g.isCorrect(k) {
+func (s *Scenario) correct() (members []int) {
+	for k := range s.Members {
+		if s.isCorrect(k) {
 			members = append(members, k)
 		}
 	}
@@ -196,7 +196,7 @@ func (g *generator) busyMoment() time.Duration {
 // chooseProposals has every member propose, within some time of each other.
 func (g *generator) chooseProposals(spread time.Duration) {
 	values := []string{"0", "1"}
-	if g.Protocol != Binary {
+	if !g.Protocol.isBinary() {
 		values = []string{"red", "blue", "green"}
 	}
 	unanimous, common := g.random.oneIn(4), pick(g.random, values...)
@@ -205,7 +205,7 @@ func (g *generator) chooseProposals(spread time.Duration) {
 		switch {
 		case g.isCorrect(k) && unanimous:
 			value = common
-		case !g.isCorrect(k) && g.Protocol != Binary:
+		case !g.isCorrect(k) && !g.Protocol.isBinary():
 			value = pick(g.random, value, "black", "black", "!invalid")
 		}
 		g.Inputs = append(g.Inputs, Input{linksUp*g.Delay + g.random.upTo(spread), k, []string{value}})

@@ -56,7 +56,7 @@ func (net *network) dial(a, b int) {
 	here, there := &net.links[a][b], &net.links[b][a]
 	net.at(max(net.now+net.notice(), here.downUntil), func() {
 		switch {
-		case here.live != 0 || net.nodes[a][0].replica == nil || net.nodes[b][0].replica == nil:
+		case here.live != 0 || net.nodes[a][0].core == nil || net.nodes[b][0].core == nil:
 		case net.now < here.downUntil:
 			net.dial(a, b)
 		default:

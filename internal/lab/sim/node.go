@@ -7,12 +7,13 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/simdisk"
+	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// node drives one replica, as the hub does in package actors.
+// node drives one core, as the hub does in package actors.
 type node struct {
 	*world
 	member, twin int
@@ -25,12 +26,26 @@ type node struct {
 	downUntil    time.Duration
 	pausedUntil  time.Duration
 
-	*process // never nil, but without a replica while the node is down
+	*process // never nil, but without a core while the node is down
+}
+
+// core is a member's logic: a replica, or under [Bare] its machines alone.
+type core interface {
+	Tick(now time.Duration)
+	Up(peer int)
+	Down(peer int, cause error)
+	Receive(from int, msgs []message.Message)
+	Request(replica.Request)
+	Tasks() (run, retired []*machine.Task)
+	Done(*machine.Task)
+	Flush() *replica.Commit
+	Deadline() (at time.Duration, ok bool)
 }
 
 // process is what a node loses when it dies.
 type process struct {
-	replica *replica.Replica
+	core    core
+	replica *replica.Replica // the core, unless that is bare
 	store   store.Store
 	origin  time.Duration
 
@@ -64,14 +79,14 @@ func (n *node) later(at time.Duration, do func()) {
 	})
 }
 
-// input returns the replica, to take an input that the node will then act on.
-func (n *node) input() *replica.Replica {
+// input returns the core, to take an input that the node will then act on.
+func (n *node) input() core {
 	if !n.settling {
 		n.settling = true
-		n.replica.Tick(n.clock())
+		n.core.Tick(n.clock())
 		n.later(max(n.now+n.lag(), n.pausedUntil), n.settle)
 	}
-	return n.replica
+	return n.core
 }
 
 // isOrderly reports whether nodes take no time, and run their machines in turn.
@@ -87,21 +102,27 @@ func (n *node) lag() time.Duration {
 
 func (n *node) settle() {
 	n.settling = false
-	n.replica.Tick(n.clock())
+	n.core.Tick(n.clock())
 	n.runMachines()
 	if n.writing == nil && (len(n.running) == 0 || n.random.oneIn(2)) {
 		n.flush()
 	}
+	if n.replica != nil {
+		n.checkReplica()
+	}
+	if len(n.running) > 0 {
+		n.input()
+	} else if at, ok := n.core.Deadline(); ok && at > n.clock() {
+		n.setAlarm(n.origin + n.inWorldTime(at))
+	}
+}
+
+func (n *node) checkReplica() {
 	if err := n.replica.Err(); err != nil {
 		n.check.fail(NoFailure, "node %d stopped: %v", n.member, err)
 	}
 	if n.settles++; n.correct && n.settles%settlesPerCheck == 0 {
 		n.check.state(n.member, n.replica.Status())
-	}
-	if len(n.running) > 0 {
-		n.input()
-	} else if at, ok := n.replica.Deadline(); ok && at > n.clock() {
-		n.setAlarm(n.origin + n.inWorldTime(at))
 	}
 }
 
@@ -122,7 +143,7 @@ func (n *node) setAlarm(at time.Duration) {
 // sometimes leaves a few for after the next inputs.
 func (n *node) runMachines() {
 	for {
-		tasks, _ := n.replica.Tasks()
+		tasks, _ := n.core.Tasks()
 		n.running = append(n.running, tasks...)
 		count := len(n.running)
 		if count == 0 || !n.isOrderly() && n.random.oneIn(n.distraction) {
@@ -135,7 +156,7 @@ func (n *node) runMachines() {
 		for _, task := range n.running[:count] {
 			task.Run()
 			n.observe(task)
-			n.replica.Done(task)
+			n.core.Done(task)
 		}
 		n.running = slices.Delete(n.running, 0, count)
 	}
@@ -165,7 +186,7 @@ func (n *node) observe(t *machine.Task) {
 
 // flush starts on the next commit. A node with a disk goes on while it is written.
 func (n *node) flush() {
-	c := n.replica.Flush()
+	c := n.core.Flush()
 	switch {
 	case c == nil:
 	case c.Write && n.disk != nil:
@@ -207,15 +228,21 @@ func (n *node) carryOut(c *replica.Commit) {
 		s.Notify()
 	}
 	if blocks := c.Group.Blocks; len(blocks) > 0 {
-		n.later(n.now+n.lag(), func() { n.input().Applied(blocks[len(blocks)-1].Height) })
+		n.later(n.now+n.lag(), func() {
+			n.input()
+			n.replica.Applied(blocks[len(blocks)-1].Height)
+		})
 	}
 	n.record(c)
 }
 
-// takeInputs gives the replica what clients have brought.
+// takeInputs gives the core what clients have brought.
 func (n *node) takeInputs() {
-	if n.replica == nil {
+	if n.core == nil {
 		return
+	}
+	if n.Protocol != Log && len(n.waiting) > 0 {
+		n.waiting = n.waiting[len(n.waiting)-1:] // a client may have second thoughts while its node is down
 	}
 	for _, in := range n.waiting {
 		values := in.Values
@@ -223,10 +250,10 @@ func (n *node) takeInputs() {
 			values = contradict(n.Protocol, values)
 		}
 		n.notef(n.member, "is given %s", quoted(values))
-		switch n.Protocol {
-		case Log:
+		switch {
+		case n.Protocol == Log:
 			n.submit(values)
-		case Binary:
+		case n.Protocol.isBinary():
 			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Bit: instance.Bit(values[0][0] - '0')})
 		default:
 			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Value: []byte(values[0])})
@@ -251,13 +278,14 @@ func (n *node) submit(txs []string) {
 		n.check.accepted(n.member, txs)
 		s.Notify = func() { n.check.receipts(n.member, txs, s.Positions) }
 	}
-	n.input().Submit(s)
+	n.input()
+	n.replica.Submit(s)
 }
 
 // contradict returns what the second twin proposes.
 func contradict(p Protocol, values []string) (others []string) {
 	for _, v := range values {
-		if p == Binary {
+		if p.isBinary() {
 			others = append(others, string(v[0]^1))
 		} else {
 			others = append(others, v+"'")

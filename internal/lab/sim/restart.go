@@ -49,7 +49,7 @@ func (n *node) start() {
 		n.store, err = store.Open("data", opts)
 	}
 	if err == nil {
-		n.replica, err = replica.New(cfg, n.store)
+		err = n.startCore(cfg)
 	}
 	if err != nil {
 		n.check.fail(NoFailure, "node %d does not start: %v", n.member, err)
@@ -63,6 +63,16 @@ func (n *node) start() {
 	for peer := range n.Members {
 		n.net.dial(n.member, peer)
 	}
+}
+
+func (n *node) startCore(cfg replica.Config) (err error) {
+	if n.Bare != nil {
+		votes, _ := n.store.Recovered()
+		n.core = newBareCore(n.Scenario, cfg, votes)
+	} else if n.replica, err = replica.New(cfg, n.store); err == nil {
+		n.core = n.replica
+	}
+	return err
 }
 
 // die ends the node's process, perhaps in the middle of a write, and plans the next.

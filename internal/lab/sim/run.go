@@ -87,12 +87,11 @@ type world struct {
 // Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
 // the context ends first, the outcome means nothing.
 func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
-	w := &world{Scenario: s, random: newRandom(s.Seed, runStream), recorder: recorder}
-	w.check = newChecker(s, &w.now)
+	w := newWorld(s, recorder)
 	w.play(ctx)
 
 	outcome := Outcome{Violation: w.check.violation, Counts: w.counts}
-	outcome.Blocks, outcome.HighestRound = len(w.check.log.blocks), w.check.highestRound
+	outcome.Blocks, outcome.HighestRound = len(w.check.log.lastCommitted), w.check.highestRound
 	if v := outcome.Violation; v != nil {
 		summary, _, _ := strings.Cut(v.Detail, "\n")
 		w.notef(wholeCluster, "VIOLATION of %s: %s", v.Property, summary)
@@ -106,6 +105,12 @@ func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
 		}
 	}
 	return outcome
+}
+
+func newWorld(s *Scenario, recorder Recorder) *world {
+	w := &world{Scenario: s, random: newRandom(s.Seed, runStream), recorder: recorder}
+	w.check = newChecker(s, &w.now)
+	return w
 }
 
 func (w *world) play(ctx context.Context) {
@@ -126,7 +131,7 @@ func (w *world) play(ctx context.Context) {
 	case w.isRestless():
 	case len(w.events) > 0:
 		w.check.fail(Rest, "the cluster goes on with nothing to do%s", w.describeNodes())
-	default:
+	case w.Bare == nil:
 		w.eachCorrect(func(n *node) { w.check.atRest(n.member, n.replica.Status()) })
 	}
 }
@@ -178,7 +183,7 @@ func (w *world) isRestless() bool {
 
 func (w *world) eachCorrect(visit func(*node)) {
 	for k, nodes := range w.nodes {
-		if w.isCorrect(k) && nodes[0].replica != nil {
+		if w.isCorrect(k) && nodes[0].core != nil {
 			visit(nodes[0])
 		}
 	}

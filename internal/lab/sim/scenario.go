@@ -23,18 +23,20 @@ const (
 	Quorum Protocol = "quorum" // one value, by reduction.Quorum
 	First  Protocol = "first"  // one value, by reduction.First
 	Log    Protocol = "log"
+	// These run only [Bare].
+	All Protocol = "all" // many values, by reduction.All
+	RB  Protocol = "rb"  // a reliable broadcast by each member
+	BV  Protocol = "bv"  // one BV-broadcast
 )
+
+func (p Protocol) isBinary() bool { return p == Binary || p == BV }
 
 // slot is where a protocol other than the log runs.
 func (p Protocol) slot() message.Slot {
-	switch p {
-	case Binary:
-		return message.Slot{Lane: message.LaneBit, Number: 1}
-	case Quorum:
-		return message.Slot{Lane: message.LaneQuorum, Number: 1}
-	default:
-		return message.Slot{Lane: message.LaneFirst, Number: 1}
+	lanes := map[Protocol]message.Lane{
+		Binary: message.LaneBit, Quorum: message.LaneQuorum, All: message.LaneQuorum, First: message.LaneFirst, RB: message.LaneRB, BV: message.LaneBV,
 	}
+	return message.Slot{Lane: lanes[p], Number: 1}
 }
 
 // Schedule is how messages are delayed, and how a node orders its machines.
@@ -60,6 +62,7 @@ type Scenario struct {
 	// Members has each member's behaviour.
 	Members []faulty.Behavior
 	Attack  Attack // or none
+	Bare    *Bare  // or nil
 	// Safe runs the algorithm of the paper's Figure 1 in place of Psync.
 	Safe bool
 
