@@ -13,8 +13,8 @@ type mutant struct {
 	harmless bool
 }
 
-// edit replaces the one occurrence of some text in a file of the module.
-type edit struct{ file, old, new string }
+// edit replaces the one occurrence of some text in the product, whichever file has it.
+type edit struct{ old, new string }
 
 var (
 	binaryOf4 = Options{Protocol: Binary, Schedule: Adversarial, N: 4}
@@ -23,82 +23,82 @@ var (
 
 var mutants = []mutant{
 	{name: "echo-quorum-2t+1", options: Options{Protocol: Quorum, N: 5}, seeds: 2000, edits: []edit{
-		{"instance/group.go", "return (g.N+g.T())/2 + 1", "return 2*g.T() + 1"},
+		{"return (g.N+g.T())/2 + 1", "return 2*g.T() + 1"},
 	}},
 	{name: "delivery-on-t+1-readies", options: Options{Protocol: First, Schedule: Adversarial, N: 4}, seeds: 2000, edits: []edit{
-		{"instance/rb.go", ".Len() >= g.MostlyCorrect()", ".Len() >= g.OneCorrect()"},
-		{"instance/rb.go", " || r.readies.of(d).Len() >= g.OneCorrect())", ")"},
+		{".Len() >= g.MostlyCorrect()", ".Len() >= g.OneCorrect()"},
+		{" || r.readies.of(d).Len() >= g.OneCorrect())", ")"},
 	}},
 	{name: "one-holder-asked", seeds: 2000, edits: []edit{
-		{"instance/rb.go", "r.wait(fetchRetry, out)", "r.mayFetch = false"},
+		{"r.wait(fetchRetry, out)", "r.mayFetch = false"},
 	}},
 	{name: "sender-counted-twice", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/bv.go", "b.senders[v].Add(from)", "if !b.senders[v].Add(from) { b.senders[v].Add(from + MaxMembers/2) }"},
+		{"b.senders[v].Add(from)", "if !b.senders[v].Add(from) { b.senders[v].Add(from + MaxMembers/2) }"},
 	}},
 	{name: "aux-outside-bin-values", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/round.go", "if values&^r.binValues != 0 {", "if false {"},
+		{"if values&^r.binValues != 0 {", "if false {"},
 	}},
 	{name: "parity-ignored", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/binary.go", "if v == parity && b.decidedIn == 0 {", "if b.decidedIn == 0 {"},
+		{"if v == parity && b.decidedIn == 0 {", "if b.decidedIn == 0 {"},
 	}},
 	{name: "silent-once-decided", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/binary.go", "b.waiting = forDissent", "b.waiting = halted"},
+		{"b.waiting = forDissent", "b.waiting = halted"},
 	}},
 	{name: "no-echo-after-halt", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/binary.go", "b.decidedIn == b.current-2:", "b.decidedIn == b.current-2: out.Reached = -1"},
-		{"internal/node/replica/slot.go", "type member struct {", "type member struct { halted bool"},
-		{"internal/node/replica/route.go", "r.finishRun(c)", `r.finishRun(c)
+		{"b.decidedIn == b.current-2:", "b.decidedIn == b.current-2: out.Reached = -1"},
+		{"type member struct {", "type member struct { halted bool"},
+		{"r.finishRun(c)", `r.finishRun(c)
 			if out.Reached < 0 { s.instances[k].halted, out.Reached = true, 0 }
 			if t.Role == machine.BV && s.instances[k].halted { return }`},
 	}},
 	{name: "no-coordinator", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/binary.go", "b.coordinate(r, out)", ""},
+		{"b.coordinate(r, out)", ""},
 	}},
 	{name: "no-timeout-growth", options: binaryOf4, seeds: 1000, edits: []edit{
-		{"instance/timeouts.go", "return steps * steps * timeoutUnit", "return min(steps, 1) * timeoutUnit"},
+		{"return steps * steps * timeoutUnit", "return min(steps, 1) * timeoutUnit"},
 	}},
 	{name: "no-valid-check", seeds: 1000, edits: []edit{
-		{"internal/node/replica/judge.go", "(valid == nil || valid(data))", "true"},
+		{"(valid == nil || valid(data))", "true"},
 	}},
 	{name: "first-rule-for-quorum", seeds: 2000, edits: []edit{
-		{"internal/node/replica/slot.go", "reduction.New(r.group, reduction.Quorum)", "reduction.New(r.group, reduction.First)"},
+		{"reduction.New(r.group, reduction.Quorum)", "reduction.New(r.group, reduction.First)"},
 	}},
 	{name: "retiring-too-early", options: logOf4, seeds: 1000, edits: []edit{
-		{"internal/node/replica/log.go", "min(r.log.stable, r.slowestLinked())", "r.height()"},
+		{"min(r.log.stable, r.slowestLinked())", "r.height()"},
 	}},
 	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
-		{"internal/node/replica/wanted.go", "vouchers.Len() >= r.group.OneCorrect()", "true"},
+		{"vouchers.Len() >= r.group.OneCorrect()", "true"},
 	}},
 	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
-		{"internal/node/replica/peer.go", "oldLimit := p.height + 2*r.w", "oldLimit := height + 2*r.w"},
+		{"oldLimit := p.height + 2*r.w", "oldLimit := height + 2*r.w"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
-		{"internal/node/replica/peer.go", "r.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
+		{"r.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
 	}},
 	{name: "no-round-window", options: Options{Behavior: faulty.Flood, N: 4}, seeds: 100, edits: []edit{
-		{"internal/node/replica/inbox.go", "m.Round > s.reach[r.group.Self]+RoundWindow", "false"},
+		{"m.Round > s.reach[r.group.Self]+RoundWindow", "false"},
 	}},
 	{name: "aux-forgotten-in-a-crash", seeds: 1000, edits: []edit{
-		{"instance/binary.go", "{ b.Receive(b.group.Self, vote, out) }", "{}"},
+		{"Binary) Recall(vote Vote, out *Output) { b.Receive(b.group.Self, vote, out) }", "Binary) Recall(Vote, *Output) {}"},
 	}},
 	{name: "no-proposal-below-the-last-journalled", options: Options{Protocol: Log, N: 2}, seeds: 10_000, edits: []edit{
-		{"internal/node/replica/propose.go", "h > r.log.proposed", "h > max(r.log.proposed, r.log.inherited)"},
+		{"h > r.log.proposed", "h > max(r.log.proposed, r.log.inherited)"},
 	}},
 	{name: "no-fence-after-disk-loss", options: logOf4, seeds: 1000, edits: []edit{
-		{"internal/node/replica/resume.go", "r.marks.Fence = store.FenceUnknown", ""},
+		{"r.marks.Fence = store.FenceUnknown", ""},
 	}},
 	{name: "batch-out-of-turn", options: logOf4, seeds: 1000, edits: []edit{
-		{"internal/node/chain/state.go", " && b.First == s.next[k]", ""},
+		{" && b.First == s.next[k]", ""},
 	}},
 	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 5000, edits: []edit{
-		{"internal/node/chain/state.go", "s.keys.remember(b.header, b.keys)", "_ = b"},
+		{"s.keys.remember(b.header, b.keys)", "_ = b"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.
 	{name: "tight-windows", harmless: true, seeds: 5000, edits: []edit{
-		{"internal/node/replica/limits.go", "RoundWindow = 8", "RoundWindow = 1"},
-		{"internal/node/replica/limits.go", "VouchWindow = 512", "VouchWindow = 3"},
-		{"internal/node/replica/limits.go", "MaxUnappliedBlocks = 512", "MaxUnappliedBlocks = 8"},
-		{"internal/node/replica/wanted.go", "r.catchUp.buffered < maxFetchedBytes", "r.catchUp.buffered < 1"},
+		{"RoundWindow = 8", "RoundWindow = 1"},
+		{"VouchWindow = 512", "VouchWindow = 3"},
+		{"MaxUnappliedBlocks = 512", "MaxUnappliedBlocks = 8"},
+		{"r.catchUp.buffered < maxFetchedBytes", "r.catchUp.buffered < 1"},
 	}},
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/json"
 	"flag"
 	"fmt"
@@ -17,31 +18,49 @@ var (
 	planted = flag.String("planted", "", "the mutant that this binary was built with")
 )
 
-// apply returns the edited files, by their absolute paths.
-func (m mutant) apply(t *testing.T) map[string]string {
-	files := make(map[string]string)
-	for _, e := range m.edits {
-		path, err := filepath.Abs(filepath.Join("..", "..", "..", e.file))
+// productSources returns, by path, the product's files that are compiled into the simulator.
+func productSources(t *testing.T) map[string]string {
+	const format = `{{if and .Module .Module.Main}}{{range .GoFiles}}{{$.Dir}}/{{.}}{{"\n"}}{{end}}{{end}}`
+	paths, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", format, "../../node/replica").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	sources := make(map[string]string)
+	for path := range strings.Lines(string(paths)) {
+		path = filepath.Clean(strings.TrimSpace(path))
+		source, err := os.ReadFile(path)
 		if err != nil {
 			t.Fatal(err)
 		}
-		if files[path] == "" {
-			source, err := os.ReadFile(path)
-			if err != nil {
-				t.Fatal(err)
-			}
-			files[path] = string(source)
-		}
-		if count := strings.Count(files[path], e.old); count != 1 {
-			t.Errorf("%s: %s holds %q %d times, not once: bring bugs_test.go up to date", m.name, e.file, e.old, count)
-		}
-		files[path] = strings.Replace(files[path], e.old, e.new, 1)
+		sources[path] = string(source)
 	}
-	return files
+	return sources
+}
+
+// proof is what each edited file prints at start-up, so that a build that has missed one shows.
+const proof = "an edit is planted\n"
+
+// apply returns the edited files.
+func (m mutant) apply(sources map[string]string) (map[string]string, error) {
+	edited := make(map[string]string)
+	for _, e := range m.edits {
+		count := 0
+		for path, source := range sources {
+			if found := strings.Count(source, e.old); found > 0 {
+				count += found
+				source = cmp.Or(edited[path], fmt.Sprintf("%s\nfunc init() { print(%q) }\n", source, proof))
+				edited[path] = strings.Replace(source, e.old, e.new, 1)
+			}
+		}
+		if count != 1 {
+			return nil, fmt.Errorf("%s: the product holds %q %d times, not once: bring bugs_test.go up to date", m.name, e.old, count)
+		}
+	}
+	return edited, nil
 }
 
 // overlay writes the file for the go command's -overlay flag.
-func (m mutant) overlay(t *testing.T) string {
+func overlay(t *testing.T, edited map[string]string) string {
 	dir := t.TempDir()
 	write := func(name string, content []byte) string {
 		path := filepath.Join(dir, name)
@@ -51,7 +70,7 @@ func (m mutant) overlay(t *testing.T) string {
 		return path
 	}
 	replace := make(map[string]string)
-	for path, source := range m.apply(t) {
+	for path, source := range edited {
 		replace[path] = write(fmt.Sprintf("%d.go", len(replace)), []byte(source))
 	}
 	description, err := json.Marshal(struct{ Replace map[string]string }{replace})
@@ -62,8 +81,16 @@ func (m mutant) overlay(t *testing.T) string {
 }
 
 func TestPlantedBugsStillApply(t *testing.T) {
+	sources := productSources(t)
 	for _, m := range mutants {
-		m.apply(t)
+		if _, err := m.apply(sources); err != nil {
+			t.Error(err)
+		}
+	}
+	for _, old := range []string{"text that is gone", "return nil"} {
+		if _, err := (mutant{edits: []edit{{old: old}}}).apply(sources); err == nil {
+			t.Errorf("an edit of %q applies", old)
+		}
 	}
 }
 
@@ -75,15 +102,21 @@ func TestPlantedBugs(t *testing.T) {
 	if !*plant {
 		t.Skip("takes minutes: run it with -plant")
 	}
+	sources := productSources(t)
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
-			cmd := exec.CommandContext(t.Context(), "go", "test", "-overlay", m.overlay(t), "-vet=off", "-count=1",
-				"-run", "^TestPlantedBugs$", "-planted", m.name)
-			out, err := cmd.CombinedOutput()
+			t.Parallel()
+			edited, err := m.apply(sources)
 			if err != nil {
-				t.Fatalf("%v\n%s", err, out)
+				t.Fatal(err)
 			}
-			verdict, _, _ := strings.Cut(string(out), "\n")
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay(t, edited), "-vet=off", "-count=1",
+				"-run", "^TestPlantedBugs$", "-planted", m.name).CombinedOutput()
+			rest, isPlanted := strings.CutPrefix(string(out), strings.Repeat(proof, len(edited)))
+			if err != nil || !isPlanted {
+				t.Fatalf("planted: %t; %v\n%s", isPlanted, err, out)
+			}
+			verdict, _, _ := strings.Cut(rest, "\n")
 			t.Log(verdict)
 		})
 	}
