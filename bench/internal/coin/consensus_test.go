@@ -12,23 +12,31 @@ import (
 )
 
 // withCoins runs the baseline against the liars and the schedules that Psync is tested with.
-// The liars' shares are those of another coin.
-func withCoins(s *sim.Scenario, coins, others []coin.Coin) *sim.Scenario {
+// In half of the runs the liars' shares are false.
+func withCoins(s *sim.Scenario, coins []coin.Coin) *sim.Scenario {
 	s.Attack, s.Outages = "", nil
 	s.Bare = &sim.Bare{Rival: func(g instance.Group) machine.Consensus {
 		if s.Members[g.Self] != faulty.Correct && s.Seed%2 == 0 {
-			return coin.New(g, others[g.Self], s.Seed%3)
+			return coin.New(g, forged{coins[g.Self]}, s.Seed%3)
 		}
 		return coin.New(g, coins[g.Self], s.Seed%3)
 	}}
 	return s
 }
 
+type forged struct{ coin.Coin }
+
+func (f forged) Reveal(toss coin.Toss) coin.Share {
+	share := f.Coin.Reveal(toss)
+	share.Data = share.Data[:1]
+	return share
+}
+
 func TestBBCAgreementValidityAndTermination(t *testing.T) {
 	for n := 1; n <= 13; n++ {
-		coins, others := coin.Memoize(coin.Deal(n, fmt.Append(nil, n))), coin.Memoize(coin.Deal(n, nil))
+		coins := coin.Memoize(coin.Deal(n, fmt.Append(nil, n)))
 		for seed := range uint64(60) {
-			s := withCoins(sim.Options{Protocol: sim.Binary, N: n}.Scenario(seed), coins, others)
+			s := withCoins(sim.Options{Protocol: sim.Binary, N: n}.Scenario(seed), coins)
 			if v := sim.Run(t.Context(), s, nil).Violation; v != nil {
 				t.Fatalf("%v, seed %d: %v", s, seed, v)
 			}
@@ -52,7 +60,7 @@ func TestCoinThatIsNotCommonBreaksAgreement(t *testing.T) {
 		coins[i] = private{coins[i], i}
 	}
 	for seed := range uint64(2000) {
-		s := withCoins(sim.Options{Protocol: sim.Binary, N: 4}.Scenario(seed), coins, coins)
+		s := withCoins(sim.Options{Protocol: sim.Binary, N: 4}.Scenario(seed), coins)
 		if v := sim.Run(t.Context(), s, nil).Violation; v != nil && v.Property == sim.Agreement {
 			return
 		}

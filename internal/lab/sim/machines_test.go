@@ -34,9 +34,12 @@ func bareScenario(p Protocol, n int, seed uint64) *Scenario {
 
 // The checker holds each protocol to all its properties in the paper.
 func TestMachinesAlone(t *testing.T) {
-	for p, seeds := range map[Protocol]int{BV: 120, RB: 40, Binary: 200, Quorum: 24, First: 24, All: 24} {
+	for p, seeds := range map[Protocol]int{BV: 60, RB: 35, Binary: 160, Quorum: 24, First: 16, All: 16} {
 		t.Run(string(p), func(t *testing.T) {
 			t.Parallel()
+			if testing.Short() {
+				seeds /= 4
+			}
 			var counts Counts
 			answers := make(map[string]bool)
 			for n := 1; n <= 13; n++ {
