@@ -8,17 +8,33 @@ import (
 
 const module = "github.com/dbft/dbft"
 
-// toolModules are for the command and the benchmarks alone.
-var toolModules = regexp.MustCompile(`spf13/cobra|gonum\.org/v1/plot|cloudflare/circl`)
+var (
+	// toolModules are for the command and the benchmarks alone.
+	toolModules = regexp.MustCompile(`spf13/cobra|gonum\.org/v1/plot|cloudflare/circl`)
+	// socketsAndActors are for the replica's drivers.
+	socketsAndActors = regexp.MustCompile(`(?m)quic-go|protoactor|^net$`)
+)
 
-func TestTheLibraryLinksNoneOfTheCommandsModules(t *testing.T) {
-	for pkg, want := range map[string]bool{"": false, "/client": false, "/metrics": false, "/cmd/cluster": true} {
-		imports, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+pkg).CombinedOutput()
+// The linter sees direct imports; this test sees all that they bring along.
+func TestWhatPackagesLink(t *testing.T) {
+	for _, c := range []struct {
+		pkg     string
+		imports *regexp.Regexp
+		linked  bool
+	}{
+		{"", toolModules, false},
+		{"/client", toolModules, false},
+		{"/metrics", toolModules, false},
+		{"/cmd/cluster", toolModules, true},
+		{"/internal/node/replica", socketsAndActors, false},
+		{"/actors", socketsAndActors, true},
+	} {
+		deps, err := exec.CommandContext(t.Context(), "go", "list", "-deps", module+c.pkg).CombinedOutput()
 		if err != nil {
-			t.Fatalf("%v: %s", err, imports)
+			t.Fatalf("%v: %s", err, deps)
 		}
-		if found := toolModules.FindAllString(string(imports), 3); (len(found) > 0) != want {
-			t.Errorf("%s links %q", module+pkg, found)
+		if found := c.imports.FindAllString(string(deps), 3); (len(found) > 0) != c.linked {
+			t.Errorf("of %v, %s links %q", c.imports, module+c.pkg, found)
 		}
 	}
 }
