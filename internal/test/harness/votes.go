@@ -40,7 +40,7 @@ func (v *Votes) Add(vote Vote) error {
 	switch {
 	case voted && earlier != vote:
 		return fmt.Errorf("the vote %+v conflicts with %+v", vote, earlier)
-	case vote.Slot.Number <= v.lost:
+	case v.lost > 0 && vote.Slot.Number <= v.lost:
 		return fmt.Errorf("%+v: the node voted up to height %d before it lost its data", vote, v.lost)
 	case voted:
 		v.repeated++

@@ -1,4 +1,4 @@
-package netnstest
+package test
 
 import (
 	"fmt"
@@ -10,16 +10,10 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/dbft/dbft/internal/test/testnode"
 )
-
-var must = testnode.Must
 
 // The main thread stands for the process, so it must never enter a namespace.
 func init() { runtime.LockOSThread() }
-
-func TestMain(m *testing.M) { testnode.Main(m) }
 
 // namespace is a thread with a network of its own, which its children inherit.
 type namespace struct {

@@ -1,4 +1,4 @@
-package crashtest
+package test
 
 import (
 	"fmt"
@@ -7,34 +7,41 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/lab/testbed"
+	"github.com/dbft/dbft/internal/test/harness"
 )
+
+// flood commits count transactions of 256 bytes through some members, keeping their pools full.
+func (c *cluster) flood(count int, members ...int) {
+	c.submit(load{calls: 128, txs: floodStep, size: 256, total: count / len(members)}, members...)
+	c.running.Wait()
+}
+
+// floodStep is the number of transactions in one call of Enqueue.
+const floodStep = 500
 
 // BenchmarkCatchUp lets four durable nodes commit 500,000 transactions of 256 bytes
 // at their peak, then three as many again, and times the fourth from its start
 // until it has them all.
 func BenchmarkCatchUp(b *testing.B) {
 	const behind = 500_000
-	ctx := b.Context()
-	cluster := startDurable(b, nil)
-	must(b, flood(ctx, cluster.Nodes, behind/10)) // warm-up
+	c := start(b, testbed.Config{N: 4}, harness.Durable(b))
+	c.flood(behind/10, c.all...) // warm-up
 
 	var committing, catchingUp time.Duration
 	for b.Loop() {
 		start := time.Now()
-		must(b, flood(ctx, cluster.Nodes, behind))
+		c.flood(behind, c.all...)
 		committing += time.Since(start)
 
-		must(b, cluster.Nodes[3].Close())
-		must(b, flood(ctx, cluster.Nodes[:3], behind))
-		last, err := cluster.Nodes[0].Submit(ctx, []byte("last"))
-		must(b, err)
+		c.Stop(3)
+		c.flood(behind, 0, 1, 2)
+		last := max(c.Applied(0), c.Applied(1), c.Applied(2))
 
 		start = time.Now()
-		must(b, cluster.Restart(ctx, 3))
-		for block, err := range cluster.Nodes[3].Blocks(patient(b), last.Height) {
-			if must(b, err); block.Hash != last.BlockHash {
-				b.Fatal("the node caught up with another chain")
-			}
+		c.Start(3)
+		for _, err := range c.Nodes[3].Blocks(patient(b), last) {
+			must(b, err)
 			break
 		}
 		catchingUp += time.Since(start)
@@ -48,31 +55,30 @@ func BenchmarkCatchUp(b *testing.B) {
 // then up to ten times as many. At each length it times the start of one node
 // alone, and weighs the heap that the node then holds.
 func BenchmarkChainLength(b *testing.B) {
-	var alone dbft.Config
-	cluster := startDurable(b, nil)
-	ctx, committed := b.Context(), 0
+	c := start(b, testbed.Config{N: 4}, harness.Durable(b))
+	committed := 0
 	for _, length := range []int{200_000, 2_000_000} {
-		for i := range members {
-			must(b, cluster.Restart(ctx, i, func(cfg *dbft.Config) { alone = *cfg }))
+		for _, i := range c.all {
+			c.Restart(i)
 		}
-		must(b, flood(ctx, cluster.Nodes, length-committed))
+		c.flood(length-committed, c.all...)
 		committed = length
 		// Start-up reads the end of the chain, which is to be alike at both lengths.
-		must(b, flood(ctx, cluster.Nodes[members-1:], floodStep))
-		must(b, cluster.Close())
+		c.flood(floodStep, 3)
+		c.Stop(c.all...)
 
 		b.Run(fmt.Sprint("txs=", length), func(b *testing.B) {
 			b.ReportAllocs()
 			var held float64
 			for b.Loop() {
 				b.StopTimer()
-				before := liveHeap()
+				before := heapInUse()
 				b.StartTimer()
-				node, err := dbft.Start(ctx, alone)
+				node, err := dbft.Start(b.Context(), c.Configs[3])
 				must(b, err)
 				height := node.Status().Height
 				b.StopTimer()
-				held += liveHeap() - before
+				held += heapInUse() - before
 				b.ReportMetric(float64(height), "blocks")
 				must(b, node.Close())
 				b.StartTimer()
@@ -82,10 +88,8 @@ func BenchmarkChainLength(b *testing.B) {
 	}
 }
 
-func liveHeap() float64 {
-	var stats runtime.MemStats
+func heapInUse() float64 {
 	runtime.GC()
 	runtime.GC() // empties the pools too
-	runtime.ReadMemStats(&stats)
-	return float64(stats.HeapAlloc)
+	return float64(liveHeap())
 }

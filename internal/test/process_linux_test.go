@@ -1,4 +1,4 @@
-package crashtest
+package test
 
 import (
 	"fmt"
@@ -12,35 +12,35 @@ import (
 // A limit on the size of its files is a full disk for one process alone.
 func TestProcessStopsWhenItsFilesCannotGrow(t *testing.T) {
 	const limit, size = 2 << 20, 100_000
-	c, clients := startProcesses(t)
-	clients.Commit("before", 0)
+	c := startProcesses(t)
+	c.Commit("before", 0)
 	must(t, unix.Prlimit(c.Process(0).Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: limit, Max: limit}, nil))
 	for i := 0; ; i++ {
-		if _, err := clients.Submit(patient(t), 0, fmt.Sprintf("%0*d", size, i), false); err != nil {
+		if _, err := c.Submit(patient(t), 0, fmt.Sprintf("%0*d", size, i), false); err != nil {
 			break
 		} else if i > limit/size {
 			t.Fatal("the node acknowledges more than its disk holds")
 		}
 	}
-	c.AwaitFailure(0, c.DataDir(0), unix.EFBIG.Error())
-	clients.CheckLog(0)
+	c.AwaitFailure(0, c.Dirs[0], unix.EFBIG.Error())
+	c.CheckLogs(c.Dirs[0])
 
-	clients.Commit("meanwhile", 1)
+	c.Commit("meanwhile", 1)
 	c.Start(0)
-	clients.Finish()
+	c.Finish()
 }
 
 // A process that stands still, as in a paused virtual machine, wakes up with dead
 // links and timers that are all overdue.
 func TestPausedProcessCatchesUp(t *testing.T) {
-	c, clients := startProcesses(t)
-	clients.StartLoad(1)
-	clients.Commit("before", c.All()...)
+	c := startProcesses(t)
+	c.StartLoad(1)
+	c.Commit("before", c.All...)
 	must(t, c.Process(3).Signal(unix.SIGSTOP))
-	c.Await(0, "node 3 given up, and far behind", func(s dbft.Status) bool {
+	c.AwaitStatus(0, "node 3 given up, and far behind", func(s dbft.Status) bool {
 		return !s.Members[3].Linked && s.Height > s.Members[3].Height+farBehind
 	})
 	must(t, c.Process(3).Signal(unix.SIGCONT))
-	clients.Commit("after", 3)
-	clients.Finish()
+	c.Commit("after", 3)
+	c.Finish()
 }
