@@ -11,10 +11,11 @@ import (
 
 func TestPrintingRevealsNoKey(t *testing.T) {
 	var key dbft.PrivateKey
-	cluster := startLocal(t, 1, func(_ int, cfg *dbft.Config) { key = cfg.Key })
-	check(t, cluster.Close())
+	cluster, err := dbft.StartLocal(t.Context(), 1, func(_ int, cfg *dbft.Config) { key = cfg.Key })
+	must(t, err)
+	must(t, cluster.Close())
 	secret, err := hex.DecodeString(key.Export())
-	check(t, err)
+	must(t, err)
 	forms := []string{
 		key.Export(), string(secret),
 		strings.Trim(fmt.Sprintf("%d", secret), "[]"), strings.Trim(fmt.Sprintf("%#v", secret), "[]byte{}"),

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func TestBadConfigIsNamed(t *testing.T) {
@@ -30,11 +31,9 @@ func TestBadConfigIsNamed(t *testing.T) {
 }
 
 func TestCloseEndsEveryCall(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4)
+	ctx, cluster := patient(t), harness.Start(t, 4)
 	node := cluster.Nodes[0]
-	for _, other := range cluster.Nodes[1:] {
-		check(t, other.Close())
-	}
+	cluster.Stop(1, 2, 3)
 	errs := make(chan error, 3)
 	go func() { _, err := node.Submit(ctx, []byte("tx")); errs <- err }()
 	go func() { _, err := node.ProposeBit(ctx, 1, true); errs <- err }()
@@ -43,8 +42,8 @@ func TestCloseEndsEveryCall(t *testing.T) {
 			errs <- err
 		}
 	}()
-	awaitStatus(t, node, func(st dbft.Status) bool { return st.PoolTxs == 1 })
-	check(t, errors.Join(node.Close(), node.Close(), node.Err()))
+	cluster.AwaitStatus(0, "node 0 has taken it", func(st dbft.Status) bool { return st.PoolTxs == 1 })
+	must(t, errors.Join(node.Close(), node.Close(), node.Err()))
 	for range cap(errs) {
 		if err := <-errs; !errors.Is(err, dbft.ErrClosed) {
 			t.Errorf("got %v, want ErrClosed", err)
@@ -53,11 +52,11 @@ func TestCloseEndsEveryCall(t *testing.T) {
 }
 
 func TestApplicationsErrorStopsTheNode(t *testing.T) {
-	broken := errors.New("broken")
-	node := startLocal(t, 1, func(_ int, cfg *dbft.Config) {
-		cfg.App = &app{apply: func(*dbft.Block) error { return broken }}
+	broken := harness.ErrPlanted
+	node := harness.Start(t, 1, func(_ int, cfg *dbft.Config) {
+		cfg.App = harness.App{Do: func(*dbft.Block) error { return broken }}
 	}).Nodes[0]
-	_, err := node.Submit(testContext(t), []byte("tx"))
+	_, err := node.Submit(patient(t), []byte("tx"))
 	<-node.Done()
 	if !errors.Is(err, broken) || !errors.Is(node.Err(), broken) || !errors.Is(node.Close(), broken) {
 		t.Errorf("Submit: %v; Err: %v", err, node.Err())
@@ -65,47 +64,50 @@ func TestApplicationsErrorStopsTheNode(t *testing.T) {
 }
 
 func TestRestartedApplicationGetsEachLaterBlockOnce(t *testing.T) {
-	cluster := startLocal(t, 4, durable(t))
+	cluster := harness.Start(t, 4, harness.Durable(t))
 	for _, tx := range numbered("before", 5) {
-		commit(t, cluster.Nodes[0], tx)
+		cluster.CommitAll(0, tx)
 	}
-	check(t, cluster.Nodes[0].Close())
+	cluster.Stop(0)
 	for _, tx := range numbered("meanwhile", 40) {
-		commit(t, cluster.Nodes[1], tx)
+		cluster.CommitAll(1, tx)
 	}
-	a := &app{from: 2}
-	check(t, cluster.Restart(t.Context(), 0, func(cfg *dbft.Config) { cfg.App = a }))
-	last := commit(t, cluster.Nodes[0], dbft.Tx{Data: []byte("after")})[0].Height
-	checkNoFaults(t, cluster.Nodes)
-	check(t, cluster.Close())
-	for i, height := range a.heights {
-		if height != uint64(i)+3 {
-			t.Fatalf("applied %v", a.heights)
-		}
-	}
-	if uint64(len(a.heights))+2 < last {
-		t.Errorf("applied %v, and the receipt is for %d", a.heights, last)
+	var applied []int
+	cluster.Restart(0, func(cfg *dbft.Config) {
+		cfg.App = harness.App{From: 2, Do: func(b *dbft.Block) error { applied = append(applied, int(b.Height)); return nil }}
+	})
+	last := int(cluster.Commit(0, "after").Height)
+	if cluster.Stop(0); !slices.Equal(applied, harness.Range(3, max(last+1, 3+len(applied)))) {
+		t.Errorf("applied %v, and the receipt is for %d", applied, last)
 	}
 }
 
 func TestMemberThatLostItsDataMustRejoin(t *testing.T) {
-	dirs := make([]string, 4)
-	cluster := startLocal(t, 4, func(i int, cfg *dbft.Config) {
-		dirs[i] = t.TempDir()
-		cfg.Dir, cfg.Existing = dirs[i], true
-		check(t, dbft.CreateData(*cfg))
+	cluster := harness.Start(t, 4, harness.Durable(t), func(_ int, cfg *dbft.Config) {
+		cfg.Existing = true
+		must(t, dbft.CreateData(*cfg))
 	})
-	commit(t, cluster.Nodes[3], numbered("before", 10)...)
-	check(t, errors.Join(cluster.Nodes[3].Close(), os.RemoveAll(dirs[3])))
-	if err := cluster.Restart(t.Context(), 3); !errors.Is(err, dbft.ErrNoData) {
+	cluster.CommitAll(3, numbered("before", 10)...)
+	cluster.Stop(3)
+	must(t, os.RemoveAll(cluster.Configs[3].Dir))
+	if _, err := dbft.Start(t.Context(), cluster.Configs[3]); !errors.Is(err, dbft.ErrNoData) {
 		t.Fatalf("got %v, want ErrNoData", err)
 	}
-	check(t, cluster.Restart(t.Context(), 3, func(cfg *dbft.Config) { cfg.Rejoin = true }))
-	if r := commit(t, cluster.Nodes[3], dbft.Tx{Data: []byte("after")})[0]; r.Height <= 2*dbft.DefaultPipeline {
+	cluster.Restart(3, func(cfg *dbft.Config) { cfg.Rejoin = true })
+	if r := cluster.Commit(3, "after"); r.Height <= 2*dbft.DefaultPipeline {
 		t.Errorf("it proposed at height %d, where it may have voted before", r.Height)
 	}
-	if log, _ := readLog(t, cluster.Nodes[3], 11); len(log) != 11 || log[10] != "after" {
+	if log := cluster.Log(3, 11).Txs(); len(log) != 11 || log[10] != "after" {
 		t.Errorf("log is %q", log)
 	}
-	checkNoFaults(t, cluster.Nodes)
+}
+
+func TestLocalRestartsANodeWithoutAFolderByRejoining(t *testing.T) {
+	cluster, err := dbft.StartLocal(t.Context(), 4)
+	must(t, err)
+	defer cluster.Close()
+	must(t, cluster.Restart(t.Context(), 3))
+	if r, err := cluster.Nodes[3].Submit(patient(t), []byte("tx")); err != nil || r.Height <= dbft.DefaultPipeline {
+		t.Errorf("got %+v, %v; want a height above those where it may have voted", r, err)
+	}
 }

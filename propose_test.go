@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func allEqual[T comparable](values []T, want T) bool {
@@ -13,9 +14,9 @@ func allEqual[T comparable](values []T, want T) bool {
 }
 
 func TestProposeDecidesTheCommonValue(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4)
+	ctx, cluster := patient(t), harness.Start(t, 4)
 	for slot := range uint64(20) {
-		got := atEach(t, cluster.Nodes, func(i int, node *dbft.Node) (string, error) {
+		got := harness.AtOnce(t, cluster.Nodes, func(i int, node *dbft.Node) (string, error) {
 			v, err := node.Propose(ctx, slot, []byte{"wvvv"[i]})
 			return string(v), err
 		})
@@ -23,69 +24,66 @@ func TestProposeDecidesTheCommonValue(t *testing.T) {
 			t.Fatalf("slot %d: %q", slot, got)
 		}
 	}
-	checkNoFaults(t, cluster.Nodes)
 }
 
 func TestLatecomerLearnsTheDecision(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4)
-	early := atEach(t, cluster.Nodes[1:], func(i int, node *dbft.Node) (string, error) {
+	ctx, cluster := patient(t), harness.Start(t, 4)
+	early := harness.AtOnce(t, cluster.Nodes[1:], func(i int, node *dbft.Node) (string, error) {
 		v, err := node.ProposeFirst(ctx, 7, []byte{"abc"[i]})
 		return string(v), err
 	})
 	for range 2 {
 		late, err := cluster.Nodes[0].ProposeFirst(ctx, 7, []byte("late"))
-		if check(t, err); !allEqual(early, string(late)) {
+		if must(t, err); !allEqual(early, string(late)) {
 			t.Fatalf("the others decided %q, the latecomer %q", early, late)
 		}
 	}
 }
 
 func TestDecisionsSurviveARestartOfAll(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4, durable(t))
+	ctx, cluster := patient(t), harness.Start(t, 4, harness.Durable(t))
 	propose := func(value string, bit bool) {
-		values := atEach(t, cluster.Nodes, func(_ int, node *dbft.Node) (string, error) {
+		values := harness.AtOnce(t, cluster.Nodes, func(_ int, node *dbft.Node) (string, error) {
 			v, err := node.Propose(ctx, 1, []byte(value))
 			return string(v), err
 		})
-		bits := atEach(t, cluster.Nodes, func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, 1, bit) })
+		bits := harness.AtOnce(t, cluster.Nodes, func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, 1, bit) })
 		if !allEqual(values, "first") || !allEqual(bits, false) {
 			t.Fatalf("decided %q and %v", values, bits)
 		}
 	}
 	propose("first", false)
-	check(t, cluster.Close())
-	for i := range cluster.Nodes {
-		check(t, cluster.Restart(ctx, i))
-	}
+	cluster.Stop(0, 1, 2, 3)
+	cluster.Start(0, 1, 2, 3)
 	propose("second", true)
-	checkNoFaults(t, cluster.Nodes)
 }
 
 func TestInvalidValueIsNeverDecided(t *testing.T) {
-	ctx := testContext(t)
-	cluster := startLocal(t, 4, func(i int, cfg *dbft.Config) {
-		cfg.ValidValue = func(v []byte) bool { return i == 0 || string(v) != "x" } // node 0 is faulty
+	ctx := patient(t)
+	cluster := harness.Start(t, 4, func(i int, cfg *dbft.Config) {
+		cfg.ValidValue = func(v []byte) bool { return i == 0 || string(v) != "x" }
 	})
+	cluster.Faulty = 1
 	if _, err := cluster.Nodes[1].Propose(ctx, 1, []byte("x")); !errors.Is(err, dbft.ErrInvalid) {
 		t.Errorf("got %v, want ErrInvalid", err)
 	}
 	go func() { _, _ = cluster.Nodes[0].ProposeFirst(ctx, 1, []byte("x")) }()
-	got := atEach(t, cluster.Nodes[1:], func(i int, node *dbft.Node) (string, error) {
+	got := harness.AtOnce(t, cluster.Nodes[1:], func(i int, node *dbft.Node) (string, error) {
 		v, err := node.ProposeFirst(ctx, 1, []byte{"abc"[i]})
 		return string(v), err
 	})
 	if !allEqual(got, got[0]) || got[0] == "x" {
 		t.Errorf("decided %q", got)
 	}
-	awaitStatus(t, cluster.Nodes[1], func(st dbft.Status) bool { return st.Members[0].Faults["invalid-proposal"] == 1 })
+	cluster.AwaitStatus(1, "node 0 is blamed", func(st dbft.Status) bool { return st.Members[0].Faults["invalid-proposal"] == 1 })
 }
 
 func TestOldSlotsRetire(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4)
+	ctx, cluster := patient(t), harness.Start(t, 4)
 	for slot := range uint64(260) {
-		atEach(t, cluster.Nodes[1:], func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, slot, true) })
+		harness.AtOnce(t, cluster.Nodes[1:], func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, slot, true) })
 	}
-	awaitStatus(t, cluster.Nodes[0], func(st dbft.Status) bool { return st.Ready })
+	cluster.AwaitStatus(0, "node 0 is ready", func(st dbft.Status) bool { return st.Ready })
 	for _, node := range cluster.Nodes[:2] { // one that never had the slot, and one that had
 		if _, err := node.ProposeBit(ctx, 2, false); !errors.Is(err, dbft.ErrSlotRetired) {
 			t.Errorf("got %v, want ErrSlotRetired", err)
@@ -94,9 +92,9 @@ func TestOldSlotsRetire(t *testing.T) {
 }
 
 func TestBroadcastDeliversEachSendersValue(t *testing.T) {
-	ctx, cluster := testContext(t), startLocal(t, 4)
+	ctx, cluster := patient(t), harness.Start(t, 4)
 	for sender := range 4 {
-		got := atEach(t, cluster.Nodes, func(i int, node *dbft.Node) (string, error) {
+		got := harness.AtOnce(t, cluster.Nodes, func(i int, node *dbft.Node) (string, error) {
 			v, err := node.Broadcast(ctx, 1, sender, []byte{"abcd"[i]})
 			return string(v), err
 		})

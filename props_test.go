@@ -10,6 +10,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -32,7 +33,7 @@ func supervised(t *testing.T, cfg dbft.Config) (*actor.RootContext, *actor.PID, 
 			spawned <- ctx.Spawn(dbft.Props(cfg))
 		}
 	}, actor.WithSupervisor(strategy)))
-	t.Cleanup(func() { check(t, system.Root.StopFuture(parent).Wait()) })
+	t.Cleanup(func() { must(t, system.Root.StopFuture(parent).Wait()) })
 	return system.Root, <-spawned, reasons
 }
 
@@ -44,7 +45,7 @@ func ask[Answer, Question any](t *testing.T, root *actor.RootContext, pid *actor
 func await[Answer any](t *testing.T, future *actor.Future) *Answer {
 	t.Helper()
 	answer, err := future.Result()
-	check(t, err)
+	must(t, err)
 	return answer.(*Answer)
 }
 
@@ -80,7 +81,7 @@ func TestActorAnswersEveryMessage(t *testing.T) {
 func TestSupervisorSeesTheFailureAndRestartsFromDisk(t *testing.T) {
 	broken := errors.New("broken")
 	var failed atomic.Bool
-	root, pid, reasons := supervised(t, dbft.Config{Dir: t.TempDir(), App: &app{apply: func(*dbft.Block) error {
+	root, pid, reasons := supervised(t, dbft.Config{Dir: t.TempDir(), App: harness.App{Do: func(*dbft.Block) error {
 		if failed.CompareAndSwap(false, true) {
 			return broken
 		}
@@ -100,7 +101,7 @@ func TestOpenRequestsAreAnsweredWhenTheActorStops(t *testing.T) {
 	submit := root.RequestFuture(pid, &dbft.Submit{Txs: numbered("tx", 1)}, time.Minute)
 	propose := root.RequestFuture(pid, &dbft.Propose{Slot: 3}, time.Minute)
 	get := root.RequestFuture(pid, &dbft.GetBlock{Height: 5}, time.Minute)
-	check(t, root.PoisonFuture(pid).Wait())
+	must(t, root.PoisonFuture(pid).Wait())
 	committed, decided, got := await[dbft.Committed](t, submit), await[dbft.Decided](t, propose), await[dbft.GotBlock](t, get)
 	for _, err := range []error{committed.Err, decided.Err, got.Err} {
 		if !errors.Is(err, dbft.ErrClosed) || decided.Slot != 3 || got.Height != 5 {

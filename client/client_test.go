@@ -38,10 +38,11 @@ func TestFailoverCommitsOnce(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, first)
-			receipts, err := r.client(0).SubmitAll(r.ctx, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("b")})
+			t.Parallel()
+			s := serve(t, first)
+			receipts, err := s.client(0).SubmitAll(s.ctx, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("b")})
 			must(t, err)
-			if log := r.log(); !slices.Equal(log, []string{"a", "a", "b"}) || !r.isTrue("b", receipts[2]) {
+			if log := s.log(); !slices.Equal(log, []string{"a", "a", "b"}) || !s.isTrue("b", receipts[2]) {
 				t.Errorf("log %q, receipts %v", log, receipts)
 			}
 		})
@@ -49,7 +50,7 @@ func TestFailoverCommitsOnce(t *testing.T) {
 }
 
 func TestSubmitAllSplitsWhatOneRequestCannotHold(t *testing.T) {
-	r := newRig(t, honest)
+	s := serve(t, honest)
 	var want []string
 	var txs []dbft.Tx
 	for i := range schema.MaxBulkTxs + 10 {
@@ -59,32 +60,32 @@ func TestSubmitAllSplitsWhatOneRequestCannotHold(t *testing.T) {
 		}
 		want, txs = append(want, tx), append(txs, dbft.Tx{Data: []byte(tx)})
 	}
-	c, err := client.New(client.Config{Nodes: r.nodes, Timeout: time.Minute})
+	c, err := client.New(client.Config{Nodes: s.nodes, Timeout: time.Minute})
 	must(t, err)
 	defer c.Close()
-	receipts, err := c.SubmitAll(r.ctx, txs...)
-	if err != nil || len(receipts) != len(txs) || !slices.Equal(r.log(), want) {
+	receipts, err := c.SubmitAll(s.ctx, txs...)
+	if err != nil || len(receipts) != len(txs) || !slices.Equal(s.log(), want) {
 		t.Errorf("%d receipts, %v, or a wrong log", len(receipts), err)
 	}
 }
 
 func TestRefusalsEndACall(t *testing.T) {
-	r := newRig(t, honest)
-	c := r.client(1)
+	s := serve(t, honest)
+	c := s.client(1)
 	for tx, want := range map[string]error{"invalid": dbft.ErrInvalid, strings.Repeat("x", 1<<20+1): dbft.ErrTooLarge} {
-		if _, err := c.Submit(r.ctx, []byte(tx)); !errors.Is(err, want) {
+		if _, err := c.Submit(s.ctx, []byte(tx)); !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)
 		}
 	}
-	if _, err := c.SubmitAll(r.ctx, dbft.Tx{Data: []byte("a"), Key: "\xff"}); !errors.Is(err, dbft.ErrInvalid) {
+	if _, err := c.SubmitAll(s.ctx, dbft.Tx{Data: []byte("a"), Key: "\xff"}); !errors.Is(err, dbft.ErrInvalid) {
 		t.Errorf("a key that JSON cannot carry: %v", err)
 	}
 
-	for i := range r.nodes {
-		r.nodes[i].Token = "wrong"
+	for i := range s.nodes {
+		s.nodes[i].Token = "wrong"
 	}
-	_, submitErr := r.client(1).Submit(r.ctx, []byte("a"))
-	_, blockErr := r.client(1).Block(r.ctx, 1)
+	_, submitErr := s.client(1).Submit(s.ctx, []byte("a"))
+	_, blockErr := s.client(1).Block(s.ctx, 1)
 	if !errors.Is(submitErr, client.ErrRefused) || !errors.Is(blockErr, client.ErrRefused) {
 		t.Errorf("with a wrong token: %v; %v", submitErr, blockErr)
 	}
@@ -94,7 +95,7 @@ func TestGivingUpSaysWhatTheNodesSaid(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	tries := make(chan struct{}, 1)
-	r := newRig(t, func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
+	s := serve(t, func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 		select {
 		case tries <- struct{}{}:
 		default:
@@ -103,23 +104,19 @@ func TestGivingUpSaysWhatTheNodesSaid(t *testing.T) {
 		w.WriteHeader(http.StatusServiceUnavailable)
 		say(w, schema.Error{Error: "no quorum\x1b[2J"})
 	})
-	r.nodes = r.nodes[:1]
-	_, err := r.client(0).Submit(ctx, []byte("a"))
+	s.nodes = s.nodes[:1]
+	_, err := s.client(0).Submit(ctx, []byte("a"))
 	if !errors.Is(err, context.Canceled) || !strings.Contains(err.Error(), "no quorum") || strings.Contains(err.Error(), "\x1b") {
 		t.Errorf("%q", err)
 	}
 }
 
 func TestBlocksGoOnWhenConnectionsBreak(t *testing.T) {
-	r := newRig(t, honest)
+	s := serve(t, honest)
 	const total = 8
-	c, next, height := r.client(1), 0, uint64(0)
-	submit := func() {
-		_, err := r.cluster.Nodes[1].Submit(r.ctx, []byte(strconv.Itoa(next)))
-		must(t, err)
-	}
-	submit()
-	for block, err := range c.Blocks(r.ctx, 0) {
+	c, next, height := s.client(1), 0, uint64(0)
+	s.Commit(1, "0")
+	for block, err := range c.Blocks(s.ctx, 0) {
 		must(t, err)
 		if height++; block.Height != height {
 			t.Fatalf("block %d came as number %d", block.Height, height)
@@ -131,10 +128,10 @@ func TestBlocksGoOnWhenConnectionsBreak(t *testing.T) {
 			if next++; next == total {
 				return
 			}
-			for _, server := range r.servers {
+			for _, server := range s.servers {
 				server.CloseClientConnections()
 			}
-			submit()
+			s.Commit(1, strconv.Itoa(next))
 		}
 	}
 }

@@ -47,14 +47,15 @@ func TestALyingNodeFoolsOnlyAClientThatTrustsIt(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, liar)
-			receipt, err := r.client(1).Submit(r.ctx, []byte("pay"))
-			if log := r.log(); err != nil || !r.isTrue("pay", receipt) || !slices.Equal(log, []string{"pay"}) {
+			t.Parallel()
+			s := serve(t, liar)
+			receipt, err := s.client(1).Submit(s.ctx, []byte("pay"))
+			if log := s.log(); err != nil || !s.isTrue("pay", receipt) || !slices.Equal(log, []string{"pay"}) {
 				t.Errorf("receipt %+v, %v, log %q", receipt, err, log)
 			}
 
-			r.nodes = r.nodes[:1]
-			if receipt, err := r.client(0).Submit(r.ctx, []byte("pay")); err == nil && r.isTrue("pay", receipt) {
+			s.nodes = s.nodes[:1]
+			if receipt, err := s.client(0).Submit(s.ctx, []byte("pay")); err == nil && s.isTrue("pay", receipt) {
 				t.Error("the liar told the truth, so this test shows nothing")
 			}
 		})
@@ -66,7 +67,7 @@ func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 		mu    sync.Mutex
 		first schema.Receipts
 	)
-	r := newRig(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
+	s := serve(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
 		if r.Method != http.MethodPost {
 			api.ServeHTTP(w, r)
 			return
@@ -78,61 +79,59 @@ func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 		}
 		say(w, first)
 	})
-	c := r.client(1)
+	c := s.client(1)
 	for range 2 {
-		_, err := c.Submit(r.ctx, []byte("pay"))
+		_, err := c.Submit(s.ctx, []byte("pay"))
 		must(t, err)
 	}
-	if log := r.log(); len(log) != 2 {
+	if log := s.log(); len(log) != 2 {
 		t.Errorf("two receipts, and the log %q", log)
 	}
 }
 
 func TestALiarThatCommitsOutOfOrderDoesNotStallTheClient(t *testing.T) {
-	var r *rig
-	r = newRig(t, func(_ http.ResponseWriter, request *http.Request, _ http.Handler) {
+	var s *service
+	s = serve(t, func(_ http.ResponseWriter, request *http.Request, _ http.Handler) {
 		var txs []schema.Tx
 		if json.NewDecoder(request.Body).Decode(&txs) == nil {
-			if pending, err := r.cluster.Nodes[0].Enqueue(r.ctx, dbft.Tx(txs[1])); err == nil {
-				_, _ = pending.Wait(r.ctx)
+			if pending, err := s.Nodes[0].Enqueue(s.ctx, dbft.Tx(txs[1])); err == nil {
+				_, _ = pending.Wait(s.ctx)
 			}
 		}
 		panic(http.ErrAbortHandler)
 	})
-	receipts, err := r.client(1).SubmitAll(r.ctx, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("b")})
+	receipts, err := s.client(1).SubmitAll(s.ctx, dbft.Tx{Data: []byte("a")}, dbft.Tx{Data: []byte("b")})
 	must(t, err)
-	if log := r.log(); len(log) != 2 || !r.isTrue("a", receipts[0]) || !r.isTrue("b", receipts[1]) {
+	if log := s.log(); len(log) != 2 || !s.isTrue("a", receipts[0]) || !s.isTrue("b", receipts[1]) {
 		t.Errorf("log %q, receipts %v", log, receipts)
 	}
 }
 
 func TestOneReceiptDoesNotPassForTwoEqualTransactions(t *testing.T) {
-	var r *rig
-	r = newRig(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
+	var s *service
+	s = serve(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
 		var txs []schema.Tx
 		if json.NewDecoder(request.Body).Decode(&txs) != nil {
 			return
 		}
-		if pending, err := r.cluster.Nodes[0].Enqueue(r.ctx, dbft.Tx(txs[0])); err == nil {
-			if one, err := pending.Wait(r.ctx); err == nil {
+		if pending, err := s.Nodes[0].Enqueue(s.ctx, dbft.Tx(txs[0])); err == nil {
+			if one, err := pending.Wait(s.ctx); err == nil {
 				say(w, schema.Receipts{Receipts: []schema.Receipt{schema.Receipt(one[0]), schema.Receipt(one[0])}})
 			}
 		}
 	})
-	_, err := r.client(1).SubmitAll(r.ctx, dbft.Tx{Data: []byte("pay")}, dbft.Tx{Data: []byte("pay")})
-	if log := r.log(); err != nil || len(log) != 2 {
+	_, err := s.client(1).SubmitAll(s.ctx, dbft.Tx{Data: []byte("pay")}, dbft.Tx{Data: []byte("pay")})
+	if log := s.log(); err != nil || len(log) != 2 {
 		t.Errorf("log %q, %v", log, err)
 	}
 }
 
 func TestConfirm(t *testing.T) {
-	r := newRig(t, inventor)
-	receipt, err := r.cluster.Nodes[1].Submit(r.ctx, []byte("true"))
-	must(t, err)
-	c := r.client(1)
-	must(t, c.Confirm(r.ctx, []byte("true"), receipt))
+	s := serve(t, inventor)
+	receipt, c := s.Commit(1, "true"), s.client(1)
+	must(t, c.Confirm(s.ctx, []byte("true"), receipt))
 	for _, forged := range []dbft.Receipt{receipt, {Height: 1, BlockHash: dbft.Hash{1}}, {Height: 1, Index: -1, BlockHash: receipt.BlockHash}, {}} {
-		if err := c.Confirm(r.ctx, []byte("pay"), forged); !errors.Is(err, client.ErrFalseReceipt) {
+		if err := c.Confirm(s.ctx, []byte("pay"), forged); !errors.Is(err, client.ErrFalseReceipt) {
 			t.Errorf("%+v: %v", forged, err)
 		}
 	}
@@ -140,12 +139,12 @@ func TestConfirm(t *testing.T) {
 
 func TestForgedBlocksWithTrueHashesAreOutvoted(t *testing.T) {
 	const blocks = 5
-	var r *rig
+	var s *service
 	forged := make(chan struct{})
 	spoken := sync.OnceFunc(func() { close(forged) })
-	r = newRig(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
+	s = serve(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
 		from, _ := strconv.ParseUint(request.URL.Query().Get("from"), 10, 64)
-		for block, err := range r.cluster.Nodes[0].Blocks(request.Context(), from) {
+		for block, err := range s.Nodes[0].Blocks(request.Context(), from) {
 			if err != nil {
 				return
 			}
@@ -158,18 +157,17 @@ func TestForgedBlocksWithTrueHashesAreOutvoted(t *testing.T) {
 		}
 	})
 	for range blocks {
-		_, err := r.cluster.Nodes[1].Submit(r.ctx, []byte("true"))
-		must(t, err)
+		s.Commit(1, "true")
 	}
 	// The correct nodes answer only after the liar has.
-	c, err := client.New(client.Config{Nodes: r.nodes, Faulty: 1, HTTPClient: &http.Client{Transport: transport(func(request *http.Request) (*http.Response, error) {
-		if "http://"+request.URL.Host != r.nodes[0].URL {
+	c, err := client.New(client.Config{Nodes: s.nodes, Faulty: 1, HTTPClient: &http.Client{Transport: transport(func(request *http.Request) (*http.Response, error) {
+		if "http://"+request.URL.Host != s.nodes[0].URL {
 			<-forged
 		}
-		return r.servers[0].Client().Transport.RoundTrip(request)
+		return s.servers[0].Client().Transport.RoundTrip(request)
 	})}})
 	must(t, err)
-	for block, err := range c.Blocks(r.ctx, 1) {
+	for block, err := range c.Blocks(s.ctx, 1) {
 		must(t, err)
 		if len(block.Txs) > 0 && string(block.Txs[0]) != "true" {
 			t.Fatalf("block %d holds %q", block.Height, block.Txs)

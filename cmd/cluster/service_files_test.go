@@ -17,20 +17,21 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func (s *service) initAlone() { s.run("init", s.dir, "-n", "1", "--base-port", strconv.Itoa(s.port)) }
 
 func (s *service) writeCertificate(certFile, keyFile string) {
 	public, private, err := ed25519.GenerateKey(nil)
-	s.must(err)
+	harness.Must(s, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), DNSNames: []string{"node.example"}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
 	cert, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	s.must(err)
+	harness.Must(s, err)
 	key, err := x509.MarshalPKCS8PrivateKey(private)
-	s.must(err)
-	s.must(os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
-	s.must(os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
+	harness.Must(s, err)
+	harness.Must(s, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), 0o600))
+	harness.Must(s, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}), 0o600))
 }
 
 func TestANodeWithATokenAndTLS(t *testing.T) {
@@ -45,7 +46,7 @@ func TestANodeWithATokenAndTLS(t *testing.T) {
 		s.edit(in(clusterfile.SettingsName), "# "+setting, setting)
 	}
 	url := strings.Replace(s.url(0), "http", "https", 1)
-	s.start("node", s.nodeDir(0)).awaitOutput(url)
+	s.start("node", s.nodeDir(0)).AwaitOutput(url)
 
 	s.fails(exitFailed, "--ca", "status", "--node", url)
 	s.fails(exitFailed, "--token-file", "log", "--node", url, "--ca", in("cert.pem"))
@@ -59,9 +60,9 @@ func TestAStopDuringTheStartIsClean(t *testing.T) {
 	s := newService(t)
 	s.initAlone()
 	p := s.start("node", s.nodeDir(0), "--child")
-	s.must(p.stdin.Close())
-	if p.wait() != 0 {
-		t.Errorf("exit status %d", p.wait())
+	harness.Must(s, p.Stdin.Close())
+	if p.Wait() != 0 {
+		t.Errorf("exit status %d", p.Wait())
 	}
 }
 
@@ -69,7 +70,7 @@ func TestUpStopsAllIfAPortIsTaken(t *testing.T) {
 	s := newService(t)
 	s.init()
 	taken, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", s.port+3))
-	s.must(err)
+	harness.Must(s, err)
 	defer taken.Close()
 	s.fails(exitFailed, "address already in use; stop what uses that address", "up", s.dir)
 	if !clusterfile.PortsAreFree(s.port, 3) {
@@ -85,18 +86,18 @@ func TestVerifyFindsForksAndDamage(t *testing.T) {
 		for _, line := range lines {
 			s.post(0, line, "")
 		}
-		p.interrupt()
+		p.Interrupt()
 	}
 	commit(0, "common")
 	// A copy of the only member can be led down another path.
-	s.must(os.CopyFS(s.nodeDir(1), os.DirFS(s.nodeDir(0))))
-	s.must(os.Chmod(filepath.Join(s.nodeDir(1), clusterfile.KeyName), 0o600))
+	harness.Must(s, os.CopyFS(s.nodeDir(1), os.DirFS(s.nodeDir(0))))
+	harness.Must(s, os.Chmod(filepath.Join(s.nodeDir(1), clusterfile.KeyName), 0o600))
 	commit(0, strings.Repeat("left", 10_000), "more")
 	s.run("verify", s.dir) // to be behind is no fork
 	commit(1, "right")
 	s.fails(exitFailed, "disagree from height 2 on", "verify", s.dir)
 
-	blocks := filepath.Join(s.nodeDir(0), clusterfile.DataName, "blocks-0000000000")
+	blocks := filepath.Join(s.dataDir(0), "blocks-0000000000")
 	s.edit(blocks, "leftleft", "leftlift")
 	s.fails(exitFailed, blocks+" is damaged at offset", "verify", s.nodeDir(0))
 }
@@ -107,7 +108,7 @@ func TestSubmitStopsAtALineThatIsTooLong(t *testing.T) {
 	s.edit(filepath.Join(s.nodeDir(0), clusterfile.ClusterName), "1048576", "10")
 	s.startNodes(0)
 	input := filepath.Join(s.dir, "input.txt")
-	s.must(os.WriteFile(input, []byte("short\n\nmuch too long\nnever\n"), 0o600))
+	harness.Must(s, os.WriteFile(input, []byte("short\n\nmuch too long\nnever\n"), 0o600))
 	s.fails(exitUsage, "input.txt:3", "submit", "--node", s.url(0), input)
 	s.awaitLog(0, "short\n")
 }

@@ -14,57 +14,58 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func TestUpServesAndContinuesItsChain(t *testing.T) {
 	s := newService(t)
 	up := s.start("up", s.dir, "--base-port", strconv.Itoa(s.port), "--json")
-	up.awaitOutput("]")
+	up.AwaitOutput("]")
 	var nodes []runningNode
-	s.must(json.Unmarshal([]byte(up.stdout.String()), &nodes))
+	harness.Must(s, json.Unmarshal([]byte(up.Stdout.String()), &nodes))
 	if len(nodes) != 4 || nodes[3].URL != s.url(3) {
 		t.Fatalf("nodes %+v", nodes)
 	}
-	followers := []*serviceProcess{s.start("log", s.nodeDir(1), "--follow"), s.start("log", "--node", s.url(2), "--follow")}
+	followers := []*harness.Process{s.start("log", s.nodeDir(1), "--follow"), s.start("log", "--node", s.url(2), "--follow")}
 
 	if receipt := s.post(0, "hello", ""); receipt.Height != 1 || receipt.Index != 0 {
 		t.Errorf("receipt %+v", receipt)
 	}
 	s.post(0, "two\nlines", "")
-	s.must(syscall.Kill(nodes[3].PID, syscall.SIGKILL))
-	s.await("up reports the death", func() bool { return strings.Contains(up.stderr.String(), "Node 3 has stopped") })
+	harness.Must(s, syscall.Kill(nodes[3].PID, syscall.SIGKILL))
+	harness.Eventually(s, "up reports the death", func() bool { return strings.Contains(up.Stderr.String(), "Node 3 has stopped") })
 	s.feed("a\r\n\r\nb\na", "submit", "--node", s.url(3)+","+s.url(1)+","+s.url(2), "--distrust", "1")
 
 	const want = "hello\n\"two\\nlines\"\na\nb\na\n"
 	for _, follower := range followers {
-		follower.awaitOutput(want)
-		follower.interrupt()
+		follower.AwaitOutput(want)
+		follower.Interrupt()
 	}
 	if got := s.run("log", "--node", s.url(1), "--from", "2", "--json"); !strings.HasPrefix(got, `{"height":2,"index":0,`) || !strings.Contains(got, `"text":"two\nlines"`) {
 		t.Errorf("log --json: %s", got)
 	}
-	up.interrupt()
+	up.Interrupt()
 	if !clusterfile.PortsAreFree(s.port, 4) {
 		t.Fatal("a node has outlived up")
 	}
 
 	up = s.start("up", s.dir)
-	up.awaitOutput(s.url(3))
+	up.AwaitOutput(s.url(3))
 	s.post(3, "again", "")
 	s.awaitLog(0, want+"again\n")
 	s.run("verify", s.dir)
-	up.kill()
-	s.await("the nodes stop with their parent", func() bool { return clusterfile.PortsAreFree(s.port, 4) })
-	s.await("the nodes have closed their data", func() bool { return !anyLocked(s) })
+	harness.Kill(up)
+	harness.Eventually(s, "the nodes stop with their parent", func() bool { return clusterfile.PortsAreFree(s.port, 4) })
+	harness.Eventually(s, "the nodes have closed their data", func() bool { return !anyLocked(s) })
 }
 
 // anyLocked reports whether a node still holds its data folder.
 func anyLocked(s *service) bool {
 	for i := range 4 {
-		lock, err := os.Open(filepath.Join(s.nodeDir(i), clusterfile.DataName, "lock"))
-		s.must(err)
+		lock, err := os.Open(filepath.Join(s.dataDir(i), "lock"))
+		harness.Must(s, err)
 		err = syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
-		s.must(lock.Close())
+		harness.Must(s, lock.Close())
 		if err != nil {
 			return true
 		}
@@ -80,9 +81,7 @@ func TestAKeyedRetryCommitsOnceAtAnyNodeAndAfterARestart(t *testing.T) {
 	if again := s.post(1, "pay", "key"); again != first {
 		t.Errorf("at another node: %+v, want %+v", again, first)
 	}
-	for _, node := range nodes {
-		node.kill()
-	}
+	harness.Kill(nodes...)
 	s.startNodes(0, 1, 2, 3)
 	for i := range nodes {
 		if again := s.post(i, "pay", "key"); again != first {
@@ -102,16 +101,16 @@ func TestADifferentClusterFileIsNamedOnBothSides(t *testing.T) {
 	s.edit(file, "pipeline = 8", "pipeline = 4")
 	nodes := s.startNodes(0, 1, 2)
 	for i, node := range nodes {
-		s.await(fmt.Sprint("node ", i, " names the difference"), func() bool {
+		harness.Eventually(s, fmt.Sprint("node ", i, " names the difference"), func() bool {
 			status := s.run("status", s.nodeDir(i))
-			return strings.Contains(status, "pipeline") && strings.Contains(status, "no quorum") && strings.Contains(node.stderr.String(), "pipeline")
+			return strings.Contains(status, "pipeline") && strings.Contains(status, "no quorum") && strings.Contains(node.Stderr.String(), "pipeline")
 		})
 	}
-	s.await("status says whom node 0 waits for", func() bool {
+	harness.Eventually(s, "status says whom node 0 waits for", func() bool {
 		return strings.Contains(s.run("status", s.dir), "node 0: no quorum: 3 of the 4 members are needed and 2 are in touch; waiting for members 1, 3")
 	})
-	nodes[1].interrupt()
-	for line := range strings.Lines(nodes[1].stderr.String()) {
+	nodes[1].Interrupt()
+	for line := range strings.Lines(nodes[1].Stderr.String()) {
 		if !json.Valid([]byte(line)) {
 			t.Errorf("a line of the log is not JSON: %s", line)
 		}
@@ -126,8 +125,8 @@ func TestAVanishedDataFolderNeedsRejoin(t *testing.T) {
 	s.init()
 	nodes := s.startNodes(0, 1, 2, 3)
 	s.post(3, "before", "")
-	nodes[3].kill()
-	s.must(os.RemoveAll(filepath.Join(s.nodeDir(3), clusterfile.DataName)))
+	harness.Kill(nodes[3])
+	harness.Must(s, os.RemoveAll(s.dataDir(3)))
 	for range 2 { // a refusal must leave nothing that the next start takes for data
 		s.fails(exitFailed, "--rejoin", "node", s.nodeDir(3))
 	}
@@ -135,12 +134,12 @@ func TestAVanishedDataFolderNeedsRejoin(t *testing.T) {
 	s.post(0, "meanwhile", "")
 
 	rejoined := s.start("node", s.nodeDir(3), "--rejoin")
-	rejoined.awaitOutput("http://")
+	rejoined.AwaitOutput("http://")
 	s.post(3, "after", "")
-	rejoined.interrupt()
+	rejoined.Interrupt()
 
 	// Now it is a member like any other, and the quorum needs it.
-	nodes[0].kill()
+	harness.Kill(nodes[0])
 	s.startNodes(3)
 	s.post(1, "end", "")
 	s.awaitLog(3, "before\nmeanwhile\nafter\nend\n")
@@ -170,7 +169,7 @@ func setUpApart(s *service, host string) {
 		if err != nil || strings.Contains(entries, strings.TrimSpace(string(secret))) {
 			s.Fatalf("the key of member %d is missing or has left its folder: %v", i, err)
 		}
-		s.must(os.WriteFile(filepath.Join(s.nodeDir(i), clusterfile.ClusterName), []byte(entries), 0o600))
+		harness.Must(s, os.WriteFile(filepath.Join(s.nodeDir(i), clusterfile.ClusterName), []byte(entries), 0o600))
 	}
 	s.startNodes(0, 1, 2, 3)
 	s.post(0, "hello", "")

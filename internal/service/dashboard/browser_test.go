@@ -3,20 +3,22 @@ package dashboard_test
 import (
 	"bufio"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
 	"time"
+
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 var screenshots = flag.String("screenshots", "", "folder in which to save pictures of the page")
 
-const patience = time.Minute
+var must = harness.Must
 
 // browser is one tab of a headless Chromium, driven over its DevTools pipe.
 type browser struct {
@@ -51,25 +53,15 @@ func startBrowser(t *testing.T) *browser {
 		cmd.Args = append(cmd.Args, "--no-sandbox") // as root, it does not start otherwise
 	}
 	theirCommands, commands, err := os.Pipe()
-	check(t, err)
+	must(t, err)
 	replies, theirReplies, err := os.Pipe()
-	check(t, err)
+	must(t, err)
+	t.Cleanup(func() { replies.Close() })
 	cmd.ExtraFiles = []*os.File{theirCommands, theirReplies}
-	// Wait outlasts every child that holds this output, so none writes to the profile later.
-	var output strings.Builder
-	cmd.Stderr, cmd.WaitDelay = &output, patience
-	check(t, cmd.Start())
-	theirCommands.Close()
-	theirReplies.Close()
-	t.Cleanup(func() {
-		commands.Close() // which makes it quit
-		hung := time.AfterFunc(patience, func() { _ = cmd.Process.Kill() })
-		defer hung.Stop()
-		if err := cmd.Wait(); err != nil && t.Failed() {
-			t.Logf("the browser ended with %v:\n%s", err, &output)
-		}
-		replies.Close()
-	})
+	// The test's end waits for every child that holds its output, so none writes to the profile later.
+	harness.StartProcess(t, cmd)
+	must(t, errors.Join(theirCommands.Close(), theirReplies.Close()))
+	t.Cleanup(func() { commands.Close() }) // which makes it quit
 
 	b := &browser{t: t, commands: commands, replies: replies, reader: bufio.NewReader(replies)}
 	var tab struct{ TargetID, SessionID string }
@@ -78,6 +70,9 @@ func startBrowser(t *testing.T) *browser {
 	b.session = tab.SessionID
 	b.call("Runtime.enable", nil, nil)
 	b.call("Log.enable", nil, nil)
+	// The page polls once a second, which is most of what a test would wait for.
+	b.call("Page.enable", nil, nil)
+	b.call("Page.addScriptToEvaluateOnNewDocument", params{"source": "{const wait = setTimeout; setTimeout = (f, ms) => wait(f, ms/5)}"}, nil)
 	b.resize(1280, 900)
 	return b
 }
@@ -92,20 +87,20 @@ func (b *browser) call(method string, p params, result any) {
 		command["sessionId"] = b.session
 	}
 	encoded, err := json.Marshal(command)
-	check(b.t, err)
+	must(b.t, err)
 	_, err = b.commands.Write(append(encoded, 0))
-	check(b.t, err)
-	check(b.t, b.replies.SetReadDeadline(time.Now().Add(patience)))
+	must(b.t, err)
+	must(b.t, b.replies.SetReadDeadline(time.Now().Add(harness.Patience)))
 	for {
 		line, err := b.reader.ReadBytes(0)
-		check(b.t, err)
+		must(b.t, err)
 		var reply struct {
 			ID            int
 			Method        string
 			Result, Error json.RawMessage
 			Params        struct{ Entry struct{ Source string } }
 		}
-		check(b.t, json.Unmarshal(line[:len(line)-1], &reply))
+		must(b.t, json.Unmarshal(line[:len(line)-1], &reply))
 		switch {
 		case reply.Method == "Runtime.exceptionThrown", reply.Params.Entry.Source == "security":
 			b.t.Errorf("in the page: %s", line)
@@ -113,7 +108,7 @@ func (b *browser) call(method string, p params, result any) {
 			b.t.Fatalf("%s: %s", method, reply.Error)
 		case reply.ID == b.lastID:
 			if result != nil {
-				check(b.t, json.Unmarshal(reply.Result, result))
+				must(b.t, json.Unmarshal(reply.Result, result))
 			}
 			return
 		}
@@ -142,7 +137,7 @@ func (b *browser) eval(expression string) string {
 
 func (b *browser) await(condition string) {
 	b.t.Helper()
-	for deadline := time.Now().Add(patience); b.eval("Boolean("+condition+")") != "true"; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(harness.Patience); b.eval("Boolean("+condition+")") != "true"; time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			b.t.Fatalf("still false: %s\nThe page says:\n%s", condition, b.eval("document.body.innerText"))
 		}
@@ -170,12 +165,5 @@ func (b *browser) screenshot(name string) {
 	page.CSSContentSize["scale"] = 1
 	var picture struct{ Data []byte }
 	b.call("Page.captureScreenshot", params{"clip": page.CSSContentSize, "captureBeyondViewport": true}, &picture)
-	check(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), picture.Data, 0o644))
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(b.t, os.WriteFile(filepath.Join(*screenshots, name+".png"), picture.Data, 0o644))
 }

@@ -13,7 +13,7 @@ import (
 
 func TestEveryFileIsServedUnderThePolicy(t *testing.T) {
 	files, err := fs.Glob(os.DirFS("static"), "*")
-	check(t, err)
+	must(t, err)
 	if len(files) == 0 {
 		t.Fatal("no files")
 	}

@@ -13,7 +13,9 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/testbed"
 	"github.com/dbft/dbft/internal/service/httpapi"
+	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -21,21 +23,15 @@ import (
 const markup = `<img id=injected src=x onerror="window.hacked=1"><script>window.hacked=1</script>`
 
 // serve starts four nodes, and the HTTP server of node 0.
-func serve(t *testing.T, cfg httpapi.Config, options ...func(int, *dbft.Config)) (*dbft.Local, *httptest.Server) {
-	cluster, err := dbft.StartLocal(t.Context(), 4, options...)
-	check(t, err)
-	t.Cleanup(func() { check(t, cluster.Close()) })
-	server := httptest.NewServer(httpapi.New(cluster.Nodes[0], cfg))
-	t.Cleanup(server.Close)
-	return cluster, server
+func serve(t *testing.T, cfg httpapi.Config, options ...harness.Option) (*harness.Cluster, *httptest.Server) {
+	cluster := harness.Start(t, 4, options...)
+	return cluster, serveNode(t, cluster.Nodes[0], cfg)
 }
 
-func submit(t *testing.T, node *dbft.Node, tx string) {
-	t.Helper()
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
-	defer cancel()
-	_, err := node.Submit(ctx, []byte(tx))
-	check(t, err)
+func serveNode(t *testing.T, node *dbft.Node, cfg httpapi.Config) *httptest.Server {
+	server := httptest.NewServer(httpapi.New(node, cfg))
+	t.Cleanup(server.Close)
+	return server
 }
 
 // TestPage shares one browser among its cases, since it is slow to start.
@@ -66,9 +62,9 @@ func TestPage(t *testing.T) {
 
 func testMarkup(t *testing.T, b *browser) {
 	cluster, server := serve(t, httpapi.Config{Cluster: markup, Names: []string{"a", markup, "c", "d"}})
-	submit(t, cluster.Nodes[0], "\x00\xff")
-	submit(t, cluster.Nodes[0], "x"+strings.Repeat("é", 200)) // the preview cuts a character in two
-	submit(t, cluster.Nodes[2], markup)
+	cluster.Commit(0, "\x00\xff")
+	cluster.Commit(0, "x"+strings.Repeat("é", 200)) // the preview cuts a character in two
+	cluster.Commit(2, markup)
 	b.open(server.URL)
 	for _, selector := range []string{"#blocks", "#members", "#identity"} {
 		b.awaitText(selector, regexp.QuoteMeta(markup))
@@ -87,66 +83,42 @@ func testMarkup(t *testing.T, b *browser) {
 }
 
 func testStall(t *testing.T, b *browser) {
-	cluster, server := serve(t, httpapi.Config{}, func(_ int, cfg *dbft.Config) { cfg.Dir = t.TempDir() })
+	cluster, server := serve(t, httpapi.Config{}, harness.Durable(t))
 	b.open(server.URL)
 	b.awaitText("#verdict", "^Healthy")
 	b.awaitText("#blocks", "No blocks yet")
 
-	check(t, cluster.Nodes[3].Close())
+	cluster.Stop(3)
 	b.awaitText("#verdict", "^Degraded.*no link to member 3")
 
-	check(t, cluster.Nodes[2].Close())
+	cluster.Stop(2)
 	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("held up")})
-	check(t, err)
+	must(t, err)
 	b.awaitText("#verdict", "^Stalled.*waiting for members 2, 3")
 	b.awaitText("#figures", `\n1 tx\n[^]*2 of 4`)
 	b.awaitText("#members", `this node.*\n1.*up.*\n2.*down.*\n3.*down`)
 	b.screenshot("stalled")
 
-	check(t, cluster.Restart(t.Context(), 2))
+	cluster.Start(2)
 	b.awaitText("#blocks", "held up")
 
-	check(t, cluster.Nodes[0].Close())
+	cluster.Stop(0)
 	b.awaitText("#verdict", "^Stopped")
 	server.Close()
 	b.awaitText("#verdict", "^Unreachable")
 	b.screenshot("unreachable")
 }
 
-// hushable is a network on which a member, once hushed, keeps its links and says nothing.
-type hushable struct {
-	wire.Network
-	hushed *atomic.Bool
-}
-
-type hushableEndpoint struct {
-	wire.Endpoint
-	hushed *atomic.Bool
-}
-
-func (n hushable) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
-	endpoint, err := n.Network.Join(cfg, h)
-	return hushableEndpoint{endpoint, n.hushed}, err
-}
-
-func (e hushableEndpoint) Send(peer int, msgs []wire.Message) {
-	if !e.hushed.Load() {
-		e.Endpoint.Send(peer, msgs)
-	}
-}
-
 func testStuckHeight(t *testing.T, b *browser) {
 	var hushed atomic.Bool
 	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) {
-		if i >= 2 {
-			cfg.Network = hushable{cfg.Network, &hushed}
-		}
+		cfg.Network = harness.Interceptor{Network: cfg.Network, OnSend: func(int, wire.Message) bool { return i >= 2 && hushed.Load() }}
 	})
 	b.open(server.URL)
 	b.awaitText("#verdict", "^Healthy")
 	hushed.Store(true)
 	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("held up")})
-	check(t, err)
+	must(t, err)
 	b.awaitText("#verdict", "^Stalled.*Height 1 has been open.*waiting for votes from members 2, 3")
 	b.await(`document.querySelectorAll("#open .row:nth-child(2) .unheard").length == 4`)
 	b.screenshot("stuck")
@@ -201,28 +173,20 @@ func testSeries(t *testing.T, b *browser) {
 }
 
 func testFaults(t *testing.T, b *browser) {
-	var network *faulty.Network
-	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) {
-		if i == 0 {
-			network = faulty.Wrap(cfg.Network, faulty.New(faulty.Config{Members: []faulty.Behavior{3: faulty.Equivocate}}))
-		}
-		cfg.Network = network
+	cluster := harness.New(t, testbed.Config{N: 4, Faulty: 1, Behavior: string(faulty.Equivocate)}, testbed.Hooks{}).Start(0, 1, 2, 3)
+	cluster.AwaitStatus(3, "member 0 is caught", func(st dbft.Status) bool {
+		cluster.Commit(3, "tx")
+		return len(st.Members[0].Faults) > 0
 	})
-	for i := 0; len(cluster.Nodes[0].Status().Members[3].Faults) == 0; i++ {
-		if i == 500 {
-			t.Fatal("member 3 is never caught")
-		}
-		submit(t, cluster.Nodes[0], "tx")
-	}
-	b.open(server.URL)
-	b.awaitText("#verdict", "^Degraded.*misbehaviour seen from member 3")
-	b.awaitText("#members tr:last-child", ` × \d`)
+	b.open(serveNode(t, cluster.Nodes[3], httpapi.Config{}).URL)
+	b.awaitText("#verdict", "^Degraded.*misbehaviour seen from member 0")
+	b.awaitText("#members tr:first-child", ` × \d`)
 	b.screenshot("faults")
 }
 
 func testToken(t *testing.T, b *browser) {
 	cluster, server := serve(t, httpapi.Config{Token: "open sesame"})
-	submit(t, cluster.Nodes[0], "secret")
+	cluster.Commit(0, "secret")
 	b.open(server.URL)
 	b.awaitText("#verdict", "wants its API token")
 	b.screenshot("locked")

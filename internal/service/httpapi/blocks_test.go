@@ -17,31 +17,31 @@ import (
 const followRequest = "GET /v1/blocks?follow=true HTTP/1.1\r\nHost: localhost\r\n\r\n"
 
 func TestAPreviewIsShortAndLeavesTheBlockWhole(t *testing.T) {
-	r := newRig(t, rigOptions{})
+	s := startServer(t, serverOptions{})
 	long := strings.Repeat("x", 500)
-	decode[schema.Receipts](t, r.do("POST /v1/txs", long+"\nb\nc"))
-	block := decode[schema.Block](t, r.do("GET /v1/blocks/1?preview=2", ""))
+	decode[schema.Receipts](t, s.do("POST /v1/txs", long+"\nb\nc"))
+	block := decode[schema.Block](t, s.do("GET /v1/blocks/1?preview=2", ""))
 	if len(block.Txs) != 2 || len(block.Txs[0]) != previewTxSize || block.TxCount != 3 || block.Bytes != 502 {
 		t.Errorf("%+v", block)
 	}
-	if r.log()[0] != long {
+	if s.log()[0] != long {
 		t.Error("the preview has cut the node's block")
 	}
 }
 
 func TestAStreamHasHistoryThenNewBlocksThenTheReasonForItsEnd(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.heartbeat = time.Millisecond }})
-	r.do("POST /v1/tx", "skipped")
-	from := decode[schema.Receipt](t, r.do("POST /v1/tx", "old")).Height
-	node, err := remote.New(r.address, "", r.client)
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.heartbeat = time.Millisecond }})
+	s.do("POST /v1/tx", "skipped")
+	from := decode[schema.Receipt](t, s.do("POST /v1/tx", "old")).Height
+	node, err := remote.New(s.address, "", s.client)
 	must(t, err)
 	var seen string
 	err = node.Stream(t.Context(), from, true, func(b *dbft.Block) error {
 		for _, tx := range b.Txs {
 			if seen += string(tx); seen == "old" {
-				r.do("POST /v1/tx", ", new")
+				s.do("POST /v1/tx", ", new")
 			} else {
-				r.stop()
+				s.stop()
 			}
 		}
 		return nil
@@ -52,8 +52,8 @@ func TestAStreamHasHistoryThenNewBlocksThenTheReasonForItsEnd(t *testing.T) {
 }
 
 func TestAnIdleStreamHasHeartbeats(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.heartbeat = time.Millisecond }})
-	response, err := http.ReadResponse(bufio.NewReader(r.dial(followRequest)), nil)
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.heartbeat = time.Millisecond }})
+	response, err := http.ReadResponse(bufio.NewReader(s.dial(followRequest)), nil)
 	must(t, err)
 	beats := make([]byte, 3)
 	if _, err := io.ReadFull(response.Body, beats); err != nil || string(beats) != "\n\n\n" {
@@ -62,33 +62,33 @@ func TestAnIdleStreamHasHeartbeats(t *testing.T) {
 }
 
 // fillSockets commits more than the kernel buffers for a connection.
-func (r *rig) fillSockets() (last uint64) {
+func (s *testServer) fillSockets() (last uint64) {
 	for range 12 {
-		last = decode[schema.Receipt](r.t, r.do("POST /v1/tx", strings.Repeat("x", 1<<20))).Height
+		last = decode[schema.Receipt](s.t, s.do("POST /v1/tx", strings.Repeat("x", 1<<20))).Height
 	}
 	return last
 }
 
 func TestAFollowerThatStopsReadingHoldsNobodyUp(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.write = time.Hour }})
-	stalled := r.dial(followRequest)
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.write = time.Hour }})
+	stalled := s.dial(followRequest)
 	defer stalled.Close()
-	r.awaitMetric("dbft_http_streams 1")
-	last := r.fillSockets()
+	s.awaitMetric("dbft_http_streams 1")
+	last := s.fillSockets()
 
-	node, err := remote.New(r.address, "", r.client)
+	node, err := remote.New(s.address, "", s.client)
 	must(t, err)
 	done := errors.New("done")
 	if err := node.Stream(t.Context(), last, true, func(*dbft.Block) error { return done }); !errors.Is(err, done) {
 		t.Errorf("another follower: %v", err)
 	}
-	r.awaitMetric("dbft_http_streams 1")
+	s.awaitMetric("dbft_http_streams 1")
 }
 
 func TestAFollowerThatStopsReadingIsCutOff(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.write = time.Second }})
-	r.dial(followRequest)
-	r.awaitMetric("dbft_http_streams 1")
-	r.fillSockets()
-	r.awaitMetric("dbft_http_streams 0")
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.write = time.Second }})
+	s.dial(followRequest)
+	s.awaitMetric("dbft_http_streams 1")
+	s.fillSockets()
+	s.awaitMetric("dbft_http_streams 0")
 }

@@ -9,13 +9,14 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func TestForeignPagesAndNamesAreRefused(t *testing.T) {
-	r := newRig(t, rigOptions{})
+	s := startServer(t, serverOptions{})
 	accepted := 0
 	for headers, want := range map[string]int{
-		"Origin: http://" + r.address: 200,
+		"Origin: http://" + s.address: 200,
 		"Sec-Fetch-Site: same-origin": 200,
 		"Host: localhost:1":           200,
 		"Host: [::1]:1":               200,
@@ -31,7 +32,7 @@ func TestForeignPagesAndNamesAreRefused(t *testing.T) {
 		"Host: evil.example|Origin: http://evil.example|Sec-Fetch-Site: same-origin": 403,
 	} {
 		for _, request := range []string{"POST /v1/tx", "GET /v1/status"} {
-			got := r.do(request, "tx", strings.Split(headers, "|")...)
+			got := s.do(request, "tx", strings.Split(headers, "|")...)
 			if got.status != want || got.header.Get("Access-Control-Allow-Origin") != "" {
 				t.Errorf("%s with %s: %+v", request, headers, got)
 			}
@@ -40,22 +41,22 @@ func TestForeignPagesAndNamesAreRefused(t *testing.T) {
 			accepted++
 		}
 	}
-	if got := r.log(); len(got) != accepted {
+	if got := s.log(); len(got) != accepted {
 		t.Errorf("%d transactions committed, want %d", len(got), accepted)
 	}
 }
 
 func TestTheTokenGuardsAllButProbesAndStaticFiles(t *testing.T) {
-	r := newRig(t, rigOptions{api: Config{Token: testToken, Pprof: true}})
+	s := startServer(t, serverOptions{api: Config{Token: testToken, Pprof: true}})
 	for _, request := range []string{"POST /v1/tx", "POST /v1/txs", "GET /v1/blocks", "GET /v1/blocks/1", "GET /v1/status", "GET /metrics", "GET /debug/pprof/heap"} {
 		for header, want := range map[string]int{"": 401, "Bearer": 401, "Bearer " + testToken + "x": 401, "Basic " + testToken: 401, "bearer " + testToken: 200} {
-			if got := r.do(request, "tx", "Authorization: "+header, "Host: node.example"); got.status != want {
+			if got := s.do(request, "tx", "Authorization: "+header, "Host: node.example"); got.status != want {
 				t.Errorf("%s with %q: status %d, want %d", request, header, got.status, want)
 			}
 		}
 	}
 	for _, path := range []string{"/", "/dashboard.css", "/healthz", "/readyz", "/openapi.json"} {
-		if got := r.do("GET "+path, ""); got.status != http.StatusOK {
+		if got := s.do("GET "+path, ""); got.status != http.StatusOK {
 			t.Errorf("%s: status %d", path, got.status)
 		}
 	}
@@ -73,18 +74,18 @@ func TestOnlyLoopbackGoesWithoutAToken(t *testing.T) {
 }
 
 func TestAClientsTextStaysText(t *testing.T) {
-	r := newRig(t, rigOptions{})
+	s := startServer(t, serverOptions{})
 	for _, got := range []answer{
-		r.do("POST /v1/txs", `[{"<script>": 1}]`, asJSON),
-		r.do("GET /v1/<script>", ""),
-		r.do("GET /v1/blocks/<script>", ""),
-		r.do("GET /<script>", ""),
+		s.do("POST /v1/txs", `[{"<script>": 1}]`, asJSON),
+		s.do("GET /v1/<script>", ""),
+		s.do("GET /v1/blocks/<script>", ""),
+		s.do("GET /<script>", ""),
 	} {
 		if strings.Contains(got.body, "<script>") || strings.Contains(got.header.Get("Content-Type"), "html") || got.header.Get("X-Content-Type-Options") != "nosniff" {
 			t.Errorf("%+v", got)
 		}
 	}
-	if strings.Contains(r.do("GET /metrics", "").body, "script>") {
+	if strings.Contains(s.do("GET /metrics", "").body, "script>") {
 		t.Error("a client's path is a metric's label")
 	}
 }
@@ -102,35 +103,34 @@ func TestPastALimitComesARefusalAndThenRoomAgain(t *testing.T) {
 			"POST /v1/tx HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\nExpect: 100-continue\r\n\r\n", "POST /v1/tx", 429},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			r := newRig(t, rigOptions{limits: func(l *limits) { l.room = 10 * time.Millisecond; c.limit(l) }})
-			holder := r.dial(c.holder)
+			s := startServer(t, serverOptions{limits: func(l *limits) { l.room = 10 * time.Millisecond; c.limit(l) }})
+			holder := s.dial(c.holder)
 			if c.holder != "" {
 				_, err := holder.Read(make([]byte, 1)) // the node has begun to serve it
 				must(t, err)
 			}
-			if got := r.do(c.request, "tx"); got.status != c.status || got.header.Get("Retry-After") == "" {
+			if got := s.do(c.request, "tx"); got.status != c.status || got.header.Get("Retry-After") == "" {
 				t.Errorf("%+v", got)
 			}
 			must(t, holder.Close())
-			eventually(t, "there is room", func() bool { return r.do(c.request, "tx").status == http.StatusOK })
+			eventually(t, "there is room", func() bool { return s.do(c.request, "tx").status == http.StatusOK })
 		})
 	}
 }
 
 func TestASilentConnectionIsClosed(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.header = 50 * time.Millisecond }})
-	_, err := io.ReadAll(r.dial("GET / HTTP/1.1\r\n"))
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.header = 50 * time.Millisecond }})
+	_, err := io.ReadAll(s.dial("GET / HTTP/1.1\r\n"))
 	must(t, err)
 }
 
 func TestStoppingAnswersTheRequestsThatWait(t *testing.T) {
-	g, open := newGate()
-	defer open()
-	r := newRig(t, rigOptions{node: func(cfg *dbft.Config) { cfg.App = g }})
+	gate, _ := harness.Gate(t)
+	s := startServer(t, serverOptions{node: func(cfg *dbft.Config) { cfg.App = gate }})
 	answered := make(chan answer)
-	go func() { answered <- r.do("POST /v1/tx", "tx") }()
-	eventually(t, "the node has taken it", func() bool { return r.cluster.Nodes[0].Status().Txs == 1 })
-	r.stop()
+	go func() { answered <- s.do("POST /v1/tx", "tx") }()
+	eventually(t, "the node has taken it", func() bool { return s.Nodes[0].Status().Txs == 1 })
+	s.stop()
 	if got := <-answered; got.status != http.StatusGatewayTimeout {
 		t.Errorf("%+v", got)
 	}

@@ -12,21 +12,21 @@ import (
 	"testing"
 	"time"
 
-	"go.uber.org/goleak"
-
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/schema"
-	"github.com/dbft/dbft/wire"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+var must, eventually = harness.Must, harness.Eventually
+
+func TestMain(m *testing.M) { harness.Main(m) }
 
 const testToken = "a-token-for-the-tests"
 
-// rig is a cluster in memory, whose node 0 is served on a loopback port.
-type rig struct {
+// testServer is a cluster in memory, whose node 0 is served on a loopback port.
+type testServer struct {
+	*harness.Cluster
 	t       *testing.T
-	cluster *dbft.Local
 	api     *API
 	address string
 	client  *http.Client
@@ -34,43 +34,39 @@ type rig struct {
 	stop func()
 }
 
-type rigOptions struct {
+type serverOptions struct {
 	n      int
 	api    Config
 	node   func(*dbft.Config)
 	limits func(*limits)
 }
 
-func newRig(t *testing.T, o rigOptions) *rig {
-	network := wire.NewMemory()
-	cluster, err := dbft.StartLocal(t.Context(), max(o.n, 1), func(i int, cfg *dbft.Config) {
-		cfg.Network, cfg.MaxTxSize = network, o.api.MaxTxSize
+func startServer(t *testing.T, o serverOptions) *testServer {
+	cluster := harness.StartInMemory(t, max(o.n, 1), func(i int, cfg *dbft.Config) {
+		cfg.MaxTxSize = o.api.MaxTxSize
 		cfg.Valid = func(tx []byte) bool { return !bytes.HasPrefix(tx, []byte("invalid")) }
 		if o.node != nil && i == 0 {
 			o.node(cfg)
 		}
 	})
-	must(t, err)
-	t.Cleanup(func() { must(t, cluster.Close()) })
-
 	l := defaultLimits
 	if o.limits != nil {
 		o.limits(&l)
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
-	r := &rig{t: t, cluster: cluster, api: newAPI(cluster.Nodes[0], o.api, l), address: listener.Addr().String()}
-	r.client = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: time.Minute}
+	s := &testServer{t: t, Cluster: cluster, api: newAPI(cluster.Nodes[0], o.api, l), address: listener.Addr().String()}
+	s.client = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: harness.Patience}
 	ctx, cancel := context.WithCancel(context.Background())
 	served := make(chan error)
-	go func() { served <- r.api.Serve(ctx, listener, nil) }()
-	r.stop = sync.OnceFunc(func() {
+	go func() { served <- s.api.Serve(ctx, listener, nil) }()
+	s.stop = sync.OnceFunc(func() {
 		cancel()
 		must(t, <-served)
 	})
-	t.Cleanup(r.stop)
-	eventually(t, "node 0 is ready", func() bool { ready, _, _ := r.api.readiness(); return ready })
-	return r
+	t.Cleanup(s.stop)
+	eventually(t, "node 0 is ready", func() bool { ready, _, _ := s.api.readiness(); return ready })
+	return s
 }
 
 type answer struct {
@@ -80,13 +76,13 @@ type answer struct {
 }
 
 // do sends a request such as "POST /v1/tx", with headers such as "Origin: null".
-func (r *rig) do(line, body string, headers ...string) answer {
-	return r.send(line, strings.NewReader(body), headers...)
+func (s *testServer) do(line, body string, headers ...string) answer {
+	return s.send(line, strings.NewReader(body), headers...)
 }
 
-func (r *rig) send(line string, body io.Reader, headers ...string) answer {
+func (s *testServer) send(line string, body io.Reader, headers ...string) answer {
 	method, path, _ := strings.Cut(line, " ")
-	request, err := http.NewRequest(method, "http://"+r.address+path, body)
+	request, err := http.NewRequest(method, "http://"+s.address+path, body)
 	if err != nil {
 		return answer{body: err.Error()}
 	}
@@ -95,7 +91,7 @@ func (r *rig) send(line string, body io.Reader, headers ...string) answer {
 		request.Header.Set(name, value)
 	}
 	request.Host = request.Header.Get("Host")
-	response, err := r.client.Do(request)
+	response, err := s.client.Do(request)
 	if err != nil {
 		return answer{body: err.Error()}
 	}
@@ -105,29 +101,29 @@ func (r *rig) send(line string, body io.Reader, headers ...string) answer {
 }
 
 // dial opens a connection and writes the start of a request.
-func (r *rig) dial(start string) net.Conn {
-	conn, err := net.Dial("tcp", r.address)
-	must(r.t, err)
-	r.t.Cleanup(func() { conn.Close() })
-	must(r.t, conn.SetDeadline(time.Now().Add(time.Minute)))
+func (s *testServer) dial(start string) net.Conn {
+	conn, err := net.Dial("tcp", s.address)
+	must(s.t, err)
+	s.t.Cleanup(func() { conn.Close() })
+	must(s.t, conn.SetDeadline(time.Now().Add(harness.Patience)))
 	_, err = io.WriteString(conn, start)
-	must(r.t, err)
+	must(s.t, err)
 	return conn
 }
 
 // log returns all that the node has committed.
-func (r *rig) log() (txs []string) {
-	for line := range strings.Lines(r.do("GET /v1/blocks", "", "Authorization: Bearer "+testToken).body) {
-		for _, tx := range decode[schema.Block](r.t, answer{status: http.StatusOK, body: line}).Txs {
+func (s *testServer) log() (txs []string) {
+	for line := range strings.Lines(s.do("GET /v1/blocks", "", "Authorization: Bearer "+testToken).body) {
+		for _, tx := range decode[schema.Block](s.t, answer{status: http.StatusOK, body: line}).Txs {
 			txs = append(txs, string(tx))
 		}
 	}
 	return txs
 }
 
-func (r *rig) awaitMetric(line string) {
-	r.t.Helper()
-	eventually(r.t, line, func() bool { return strings.Contains(r.do("GET /metrics", "").body, "\n"+line+"\n") })
+func (s *testServer) awaitMetric(line string) {
+	s.t.Helper()
+	eventually(s.t, line, func() bool { return strings.Contains(s.do("GET /metrics", "").body, "\n"+line+"\n") })
 }
 
 func decode[T any](t *testing.T, a answer) (value T) {
@@ -137,35 +133,4 @@ func decode[T any](t *testing.T, a answer) (value T) {
 	}
 	must(t, json.Unmarshal([]byte(a.body), &value))
 	return value
-}
-
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func eventually(t *testing.T, what string, holds func() bool) {
-	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			t.Fatalf("still not so after a minute: %s", what)
-		}
-	}
-}
-
-// gate is an application that holds back receipts until it is opened.
-type gate chan struct{}
-
-func newGate() (g gate, open func()) {
-	g = make(gate)
-	return g, sync.OnceFunc(func() { close(g) })
-}
-
-func (gate) Applied() uint64 { return 0 }
-
-func (g gate) Apply(*dbft.Block) error {
-	<-g
-	return nil
 }

@@ -26,9 +26,9 @@ type openAPIFile struct {
 }
 
 func TestOpenAPIDescribesTheRoutes(t *testing.T) {
-	r := newRig(t, rigOptions{})
-	file := decode[openAPIFile](t, r.do("GET /openapi.json", ""))
-	for _, route := range r.api.routes() {
+	s := startServer(t, serverOptions{})
+	file := decode[openAPIFile](t, s.do("GET /openapi.json", ""))
+	for _, route := range s.api.routes() {
 		path, method := strings.TrimSuffix(route.path, "{$}"), strings.ToLower(route.method)
 		operation, ok := file.Paths[path][method]
 		if !ok {
@@ -39,7 +39,7 @@ func TestOpenAPIDescribesTheRoutes(t *testing.T) {
 		if open := operation.Security != nil; open != (route.access == anyone) {
 			t.Errorf("%s: described as needing no token: %v", path, open)
 		}
-		got := r.do(route.method+" "+strings.Replace(path, "{height}", "1", 1), "tx")
+		got := s.do(route.method+" "+strings.Replace(path, "{height}", "1", 1), "tx")
 		mediaType, _, _ := strings.Cut(got.header.Get("Content-Type"), ";")
 		if _, ok := operation.Responses["200"].Content[mediaType]; !ok || got.status != http.StatusOK {
 			t.Errorf("%s answers %d with %s", path, got.status, mediaType)
@@ -88,12 +88,12 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 }
 
 func TestMetricsFollowTheConventions(t *testing.T) {
-	r := newRig(t, rigOptions{})
-	r.do("POST /v1/tx", "tx")
-	r.awaitMetric(`dbft_http_requests_total{code="200",route="POST /v1/tx"} 1`)
-	r.awaitMetric("dbft_http_receipt_duration_seconds_count 1")
-	r.awaitMetric("dbft_transactions_total 1")
-	if problems, err := promlint.New(strings.NewReader(r.do("GET /metrics", "").body)).Lint(); err != nil || len(problems) > 0 {
+	s := startServer(t, serverOptions{})
+	s.do("POST /v1/tx", "tx")
+	s.awaitMetric(`dbft_http_requests_total{code="200",route="POST /v1/tx"} 1`)
+	s.awaitMetric("dbft_http_receipt_duration_seconds_count 1")
+	s.awaitMetric("dbft_transactions_total 1")
+	if problems, err := promlint.New(strings.NewReader(s.do("GET /metrics", "").body)).Lint(); err != nil || len(problems) > 0 {
 		t.Errorf("%v, %v", problems, err)
 	}
 }

@@ -11,40 +11,41 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 const asJSON = "Content-Type: application/json"
 
 func TestAReceiptPointsAtItsTransaction(t *testing.T) {
-	r := newRig(t, rigOptions{n: 4})
+	s := startServer(t, serverOptions{n: 4})
 	const tx = "a=b&c\r\n\x00\xff<script>"
-	receipt := decode[schema.Receipt](t, r.do("POST /v1/tx", tx, "Content-Type: application/x-www-form-urlencoded"))
-	block := decode[schema.Block](t, r.do(fmt.Sprint("GET /v1/blocks/", receipt.Height), ""))
+	receipt := decode[schema.Receipt](t, s.do("POST /v1/tx", tx, "Content-Type: application/x-www-form-urlencoded"))
+	block := decode[schema.Block](t, s.do(fmt.Sprint("GET /v1/blocks/", receipt.Height), ""))
 	if block.Hash != receipt.BlockHash || string(block.Txs[receipt.Index]) != tx {
 		t.Errorf("receipt %+v, block %+v", receipt, block)
 	}
-	status := decode[schema.Status](t, r.do("GET /v1/status", ""))
+	status := decode[schema.Status](t, s.do("GET /v1/status", ""))
 	if status.Height < receipt.Height || status.Latency.Count != 1 || status.Latency.SumMS <= 0 || len(status.Peers) != 4 {
 		t.Errorf("status %+v", status)
 	}
 }
 
 func TestBulkRequestsKeepOrderAndKeys(t *testing.T) {
-	r := newRig(t, rigOptions{})
-	lines := decode[schema.Receipts](t, r.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
-	again := decode[schema.Receipts](t, r.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
-	single := decode[schema.Receipt](t, r.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
+	s := startServer(t, serverOptions{})
+	lines := decode[schema.Receipts](t, s.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
+	again := decode[schema.Receipts](t, s.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
+	single := decode[schema.Receipt](t, s.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
 	if !slices.Equal(lines.Receipts, again.Receipts) || single != lines.Receipts[2] {
 		t.Errorf("receipts differ: %v, %v, %v", lines, again, single)
 	}
-	decode[schema.Receipts](t, r.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))
-	if got := r.log(); !slices.Equal(got, []string{"a", "a", "b", "c"}) {
+	decode[schema.Receipts](t, s.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))
+	if got := s.log(); !slices.Equal(got, []string{"a", "a", "b", "c"}) {
 		t.Errorf("log %q", got)
 	}
 }
 
 func TestBadRequestsAreRefusedWhole(t *testing.T) {
-	r := newRig(t, rigOptions{api: Config{MaxTxSize: 100}})
+	s := startServer(t, serverOptions{api: Config{MaxTxSize: 100}})
 	large := strings.Repeat("x", 101)
 	for _, c := range []struct {
 		request, body, header string
@@ -76,38 +77,37 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 		{"GET /v1/blocks?follow=perhaps", "", asJSON, 400},
 		{"GET /debug/pprof/", "", asJSON, 404},
 	} {
-		if got := r.do(c.request, c.body, c.header); got.status != c.status {
+		if got := s.do(c.request, c.body, c.header); got.status != c.status {
 			t.Errorf("%s with %.40q: status %d, want %d: %s", c.request, c.body, got.status, c.status, got.body)
 		}
 	}
-	if got := r.send("POST /v1/tx", io.MultiReader(strings.NewReader(large))); got.status != http.StatusRequestEntityTooLarge {
+	if got := s.send("POST /v1/tx", io.MultiReader(strings.NewReader(large))); got.status != http.StatusRequestEntityTooLarge {
 		t.Errorf("a large body of unstated length: %+v", got)
 	}
-	decode[schema.Receipt](t, r.do("POST /v1/tx", large[1:]))
-	if got := r.log(); !slices.Equal(got, []string{large[1:]}) {
+	decode[schema.Receipt](t, s.do("POST /v1/tx", large[1:]))
+	if got := s.log(); !slices.Equal(got, []string{large[1:]}) {
 		t.Errorf("log %q", got)
 	}
 }
 
 func TestABodyCutShortCommitsNothing(t *testing.T) {
-	r := newRig(t, rigOptions{limits: func(l *limits) { l.request = 200 * time.Millisecond }})
+	s := startServer(t, serverOptions{limits: func(l *limits) { l.request = 200 * time.Millisecond }})
 	for _, path := range []string{"/v1/tx", "/v1/txs"} {
-		got, _ := io.ReadAll(r.dial("POST " + path + " HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\na\nb"))
+		got, _ := io.ReadAll(s.dial("POST " + path + " HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\n\r\na\nb"))
 		if len(got) > 0 && !strings.HasPrefix(string(got), "HTTP/1.1 408") {
 			t.Errorf("%s: %s", path, got)
 		}
 	}
-	if status := r.cluster.Nodes[0].Status(); status.Txs > 0 || status.PoolTxs > 0 {
+	if status := s.Nodes[0].Status(); status.Txs > 0 || status.PoolTxs > 0 {
 		t.Errorf("status %+v", status)
 	}
 }
 
 func TestFastClientsAreRefusedAndNeverDropped(t *testing.T) {
-	g, open := newGate()
-	defer open()
-	r := newRig(t, rigOptions{
+	gate, open := harness.Gate(t)
+	s := startServer(t, serverOptions{
 		n: 4, api: Config{MaxTxSize: 1000},
-		node:   func(cfg *dbft.Config) { cfg.PoolSize, cfg.App = 10_000, g },
+		node:   func(cfg *dbft.Config) { cfg.PoolSize, cfg.App = 10_000, gate },
 		limits: func(l *limits) { l.room = 50 * time.Millisecond },
 	})
 	type outcome struct {
@@ -119,7 +119,7 @@ func TestFastClientsAreRefusedAndNeverDropped(t *testing.T) {
 	for i := range clients {
 		go func() {
 			tx := fmt.Sprintf("%1000d", i)
-			outcomes <- outcome{tx, r.do("POST /v1/tx", tx)}
+			outcomes <- outcome{tx, s.do("POST /v1/tx", tx)}
 		}()
 	}
 	var committed []string
@@ -134,42 +134,40 @@ func TestFastClientsAreRefusedAndNeverDropped(t *testing.T) {
 		}
 	}
 	slices.Sort(committed)
-	if log := slices.Sorted(slices.Values(r.log())); len(log) == 0 || len(log) > 10 || !slices.Equal(log, committed) {
+	if log := slices.Sorted(slices.Values(s.log())); len(log) == 0 || len(log) > 10 || !slices.Equal(log, committed) {
 		t.Errorf("%d receipts, and %d transactions in the log", len(committed), len(log))
 	}
 }
 
 func TestALateReceiptIsReportedAsOpen(t *testing.T) {
-	g, open := newGate()
-	defer open()
-	r := newRig(t, rigOptions{node: func(cfg *dbft.Config) { cfg.App = g }, limits: func(l *limits) { l.commit = 100 * time.Millisecond }})
-	if got := r.do("POST /v1/tx", "slow", "Idempotency-Key: k"); got.status != http.StatusGatewayTimeout || !strings.Contains(got.body, "may yet commit") {
+	gate, open := harness.Gate(t)
+	s := startServer(t, serverOptions{node: func(cfg *dbft.Config) { cfg.App = gate }, limits: func(l *limits) { l.commit = 100 * time.Millisecond }})
+	if got := s.do("POST /v1/tx", "slow", "Idempotency-Key: k"); got.status != http.StatusGatewayTimeout || !strings.Contains(got.body, "may yet commit") {
 		t.Fatalf("%+v", got)
 	}
 	open()
-	eventually(t, "a retry gets a receipt", func() bool { return r.do("POST /v1/tx", "slow", "Idempotency-Key: k").status == http.StatusOK })
-	if got := r.log(); len(got) != 1 {
+	eventually(t, "a retry gets a receipt", func() bool { return s.do("POST /v1/tx", "slow", "Idempotency-Key: k").status == http.StatusOK })
+	if got := s.log(); len(got) != 1 {
 		t.Errorf("log %q", got)
 	}
 }
 
 func TestWithoutAQuorumNothingIsTaken(t *testing.T) {
-	r := newRig(t, rigOptions{n: 4, limits: func(l *limits) { l.quorum = 50 * time.Millisecond }})
-	if got := r.do("GET /readyz", ""); got.status != http.StatusOK {
+	s := startServer(t, serverOptions{n: 4, limits: func(l *limits) { l.quorum = 50 * time.Millisecond }})
+	if got := s.do("GET /readyz", ""); got.status != http.StatusOK {
 		t.Fatalf("with a quorum: %+v", got)
 	}
-	must(t, r.cluster.Nodes[2].Close())
-	must(t, r.cluster.Nodes[3].Close())
-	eventually(t, "/readyz fails", func() bool { return r.do("GET /readyz", "").status == http.StatusServiceUnavailable })
+	s.Stop(2, 3)
+	eventually(t, "/readyz fails", func() bool { return s.do("GET /readyz", "").status == http.StatusServiceUnavailable })
 
-	got := r.do("POST /v1/tx", "a")
+	got := s.do("POST /v1/tx", "a")
 	if got.status != http.StatusServiceUnavailable || got.header.Get("Retry-After") == "" || !strings.Contains(got.body, "members 2, 3") {
 		t.Errorf("%+v", got)
 	}
-	if status := decode[schema.Status](t, r.do("GET /v1/status", "")); status.PoolTxs != 0 || status.Ready {
+	if status := decode[schema.Status](t, s.do("GET /v1/status", "")); status.PoolTxs != 0 || status.Ready {
 		t.Errorf("status %+v", status)
 	}
-	if got := r.do("GET /healthz", ""); got.status != http.StatusOK {
+	if got := s.do("GET /healthz", ""); got.status != http.StatusOK {
 		t.Errorf("/healthz: %+v", got)
 	}
 }
