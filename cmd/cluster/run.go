@@ -11,7 +11,6 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/experiment"
-	"github.com/dbft/dbft/internal/text"
 )
 
 type runOptions struct {
@@ -71,7 +70,7 @@ func (o *runOptions) check(cmd *cobra.Command) error {
 }
 
 func (o *runOptions) run(cmd *cobra.Command, files []string) (err error) {
-	input, err := openInput(cmd, text.Source{Files: files, MaxLine: o.MaxTxSize, BatchLines: experiment.ChunkLines, BatchBytes: experiment.ChunkBytes})
+	input, err := openInput(cmd, o.Source(files))
 	if err != nil {
 		return err
 	}

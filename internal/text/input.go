@@ -101,13 +101,14 @@ func (in *Input) read(ctx context.Context, name string) (err error) {
 	}
 	defer file.Close()
 	var b batch
+	lastLen := 0 // a guess at the next batch's
 	handOver := func() {
 		select {
 		case in.waiting <- b:
 		case <-ctx.Done():
 			err = ctx.Err()
 		}
-		b = batch{}
+		b, lastLen = batch{}, len(b.lines)
 	}
 	scanner := NewScanner(displayName(name), file, in.source.MaxLine)
 	for err == nil && scanner.Scan() {
@@ -121,7 +122,10 @@ func (in *Input) read(ctx context.Context, name string) (err error) {
 		if b.lines != nil && (len(b.lines) == in.source.BatchLines || b.size+len(line) > in.source.BatchBytes) {
 			handOver()
 		}
-		b = batch{append(b.lines, line), b.size + len(line)}
+		if b.lines == nil {
+			b.lines = make([][]byte, 0, lastLen)
+		}
+		b.lines, b.size = append(b.lines, line), b.size+len(line)
 		if !scanner.Ready() {
 			handOver()
 		}

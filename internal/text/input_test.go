@@ -3,6 +3,7 @@ package text_test
 import (
 	"fmt"
 	"io"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -13,18 +14,18 @@ import (
 func TestInputGathersLinesWhileItsCallerIsBusyAndNoFurther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		stdin, typing := io.Pipe()
-		typed := 0
+		var typed atomic.Int32
 		go func() {
 			defer typing.Close()
 			for _, line := range []string{"first", "a", "b", "c", "d", "eeeeee", "ff", "g", "h"} {
 				fmt.Fprintln(typing, line)
-				typed++
+				typed.Add(1)
 				time.Sleep(time.Second)
 			}
 		}()
 		input, err := text.Source{Files: []string{text.Stdin}, Stdin: stdin, MaxLine: 9, BatchLines: 3, BatchBytes: 4}.Open(t.Context())
-		if time.Sleep(time.Hour); err != nil || typed != 5 {
-			t.Fatalf("read %d lines ahead: %v", typed, err)
+		if time.Sleep(time.Hour); err != nil || typed.Load() != 5 {
+			t.Fatalf("read %d lines ahead: %v", typed.Load(), err)
 		}
 		for _, want := range []string{"[first]", "[a b c]", "[d]", "[eeeeee]", "[ff g h]", "[]"} {
 			if lines, err := input.Next(t.Context()); err != nil || fmt.Sprintf("%s", lines) != want {

@@ -11,6 +11,7 @@ import (
 	"maps"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dbft/dbft"
@@ -21,8 +22,6 @@ import (
 const (
 	// lineOverhead is what a line weighs in the window besides its bytes.
 	lineOverhead = 64
-	// ChunkLines and ChunkBytes are the bounds that Run needs on its input's batches.
-	ChunkLines, ChunkBytes = 2048, 128 << 10
 	// maxChunks bounds the chunks in flight, and with them the number of blocks.
 	maxChunks = 256
 )
@@ -56,6 +55,11 @@ type RunSummary struct {
 	BlockHash    dbft.Hash `json:"block_hash"`
 }
 
+// Source reads files in batches that suit Run.
+func (cfg RunConfig) Source(files []string) text.Source {
+	return text.Source{Files: files, MaxLine: cfg.MaxTxSize, BatchLines: 4096, BatchBytes: 128 << 10}
+}
+
 // Run orders lines on a new cluster. It returns once the log holds all up to the input's
 // end, or its error.
 func Run(ctx context.Context, cfg RunConfig, input *text.Input) (RunSummary, error) {
@@ -87,7 +91,9 @@ func Run(ctx context.Context, cfg RunConfig, input *text.Input) (RunSummary, err
 	if cfg.Via != nil {
 		nodes = []*dbft.Node{cluster.Nodes[*cfg.Via]}
 	}
-	err = cluster.Explain(f.run(cluster.Context(), input, nodes))
+	if err = f.run(cluster.Context(), input, nodes); err != nil {
+		err = cmp.Or(context.Cause(cluster.Context()), err) // why the cluster stopped, if it has
+	}
 	cancel()
 	return f.summary, cmp.Or(cluster.Close(), err)
 }
@@ -120,33 +126,29 @@ type chunk struct {
 }
 
 func (f *flow) run(ctx context.Context, input *text.Input, nodes []*dbft.Node) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
 	start := time.Now()
 	chunks := make(chan chunk, maxChunks)
-	go func() {
-		if err := f.deal(ctx, input, nodes, chunks); err != nil {
-			cancel(err)
-			return
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error {
+		defer close(chunks)
+		return f.deal(ctx, input, nodes, chunks)
+	})
+	group.Go(func() error {
+		for {
+			c, more, err := printUntil(ctx, f, chunks)
+			if !more {
+				return err
+			} else if err := f.finish(ctx, c); err != nil {
+				return err
+			}
 		}
-		close(chunks)
-	}()
-	for {
-		c, more, err := printUntil(ctx, f, chunks)
-		if err != nil {
-			return err
-		} else if !more {
-			break
-		}
-		if err := f.finish(ctx, c); err != nil {
-			return err
-		}
-	}
+	})
+	err := group.Wait()
 	s := &f.summary
 	s.Seconds = time.Since(start).Seconds()
 	s.TxPerS = float64(s.Transactions) / s.Seconds
 	s.P50MS, s.P99MS = f.latencies.Milliseconds(0.5), f.latencies.Milliseconds(0.99)
-	return nil
+	return err
 }
 
 // deal gives the lines to the nodes in turn, a chunk at a time.
