@@ -17,6 +17,7 @@ import (
 )
 
 func TestFailoverCommitsOnce(t *testing.T) {
+	t.Parallel()
 	for name, first := range map[string]front{
 		"commits and then dies": func(_ http.ResponseWriter, r *http.Request, api http.Handler) {
 			trueAnswer[schema.Receipts](r, api)

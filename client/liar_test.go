@@ -36,6 +36,7 @@ func inventor(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 }
 
 func TestALyingNodeFoolsOnlyAClientThatTrustsIt(t *testing.T) {
+	t.Parallel()
 	for name, liar := range map[string]front{
 		"invents a block": inventor,
 		"wrong hash":      alteredReceipt(func(r *schema.Receipt) { r.BlockHash[0]++ }),

@@ -51,7 +51,7 @@ func watch(b *testing.B, c *cluster) {
 func BenchmarkSiege(b *testing.B) {
 	for _, s := range sieges {
 		b.Run(string(s.behavior), func(b *testing.B) {
-			benchEachSize(b, func(b *testing.B, n int) { watch(b, s.begin(b, n, harness.Durable(b)).cluster) })
+			benchEachSize(b, func(b *testing.B, n int) { watch(b, s.begin(b, n, testbed.QUIC, harness.Durable(b)).cluster) })
 		})
 	}
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/lab/testbed"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
@@ -93,8 +94,9 @@ type besieged struct {
 }
 
 // begin starts the attack, on a chain whose first blocks are worth asking for.
-func (s siege) begin(t testing.TB, n int, options ...harness.Option) *besieged {
+func (s siege) begin(t testing.TB, n int, network string, options ...harness.Option) *besieged {
 	c, cfg := &besieged{began: time.Now()}, withFaulty(n, s.behavior)
+	cfg.Network = network
 	c.cluster = start(t, cfg, append(options, func(i int, node *dbft.Config) {
 		if i >= cfg.Faulty {
 			node.Logger = slog.New(slog.NewTextHandler(&c.log, nil)).With("observer", i)
@@ -158,7 +160,7 @@ func TestMemoryLevelsOffUnderSiege(t *testing.T) {
 				if testing.Short() && s.behavior != faulty.Reconnect || n > 4 && s.heavy && !*longFlag {
 					t.Skip("moves hundreds of megabytes: needs no -short, and -long at n=7")
 				}
-				c := s.begin(t, n, shortHistory)
+				c := s.begin(t, n, testbed.QUIC, shortHistory)
 				if err := s.levelsOff(c); err != nil {
 					t.Error(err)
 				}
@@ -175,7 +177,7 @@ func TestNodesThatKeepTheFloodAreCaught(t *testing.T) {
 	}
 	var mu sync.Mutex
 	var kept [][]wire.Message
-	c := flood.begin(t, 4, shortHistory, func(i int, cfg *dbft.Config) {
+	c := flood.begin(t, 4, testbed.Memory, shortHistory, func(i int, cfg *dbft.Config) {
 		if i > 0 {
 			cfg.Network = harness.Interceptor{Network: cfg.Network, OnReceive: func(msgs []wire.Message) {
 				mu.Lock()

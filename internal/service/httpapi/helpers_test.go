@@ -42,6 +42,7 @@ type serverOptions struct {
 }
 
 func startServer(t *testing.T, o serverOptions) *testServer {
+	t.Parallel()
 	cluster := harness.StartInMemory(t, max(o.n, 1), func(i int, cfg *dbft.Config) {
 		cfg.MaxTxSize = o.api.MaxTxSize
 		cfg.Valid = func(tx []byte) bool { return !bytes.HasPrefix(tx, []byte("invalid")) }

@@ -19,7 +19,8 @@ type Entry struct {
 // Log is the transactions of a chain, in order.
 type Log []Entry
 
-// Log returns what a member has committed, once that is at least count transactions.
+// Log returns what a member has committed, once that is a block or more, with at least
+// count transactions.
 func (c *Cluster) Log(i, count int) (log Log) {
 	c.t.Helper()
 	for b, err := range c.Nodes[i].Blocks(Patient(c.t), 1) {
