@@ -21,28 +21,30 @@ func (s *socket) Join(_ wire.Config, h wire.Handler) (wire.Endpoint, error) {
 	return nil, nil
 }
 
-// diary notes each event with its virtual time.
-type diary struct {
+// recorder notes each event with its virtual time.
+type recorder struct {
 	wire.Handler
 	start  time.Time
 	mu     sync.Mutex
 	events []string
 }
 
-func (d *diary) note(event string, peer int) {
+func (d *recorder) note(event string, peer int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.events = append(d.events, fmt.Sprintf("%v %s from %d", time.Since(d.start), event, peer))
 }
 
-func (d *diary) Up(peer int)                           { d.note("up", peer) }
-func (d *diary) Down(peer int, _ error)                { d.note("down", peer) }
-func (d *diary) Receive(peer int, msgs []wire.Message) { d.note(fmt.Sprint("#", msgs[0].Round), peer) }
+func (d *recorder) Up(peer int)            { d.note("up", peer) }
+func (d *recorder) Down(peer int, _ error) { d.note("down", peer) }
+func (d *recorder) Receive(peer int, msgs []wire.Message) {
+	d.note(fmt.Sprint("#", msgs[0].Round), peer)
+}
 
 // join gives member 0 of three, which hears member 1 after 10 ms and member 2 after 30.
-func join(t *testing.T) (*socket, *diary) {
+func join(t *testing.T) (*socket, *recorder) {
 	m := latency.Matrix{OneWay: [][]time.Duration{{0, time.Hour, time.Hour}, {10 * ms, 0, 0}, {30 * ms, 0, 0}}}
-	s, d := &socket{}, &diary{start: time.Now()}
+	s, d := &socket{}, &recorder{start: time.Now()}
 	if _, err := latency.Wrap(s, m).Join(wire.Config{Cluster: wire.Cluster{Members: make([]wire.Member, 3)}}, d); err != nil {
 		t.Fatal(err)
 	}
