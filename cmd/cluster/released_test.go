@@ -39,21 +39,21 @@ var addToReleased = flag.Bool("release", false, "add all that the product offers
 // JSON field, TOML key and metric that a release had. It may meet more.
 func TestNothingReleasedIsGone(t *testing.T) {
 	t.Parallel()
-	s := surface{t, map[string]bool{}}
-	s.commands(newRootCommand())
-	s.localRuns()
-	s.service()
-	s.troubledNodes()
+	met := map[string]bool{}
+	surface{t, met}.commands(newRootCommand())
+	t.Run("local runs", func(t *testing.T) { surface{t, met}.localRuns() })
+	t.Run("service", func(t *testing.T) { surface{t, met}.service() })
+	t.Run("troubled nodes", func(t *testing.T) { surface{t, met}.troubledNodes() })
 
 	released, err := os.ReadFile(releasedFile)
 	harness.Must(t, err)
 	for line := range strings.Lines(string(released)) {
-		if !s.lines[line] {
+		if !met[line] {
 			t.Errorf("released, but gone: %s", line)
 		}
 	}
 	if *addToReleased && !t.Failed() {
-		harness.Must(t, os.WriteFile(releasedFile, []byte(strings.Join(slices.Sorted(maps.Keys(s.lines)), "")), 0o666))
+		harness.Must(t, os.WriteFile(releasedFile, []byte(strings.Join(slices.Sorted(maps.Keys(met)), "")), 0o666))
 	}
 }
 
