@@ -7,7 +7,7 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// maxTinyPayload fits an empty batch. No block takes one, so it stays in the journal.
+// maxTinyPayload fits an empty batch, which no block takes. Such payloads stay in the journal.
 const maxTinyPayload = 64
 
 // payloadKey is how votes and blocks name a batch.
