@@ -13,14 +13,14 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 func TestFailoverCommitsOnce(t *testing.T) {
 	t.Parallel()
 	for name, first := range map[string]front{
 		"commits and then dies": func(_ http.ResponseWriter, r *http.Request, api http.Handler) {
-			trueAnswer[schema.Receipts](r, api)
+			trueAnswer[remote.Receipts](r, api)
 			panic(http.ErrAbortHandler)
 		},
 		"hangs": func(_ http.ResponseWriter, r *http.Request, _ http.Handler) {
@@ -30,7 +30,7 @@ func TestFailoverCommitsOnce(t *testing.T) {
 		"is busy": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 			w.WriteHeader(http.StatusTooManyRequests)
 		},
-		"has no answer": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { say(w, schema.Receipts{}) },
+		"has no answer": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) { say(w, remote.Receipts{}) },
 		"redirects": func(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 			if r.URL.Path == "/elsewhere" {
 				t.Error("the client followed a redirect")
@@ -54,9 +54,9 @@ func TestSubmitAllSplitsWhatOneRequestCannotHold(t *testing.T) {
 	s := serve(t, honest)
 	var want []string
 	var txs []dbft.Tx
-	for i := range schema.MaxBulkTxs + 10 {
+	for i := range remote.MaxBulkTxs + 10 {
 		tx := strconv.Itoa(i)
-		if i > schema.MaxBulkTxs+5 {
+		if i > remote.MaxBulkTxs+5 {
 			tx += strings.Repeat("x", 900<<10)
 		}
 		want, txs = append(want, tx), append(txs, dbft.Tx{Data: []byte(tx)})
@@ -103,7 +103,7 @@ func TestGivingUpSaysWhatTheNodesSaid(t *testing.T) {
 			cancel()
 		}
 		w.WriteHeader(http.StatusServiceUnavailable)
-		say(w, schema.Error{Error: "no quorum\x1b[2J"})
+		say(w, remote.Error{Error: "no quorum\x1b[2J"})
 	})
 	s.nodes = s.nodes[:1]
 	_, err := s.client(0).Submit(ctx, []byte("a"))

@@ -11,15 +11,15 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // alteredReceipt commits, and then lies about where.
-func alteredReceipt(alter func(*schema.Receipt)) front {
+func alteredReceipt(alter func(*remote.Receipt)) front {
 	return func(w http.ResponseWriter, r *http.Request, api http.Handler) {
 		if r.Method != http.MethodPost {
 			api.ServeHTTP(w, r)
-		} else if answer, ok := trueAnswer[schema.Receipts](r, api); ok {
+		} else if answer, ok := trueAnswer[remote.Receipts](r, api); ok {
 			alter(&answer.Receipts[0])
 			say(w, answer)
 		}
@@ -29,9 +29,9 @@ func alteredReceipt(alter func(*schema.Receipt)) front {
 // inventor commits nothing, and backs its receipt with a block of its own making.
 func inventor(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 	if r.Method == http.MethodPost {
-		say(w, schema.Receipts{Receipts: []schema.Receipt{{Height: 1, BlockHash: dbft.Hash{1}}}})
+		say(w, remote.Receipts{Receipts: []remote.Receipt{{Height: 1, BlockHash: dbft.Hash{1}}}})
 	} else {
-		say(w, schema.Block{Height: 1, Hash: dbft.Hash{1}, Txs: [][]byte{[]byte("pay")}})
+		say(w, remote.Block{Height: 1, Hash: dbft.Hash{1}, Txs: [][]byte{[]byte("pay")}})
 	}
 }
 
@@ -39,10 +39,10 @@ func TestALyingNodeFoolsOnlyAClientThatTrustsIt(t *testing.T) {
 	t.Parallel()
 	for name, liar := range map[string]front{
 		"invents a block": inventor,
-		"wrong hash":      alteredReceipt(func(r *schema.Receipt) { r.BlockHash[0]++ }),
-		"wrong index":     alteredReceipt(func(r *schema.Receipt) { r.Index++ }),
-		"future height":   alteredReceipt(func(r *schema.Receipt) { r.Height += 1000 }),
-		"height 0":        alteredReceipt(func(r *schema.Receipt) { r.Height = 0 }),
+		"wrong hash":      alteredReceipt(func(r *remote.Receipt) { r.BlockHash[0]++ }),
+		"wrong index":     alteredReceipt(func(r *remote.Receipt) { r.Index++ }),
+		"future height":   alteredReceipt(func(r *remote.Receipt) { r.Height += 1000 }),
+		"height 0":        alteredReceipt(func(r *remote.Receipt) { r.Height = 0 }),
 		"calls it invalid": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
 			w.WriteHeader(http.StatusUnprocessableEntity)
 		},
@@ -66,7 +66,7 @@ func TestALyingNodeFoolsOnlyAClientThatTrustsIt(t *testing.T) {
 func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 	var (
 		mu    sync.Mutex
-		first schema.Receipts
+		first remote.Receipts
 	)
 	s := serve(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
 		if r.Method != http.MethodPost {
@@ -76,7 +76,7 @@ func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 		mu.Lock()
 		defer mu.Unlock()
 		if first.Receipts == nil {
-			first, _ = trueAnswer[schema.Receipts](r, api)
+			first, _ = trueAnswer[remote.Receipts](r, api)
 		}
 		say(w, first)
 	})
@@ -93,7 +93,7 @@ func TestAnOldReceiptDoesNotPassForANewEqualTransaction(t *testing.T) {
 func TestALiarThatCommitsOutOfOrderDoesNotStallTheClient(t *testing.T) {
 	var s *service
 	s = serve(t, func(_ http.ResponseWriter, request *http.Request, _ http.Handler) {
-		var txs []schema.Tx
+		var txs []remote.Tx
 		if json.NewDecoder(request.Body).Decode(&txs) == nil {
 			if pending, err := s.Nodes[0].Enqueue(s.ctx, dbft.Tx(txs[1])); err == nil {
 				_, _ = pending.Wait(s.ctx)
@@ -111,13 +111,13 @@ func TestALiarThatCommitsOutOfOrderDoesNotStallTheClient(t *testing.T) {
 func TestOneReceiptDoesNotPassForTwoEqualTransactions(t *testing.T) {
 	var s *service
 	s = serve(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
-		var txs []schema.Tx
+		var txs []remote.Tx
 		if json.NewDecoder(request.Body).Decode(&txs) != nil {
 			return
 		}
 		if pending, err := s.Nodes[0].Enqueue(s.ctx, dbft.Tx(txs[0])); err == nil {
 			if one, err := pending.Wait(s.ctx); err == nil {
-				say(w, schema.Receipts{Receipts: []schema.Receipt{schema.Receipt(one[0]), schema.Receipt(one[0])}})
+				say(w, remote.Receipts{Receipts: []remote.Receipt{remote.Receipt(one[0]), remote.Receipt(one[0])}})
 			}
 		}
 	})
@@ -149,7 +149,7 @@ func TestForgedBlocksWithTrueHashesAreOutvoted(t *testing.T) {
 			if err != nil {
 				return
 			}
-			forgery := schema.FromBlock(block)
+			forgery := remote.FromBlock(block)
 			forgery.Txs = [][]byte{[]byte("forged")}
 			say(w, forgery)
 			say(w, forgery) // a second vote

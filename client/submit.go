@@ -10,7 +10,6 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // A request of this size fits the smallest limit on bodies, even if its keys need escapes.
@@ -51,7 +50,7 @@ func (c *Client) SubmitAll(ctx context.Context, txs ...dbft.Tx) ([]dbft.Receipt,
 
 // request is one bulk request, the same at each try.
 type request struct {
-	txs []schema.Tx
+	txs []remote.Tx
 	// fresh marks the transactions whose keys are new. Each needs a place of its own above
 	// the height after: a liar cannot pass an old, equal transaction off as one of them.
 	fresh []bool
@@ -63,14 +62,14 @@ func (c *Client) newRequest(txs []dbft.Tx) *request {
 	r := &request{after: c.confirmed.Load()}
 	prefix, size := rand.Text()[:20], 0
 	for i, tx := range txs {
-		if size += len(tx.Data) + 4*len(tx.Key); i > 0 && (size > maxRequestBytes || i == schema.MaxBulkTxs) {
+		if size += len(tx.Data) + 4*len(tx.Key); i > 0 && (size > maxRequestBytes || i == remote.MaxBulkTxs) {
 			break
 		}
 		r.fresh = append(r.fresh, tx.Key == "")
 		if tx.Key == "" {
 			tx.Key = prefix + strconv.Itoa(i)
 		}
-		r.txs = append(r.txs, schema.Tx(tx))
+		r.txs = append(r.txs, remote.Tx(tx))
 	}
 	return r
 }

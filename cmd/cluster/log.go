@@ -14,7 +14,7 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/daemon"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // blockSource is a folder or a running node.
@@ -24,14 +24,14 @@ type blockSource interface {
 
 // logEntry is a line of log --json. Text repeats Data if that is UTF-8.
 type logEntry struct {
-	schema.Receipt
+	remote.Receipt
 	Data []byte `json:"data"`
 	Text string `json:"text,omitempty"`
 }
 
 func newLogCommand() *cobra.Command {
 	var (
-		remote         remoteOptions
+		o              remoteOptions
 		from           uint64
 		follow, asJSON bool
 	)
@@ -43,9 +43,9 @@ over HTTP. A transaction with a line break is printed in quotes, with escapes; o
 terminal, so is any that is not plain text. --json has the exact bytes, in base64.`,
 		Example: `  cluster log ./demo/node0
   cluster log --node 127.0.0.1:7400 --from 100 --follow --json`,
-		Args: remote.folderOrNodes,
+		Args: o.folderOrNodes,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			source, err := openBlockSource(&remote, args)
+			source, err := openBlockSource(&o, args)
 			if err != nil {
 				return err
 			}
@@ -56,20 +56,20 @@ terminal, so is any that is not plain text. --json has the exact bytes, in base6
 			return daemon.WithRemedy(err)
 		},
 	}
-	remote.addFlags(cmd, "read from the node at `URL`")
+	o.addFlags(cmd, "read from the node at `URL`")
 	cmd.Flags().Uint64Var(&from, "from", 1, "start at height `H`")
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing new transactions")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object for each transaction")
 	return cmd
 }
 
-func openBlockSource(remote *remoteOptions, args []string) (blockSource, error) {
+func openBlockSource(o *remoteOptions, args []string) (blockSource, error) {
 	if len(args) > 0 {
 		return daemon.OpenChain(args[0])
-	} else if len(remote.URLs) > 1 {
+	} else if len(o.URLs) > 1 {
 		return nil, usageErrorf("give one --node: this prints one node's log")
 	}
-	_, nodes, err := remote.connect()
+	_, nodes, err := o.connect()
 	if err != nil {
 		return nil, err
 	}
@@ -87,7 +87,7 @@ func blockPrinter(w io.Writer, asJSON bool) func(*dbft.Block) error {
 				_ = out.WriteByte('\n')
 				continue
 			}
-			entry := logEntry{Receipt: schema.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Data: tx}
+			entry := logEntry{Receipt: remote.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Data: tx}
 			if utf8.Valid(tx) {
 				entry.Text = string(tx)
 			}

@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/service/clusterfile"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
@@ -82,7 +82,7 @@ func (s *service) awaitLog(node int, want string) {
 }
 
 // post commits a transaction. It tries again only after a 503, which means that nothing was taken.
-func (s *service) post(node int, tx, key string) (receipt schema.Receipt) {
+func (s *service) post(node int, tx, key string) (receipt remote.Receipt) {
 	s.Helper()
 	harness.Eventually(s, "node takes a transaction", func() bool {
 		request, err := http.NewRequestWithContext(s.Context(), http.MethodPost, s.url(node)+"/v1/tx", strings.NewReader(tx))

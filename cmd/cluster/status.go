@@ -13,7 +13,6 @@ import (
 
 	"github.com/dbft/dbft/internal/service/daemon"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 func newStatusCommand() *cobra.Command {
@@ -62,7 +61,7 @@ func nodesToAsk(o *remoteOptions, args []string) ([]*remote.Node, error) {
 	return nodes, err
 }
 
-func printNodeStatus(w io.Writer, s *schema.Status) error {
+func printNodeStatus(w io.Writer, s *remote.Status) error {
 	fmt.Fprintf(w, "node %d is %s at height %d, with %s committed and %s in its pool\nhash %v\n\n",
 		s.Self, stateOf(s), s.Height, counted(int(s.Txs), "transaction"), grouped(s.PoolTxs), s.BlockHash)
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
@@ -119,7 +118,7 @@ func printWithNotes(w io.Writer, table *tabwriter.Writer, notes []string) error 
 	return err
 }
 
-func stateOf(s *schema.Status) string {
+func stateOf(s *remote.Status) string {
 	switch {
 	case s.CatchingUp:
 		return "catching up"
@@ -130,7 +129,7 @@ func stateOf(s *schema.Status) string {
 }
 
 // notesOn says in words what holds a node up, and why links are refused.
-func notesOn(s *schema.Status) (notes []string) {
+func notesOn(s *remote.Status) (notes []string) {
 	if s.Waiting != "" {
 		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Waiting)))
 	}
@@ -142,7 +141,7 @@ func notesOn(s *schema.Status) (notes []string) {
 	return notes
 }
 
-func listFaults(p schema.Peer) string {
+func listFaults(p remote.Peer) string {
 	var kinds []string
 	for _, kind := range slices.Sorted(maps.Keys(p.Faults)) {
 		kinds = append(kinds, fmt.Sprintf("%s ×%d", kind, p.Faults[kind]))

@@ -13,14 +13,13 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // Report is one node's status, or why there is none.
 type Report struct {
 	URL   string `json:"url"`
 	Error string `json:"error,omitempty"`
-	*schema.Status
+	*remote.Status
 }
 
 // AskAll asks all nodes for their status at once. It fails if none answers.

@@ -5,14 +5,14 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/text"
 )
 
 // Submitted counts the transactions that committed, and has the receipt of the last.
 type Submitted struct {
 	Transactions int `json:"transactions"`
-	schema.Receipt
+	remote.Receipt
 	// Open is how many more may yet commit, after an error.
 	Open int `json:"-"`
 }
@@ -21,7 +21,7 @@ type Submitted struct {
 // that any node claims to take, since the nodes refuse what is too large themselves.
 func SubmitSource(files []string, reports []Report) text.Source {
 	const largestPossible = 16 << 20
-	source := text.Source{Files: files, MaxLine: 1, BatchLines: schema.MaxBulkTxs, BatchBytes: 2 << 20}
+	source := text.Source{Files: files, MaxLine: 1, BatchLines: remote.MaxBulkTxs, BatchBytes: 2 << 20}
 	for _, report := range reports {
 		if report.Status != nil {
 			source.MaxLine = min(max(source.MaxLine, report.MaxTxSize), largestPossible)
@@ -52,7 +52,7 @@ func Submit(ctx context.Context, submit SubmitFunc, input *text.Input, timeout t
 		if err != nil {
 			return done, err
 		}
-		done.Receipt = schema.Receipt(receipts[len(receipts)-1])
+		done.Receipt = remote.Receipt(receipts[len(receipts)-1])
 		progress(done.Transactions)
 	}
 }

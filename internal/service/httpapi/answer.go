@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // refusal is an error with its HTTP status.
@@ -48,7 +48,7 @@ func writeError(w http.ResponseWriter, err error) {
 	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
 		w.Header().Set("Retry-After", "1")
 	}
-	writeJSON(w, status, schema.Error{Error: err.Error()})
+	writeJSON(w, status, remote.Error{Error: err.Error()})
 }
 
 // writeJSON escapes <, > and &, so that no browser can take a client's text for HTML.

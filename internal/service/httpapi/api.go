@@ -10,13 +10,11 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/pprof"
-	"strings"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/dashboard"
 )
 
 //go:embed openapi.json
@@ -71,7 +69,7 @@ func newAPI(node *dbft.Node, cfg Config, l limits) *API {
 			a.mux.Handle(r.path, a.guarded(anyone, wrongMethod(r.method)))
 		}
 	}
-	a.mux.Handle("/", a.guarded(anyone, servePageFile))
+	a.mux.Handle("/", a.guarded(anyone, serveDashboard))
 	if cfg.Pprof {
 		for path, serve := range map[string]http.HandlerFunc{"": pprof.Index, "profile": pprof.Profile, "trace": pprof.Trace} {
 			a.mux.Handle("GET /debug/pprof/"+path, a.guarded(clients, plain(serve)))
@@ -102,7 +100,7 @@ func (a *API) routes() []route {
 		{get, "/healthz", anyone, a.serveAlive},
 		{get, "/readyz", anyone, a.serveReady},
 		{get, "/openapi.json", anyone, serveOpenAPI},
-		{get, "/{$}", anyone, servePageFile},
+		{get, "/{$}", anyone, serveDashboard},
 	}
 }
 
@@ -126,14 +124,6 @@ func wrongMethod(allowed string) handler {
 		w.Header().Set("Allow", allowed)
 		return refuse(http.StatusMethodNotAllowed, "this route takes %s", allowed)
 	}
-}
-
-func servePageFile(w http.ResponseWriter, r *http.Request) error {
-	if r.Method != http.MethodGet && r.Method != http.MethodHead || strings.HasPrefix(r.URL.Path, "/v1/") {
-		return refuse(http.StatusNotFound, "no such route; /openapi.json lists them")
-	}
-	dashboard.Handler().ServeHTTP(w, r)
-	return nil
 }
 
 func serveOpenAPI(w http.ResponseWriter, _ *http.Request) error {

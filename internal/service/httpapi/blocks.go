@@ -11,7 +11,7 @@ import (
 	"strconv"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 func (a *API) serveBlock(w http.ResponseWriter, r *http.Request) error {
@@ -35,7 +35,7 @@ func (a *API) serveBlock(w http.ResponseWriter, r *http.Request) error {
 	} else if err != nil {
 		return err
 	}
-	block := schema.FromBlock(stored)
+	block := remote.FromBlock(stored)
 	if query.Has("preview") {
 		block.Txs = block.Txs[:min(int(preview), len(block.Txs))]
 		for i, tx := range block.Txs {
@@ -89,7 +89,7 @@ func (a *API) streamBlocks(w http.ResponseWriter, r *http.Request) error {
 		if ctx.Err() != nil {
 			err = dbft.ErrClosed
 		}
-		_ = json.NewEncoder(w).Encode(schema.Error{Error: err.Error()})
+		_ = json.NewEncoder(w).Encode(remote.Error{Error: err.Error()})
 		_ = http.NewResponseController(w).Flush()
 		panic(http.ErrAbortHandler)
 	}
@@ -104,7 +104,7 @@ func (a *API) writeBlocks(ctx context.Context, w http.ResponseWriter, height, la
 		}
 		block, err := a.awaitBlock(ctx, height)
 		if err == nil {
-			err = encoder.Encode(schema.FromBlock(block))
+			err = encoder.Encode(remote.FromBlock(block))
 			height++
 		} else if errors.Is(err, context.DeadlineExceeded) {
 			_, err = io.WriteString(w, "\n") // tells an idle cluster from a dead connection

@@ -11,7 +11,6 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 const followRequest = "GET /v1/blocks?follow=true HTTP/1.1\r\nHost: localhost\r\n\r\n"
@@ -19,8 +18,8 @@ const followRequest = "GET /v1/blocks?follow=true HTTP/1.1\r\nHost: localhost\r\
 func TestAPreviewIsShortAndLeavesTheBlockWhole(t *testing.T) {
 	s := startServer(t, serverOptions{})
 	long := strings.Repeat("x", 500)
-	decode[schema.Receipts](t, s.do("POST /v1/txs", long+"\nb\nc"))
-	block := decode[schema.Block](t, s.do("GET /v1/blocks/1?preview=2", ""))
+	decode[remote.Receipts](t, s.do("POST /v1/txs", long+"\nb\nc"))
+	block := decode[remote.Block](t, s.do("GET /v1/blocks/1?preview=2", ""))
 	if len(block.Txs) != 2 || len(block.Txs[0]) != previewTxSize || block.TxCount != 3 || block.Bytes != 502 {
 		t.Errorf("%+v", block)
 	}
@@ -32,7 +31,7 @@ func TestAPreviewIsShortAndLeavesTheBlockWhole(t *testing.T) {
 func TestAStreamHasHistoryThenNewBlocksThenTheReasonForItsEnd(t *testing.T) {
 	s := startServer(t, serverOptions{limits: func(l *limits) { l.heartbeat = time.Millisecond }})
 	s.do("POST /v1/tx", "skipped")
-	from := decode[schema.Receipt](t, s.do("POST /v1/tx", "old")).Height
+	from := decode[remote.Receipt](t, s.do("POST /v1/tx", "old")).Height
 	node, err := remote.New(s.address, "", s.client)
 	must(t, err)
 	var seen string
@@ -64,7 +63,7 @@ func TestAnIdleStreamHasHeartbeats(t *testing.T) {
 // fillSockets commits more than the kernel buffers for a connection.
 func (s *testServer) fillSockets() (last uint64) {
 	for range 12 {
-		last = decode[schema.Receipt](s.t, s.do("POST /v1/tx", strings.Repeat("x", 1<<20))).Height
+		last = decode[remote.Receipt](s.t, s.do("POST /v1/tx", strings.Repeat("x", 1<<20))).Height
 	}
 	return last
 }

@@ -11,11 +11,11 @@ import (
 	"strconv"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/text"
 )
 
-var errTooManyTxs = refuse(http.StatusRequestEntityTooLarge, "a request holds at most %d transactions; send fewer at once", schema.MaxBulkTxs)
+var errTooManyTxs = refuse(http.StatusRequestEntityTooLarge, "a request holds at most %d transactions; send fewer at once", remote.MaxBulkTxs)
 
 func readOne(body io.Reader, key string) ([]dbft.Tx, error) {
 	data, err := io.ReadAll(body)
@@ -26,7 +26,7 @@ func (a *API) readLines(body io.Reader, key string) ([]dbft.Tx, error) {
 	var txs []dbft.Tx
 	lines := text.NewScanner("body", body, a.cfg.MaxTxSize)
 	for lines.Scan() {
-		if len(txs) == schema.MaxBulkTxs {
+		if len(txs) == remote.MaxBulkTxs {
 			return nil, errTooManyTxs
 		}
 		txs = append(txs, dbft.Tx{Data: lines.Bytes(), Key: numbered(key, len(txs))})
@@ -53,10 +53,10 @@ func readJSON(body io.Reader, key string) ([]dbft.Tx, error) {
 	}
 	var txs []dbft.Tx
 	for decoder.More() {
-		if len(txs) == schema.MaxBulkTxs {
+		if len(txs) == remote.MaxBulkTxs {
 			return nil, errTooManyTxs
 		}
-		var tx schema.Tx
+		var tx remote.Tx
 		if err := decoder.Decode(&tx); err != nil {
 			return nil, malformed(fmt.Errorf("element %d: %w", len(txs), err))
 		}

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
@@ -115,7 +115,7 @@ func (s *testServer) dial(start string) net.Conn {
 // log returns all that the node has committed.
 func (s *testServer) log() (txs []string) {
 	for line := range strings.Lines(s.do("GET /v1/blocks", "", "Authorization: Bearer "+testToken).body) {
-		for _, tx := range decode[schema.Block](s.t, answer{status: http.StatusOK, body: line}).Txs {
+		for _, tx := range decode[remote.Block](s.t, answer{status: http.StatusOK, body: line}).Txs {
 			txs = append(txs, string(tx))
 		}
 	}

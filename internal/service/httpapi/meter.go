@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/metrics"
 )
 
@@ -22,7 +22,7 @@ type meter struct {
 	connections, streams prometheus.Gauge
 
 	mu    sync.Mutex
-	total schema.Latency
+	total remote.Latency
 }
 
 func newMeter(node *dbft.Node) *meter {
@@ -53,10 +53,10 @@ func (m *meter) committed(txs int, took time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.total.Count += uint64(txs)
-	m.total.SumMS += float64(txs) * schema.Milliseconds(took)
+	m.total.SumMS += float64(txs) * remote.Milliseconds(took)
 }
 
-func (m *meter) latency() schema.Latency {
+func (m *meter) latency() remote.Latency {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.total

@@ -11,7 +11,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 type openAPIFile struct {
@@ -73,11 +73,11 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 			t.Errorf("%s has %v, and is described with %v", typ.Name(), names, described)
 		}
 	}
-	check(reflect.TypeFor[schema.Tx]())
-	check(reflect.TypeFor[schema.Receipts]())
-	check(reflect.TypeFor[schema.Block]())
-	check(reflect.TypeFor[schema.Status]())
-	check(reflect.TypeFor[schema.Error]())
+	check(reflect.TypeFor[remote.Tx]())
+	check(reflect.TypeFor[remote.Receipts]())
+	check(reflect.TypeFor[remote.Block]())
+	check(reflect.TypeFor[remote.Status]())
+	check(reflect.TypeFor[remote.Error]())
 
 	for _, ref := range regexp.MustCompile(`#/components/\w+/(\w+)`).FindAllStringSubmatch(string(openAPI), -1) {
 		_, isSchema := file.Components.Schemas[ref[1]]

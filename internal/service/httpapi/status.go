@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 func (a *API) serveStatus(w http.ResponseWriter, _ *http.Request) error {
-	status := schema.FromStatus(a.node.Status())
+	status := remote.FromStatus(a.node.Status())
 	status.Cluster, status.MaxTxSize, status.Latency = a.cfg.Cluster, a.cfg.MaxTxSize, a.meter.latency()
 	for k := range min(len(status.Peers), len(a.cfg.Names)) {
 		status.Peers[k].Name = a.cfg.Names[k]

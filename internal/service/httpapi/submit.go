@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 func (a *API) submitOne(w http.ResponseWriter, r *http.Request) error {
@@ -26,7 +26,7 @@ func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
 	}
 	receipts, err := a.submit(w, r, maxBulkBody(a.cfg.MaxTxSize), read)
 	if err == nil {
-		writeJSON(w, http.StatusOK, schema.Receipts{Receipts: receipts})
+		writeJSON(w, http.StatusOK, remote.Receipts{Receipts: receipts})
 	}
 	return err
 }
@@ -36,7 +36,7 @@ type bodyReader func(body io.Reader, key string) ([]dbft.Tx, error)
 
 // submit commits a request's transactions. Only after a 504 is their fate open: every
 // other error means that the node took none.
-func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) ([]schema.Receipt, error) {
+func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) ([]remote.Receipt, error) {
 	start := time.Now()
 	pending, err := a.enqueue(w, r, maxBody, read)
 	if err != nil {
@@ -51,9 +51,9 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read b
 			time.Since(start).Round(time.Second))
 	}
 	a.meter.committed(len(committed), time.Since(start))
-	receipts := make([]schema.Receipt, len(committed))
+	receipts := make([]remote.Receipt, len(committed))
 	for i, receipt := range committed {
-		receipts[i] = schema.Receipt(receipt)
+		receipts[i] = remote.Receipt(receipt)
 	}
 	return receipts, nil
 }

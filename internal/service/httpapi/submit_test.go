@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
@@ -19,12 +19,12 @@ const asJSON = "Content-Type: application/json"
 func TestAReceiptPointsAtItsTransaction(t *testing.T) {
 	s := startServer(t, serverOptions{n: 4})
 	const tx = "a=b&c\r\n\x00\xff<script>"
-	receipt := decode[schema.Receipt](t, s.do("POST /v1/tx", tx, "Content-Type: application/x-www-form-urlencoded"))
-	block := decode[schema.Block](t, s.do(fmt.Sprint("GET /v1/blocks/", receipt.Height), ""))
+	receipt := decode[remote.Receipt](t, s.do("POST /v1/tx", tx, "Content-Type: application/x-www-form-urlencoded"))
+	block := decode[remote.Block](t, s.do(fmt.Sprint("GET /v1/blocks/", receipt.Height), ""))
 	if block.Hash != receipt.BlockHash || string(block.Txs[receipt.Index]) != tx {
 		t.Errorf("receipt %+v, block %+v", receipt, block)
 	}
-	status := decode[schema.Status](t, s.do("GET /v1/status", ""))
+	status := decode[remote.Status](t, s.do("GET /v1/status", ""))
 	if status.Height < receipt.Height || status.Latency.Count != 1 || status.Latency.SumMS <= 0 || len(status.Peers) != 4 {
 		t.Errorf("status %+v", status)
 	}
@@ -32,13 +32,13 @@ func TestAReceiptPointsAtItsTransaction(t *testing.T) {
 
 func TestBulkRequestsKeepOrderAndKeys(t *testing.T) {
 	s := startServer(t, serverOptions{})
-	lines := decode[schema.Receipts](t, s.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
-	again := decode[schema.Receipts](t, s.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
-	single := decode[schema.Receipt](t, s.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
+	lines := decode[remote.Receipts](t, s.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
+	again := decode[remote.Receipts](t, s.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
+	single := decode[remote.Receipt](t, s.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
 	if !slices.Equal(lines.Receipts, again.Receipts) || single != lines.Receipts[2] {
 		t.Errorf("receipts differ: %v, %v, %v", lines, again, single)
 	}
-	decode[schema.Receipts](t, s.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))
+	decode[remote.Receipts](t, s.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))
 	if got := s.log(); !slices.Equal(got, []string{"a", "a", "b", "c"}) {
 		t.Errorf("log %q", got)
 	}
@@ -59,8 +59,8 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 		{"POST /v1/txs", "a\ninvalid", "A: b", 422},
 		{"POST /v1/txs", "\n\n", "A: b", 422},
 		{"POST /v1/txs", "a\n" + large, "A: b", 413},
-		{"POST /v1/txs", strings.Repeat("a\n", schema.MaxBulkTxs+1), "A: b", 413},
-		{"POST /v1/txs", "[" + strings.Repeat(`{"data":"YQ=="},`, schema.MaxBulkTxs) + "{}]", asJSON, 413},
+		{"POST /v1/txs", strings.Repeat("a\n", remote.MaxBulkTxs+1), "A: b", 413},
+		{"POST /v1/txs", "[" + strings.Repeat(`{"data":"YQ=="},`, remote.MaxBulkTxs) + "{}]", asJSON, 413},
 		{"POST /v1/txs", `[{"data":"YQ=="},{}]`, asJSON, 422},
 		{"POST /v1/txs", `[{"data":"YQ=="}`, asJSON, 400},
 		{"POST /v1/txs", `[{"data":"YQ=="}][]`, asJSON, 400},
@@ -84,7 +84,7 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 	if got := s.send("POST /v1/tx", io.MultiReader(strings.NewReader(large))); got.status != http.StatusRequestEntityTooLarge {
 		t.Errorf("a large body of unstated length: %+v", got)
 	}
-	decode[schema.Receipt](t, s.do("POST /v1/tx", large[1:]))
+	decode[remote.Receipt](t, s.do("POST /v1/tx", large[1:]))
 	if got := s.log(); !slices.Equal(got, []string{large[1:]}) {
 		t.Errorf("log %q", got)
 	}
@@ -164,7 +164,7 @@ func TestWithoutAQuorumNothingIsTaken(t *testing.T) {
 	if got.status != http.StatusServiceUnavailable || got.header.Get("Retry-After") == "" || !strings.Contains(got.body, "members 2, 3") {
 		t.Errorf("%+v", got)
 	}
-	if status := decode[schema.Status](t, s.do("GET /v1/status", "")); status.PoolTxs != 0 || status.Ready {
+	if status := decode[remote.Status](t, s.do("GET /v1/status", "")); status.PoolTxs != 0 || status.Ready {
 		t.Errorf("status %+v", status)
 	}
 	if got := s.do("GET /healthz", ""); got.status != http.StatusOK {

@@ -21,7 +21,6 @@ import (
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
@@ -184,22 +183,22 @@ func (r *recording) api(i int) *remote.Node {
 func (r *recording) linked(i int) bool {
 	status, err := r.api(i).Status(r.t.Context())
 	must(r.t, err)
-	return !slices.ContainsFunc(status.Peers, func(m schema.Peer) bool { return !m.Linked })
+	return !slices.ContainsFunc(status.Peers, func(m remote.Peer) bool { return !m.Linked })
 }
 
 // load gives a node its work for one step.
 func (r *recording) load(i, step int) {
-	keyed := func(step int) schema.Tx {
-		return schema.Tx{Data: fmt.Append(nil, "keyed ", step), Key: fmt.Sprint("key ", step)}
+	keyed := func(step int) remote.Tx {
+		return remote.Tx{Data: fmt.Append(nil, "keyed ", step), Key: fmt.Sprint("key ", step)}
 	}
-	txs := []schema.Tx{{Data: fmt.Appendf(nil, "step %d at member %d", step, i)}}
+	txs := []remote.Tx{{Data: fmt.Appendf(nil, "step %d at member %d", step, i)}}
 	switch {
 	case r.name == "agreements":
 		_, err := fmt.Fprintln(r.nodes[i].Stdin, step)
 		must(r.t, err)
 		return
 	case r.name == "keyed": // one that all members get at once, and a retry
-		txs = []schema.Tx{keyed(step), txs[0], keyed(step / 2)}
+		txs = []remote.Tx{keyed(step), txs[0], keyed(step / 2)}
 	case step%10 == i: // too large to be carried in the journal
 		txs[0].Data = append(txs[0].Data, strings.Repeat(".", 10_000)...)
 	}

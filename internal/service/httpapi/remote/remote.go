@@ -1,6 +1,9 @@
-// Package remote makes single calls to one node's HTTP API. It takes the node for a
-// possible liar: it follows no redirect, bounds what it reads, and passes on no
-// control character. Package client adds retries and confirmation.
+// Package remote is a node as its clients see it: the JSON of its HTTP API, and single
+// calls to it. The server takes the JSON's types from here, so that a client links no
+// server. Their fields may be added to, and are never renamed or removed.
+//
+// A call takes the node for a possible liar: it follows no redirect, bounds what it
+// reads, and passes on no control character. Package client adds retries and confirmation.
 package remote
 
 import (
@@ -18,7 +21,6 @@ import (
 	"unicode"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // DefaultMaxBlockSize is the default of Node.MaxBlockSize.
@@ -72,17 +74,17 @@ func (r *Refusal) Unwrap() error {
 }
 
 // Status asks for the node's status.
-func (n *Node) Status(ctx context.Context) (schema.Status, error) {
-	return call[schema.Status](ctx, n, "/v1/status", nil, maxAnswer)
+func (n *Node) Status(ctx context.Context) (Status, error) {
+	return call[Status](ctx, n, "/v1/status", nil, maxAnswer)
 }
 
 // Submit commits transactions, and returns one receipt for each.
-func (n *Node) Submit(ctx context.Context, txs []schema.Tx) ([]schema.Receipt, error) {
+func (n *Node) Submit(ctx context.Context, txs []Tx) ([]Receipt, error) {
 	body, err := json.Marshal(txs)
 	if err != nil {
 		return nil, err
 	}
-	answer, err := call[schema.Receipts](ctx, n, "/v1/txs", body, maxAnswer)
+	answer, err := call[Receipts](ctx, n, "/v1/txs", body, maxAnswer)
 	if err == nil && len(answer.Receipts) != len(txs) {
 		return nil, n.named(fmt.Errorf("gave %d receipts for %d transactions", len(answer.Receipts), len(txs)))
 	}
@@ -91,14 +93,14 @@ func (n *Node) Submit(ctx context.Context, txs []schema.Tx) ([]schema.Receipt, e
 
 // Block asks for one block.
 func (n *Node) Block(ctx context.Context, height uint64) (*dbft.Block, error) {
-	block, err := call[schema.Block](ctx, n, "/v1/blocks/"+strconv.FormatUint(height, 10), nil, n.MaxBlockSize)
+	block, err := call[Block](ctx, n, "/v1/blocks/"+strconv.FormatUint(height, 10), nil, n.MaxBlockSize)
 	if err != nil {
 		return nil, err
 	}
 	return n.checked(&block, height)
 }
 
-func (n *Node) checked(block *schema.Block, height uint64) (*dbft.Block, error) {
+func (n *Node) checked(block *Block, height uint64) (*dbft.Block, error) {
 	if block.Height != height {
 		return nil, n.named(fmt.Errorf("gave block %d for %d", block.Height, height))
 	}
@@ -144,7 +146,7 @@ func (n *Node) open(ctx context.Context, path string, body []byte) (io.ReadClose
 		return response.Body, nil
 	}
 	defer response.Body.Close()
-	var refusal schema.Error
+	var refusal Error
 	_ = json.NewDecoder(io.LimitReader(response.Body, 4<<10)).Decode(&refusal) // a proxy may answer in any form
 	return nil, n.named(&Refusal{response.StatusCode, Printable(cmp.Or(refusal.Error, http.StatusText(response.StatusCode)))})
 }

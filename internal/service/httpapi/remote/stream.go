@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/httpapi/schema"
 )
 
 // maxSilence is many times the pause between a node's heartbeats.
@@ -40,8 +39,8 @@ func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*
 			continue
 		}
 		var line struct {
-			schema.Block
-			schema.Error
+			Block
+			Error
 		}
 		if err := json.Unmarshal(lines.Bytes(), &line); err != nil {
 			return n.named(cmp.Or(lines.Err(), err))

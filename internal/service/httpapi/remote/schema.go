@@ -1,6 +1,4 @@
-// Package schema defines the JSON of the HTTP API, for its server and its clients.
-// Fields may be added, and are never renamed or removed.
-package schema
+package remote
 
 import "github.com/dbft/dbft"
 

@@ -1,4 +1,4 @@
-package schema
+package remote
 
 import (
 	"time"

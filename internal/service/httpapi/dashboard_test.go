@@ -1,4 +1,4 @@
-package dashboard_test
+package httpapi
 
 import (
 	"io/fs"
@@ -7,19 +7,17 @@ import (
 	"os"
 	"strings"
 	"testing"
-
-	"github.com/dbft/dbft/internal/service/dashboard"
 )
 
 func TestEveryFileIsServedUnderThePolicy(t *testing.T) {
-	files, err := fs.Glob(os.DirFS("static"), "*")
+	files, err := fs.Glob(os.DirFS("dashboard"), "*")
 	must(t, err)
 	if len(files) == 0 {
 		t.Fatal("no files")
 	}
 	for _, name := range files {
 		answer := httptest.NewRecorder()
-		dashboard.Handler().ServeHTTP(answer, httptest.NewRequest(http.MethodGet, "/"+strings.TrimSuffix(name, "index.html"), nil))
+		must(t, serveDashboard(answer, httptest.NewRequest(http.MethodGet, "/"+strings.TrimSuffix(name, "index.html"), nil)))
 		policy := answer.Header().Get("Content-Security-Policy")
 		if answer.Code != http.StatusOK || !strings.HasPrefix(policy, "default-src 'none'") || strings.Contains(policy, "unsafe") {
 			t.Errorf("%s: status %d, policy %q", name, answer.Code, policy)
