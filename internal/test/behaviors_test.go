@@ -16,8 +16,7 @@ func TestEveryBehaviorLeavesTheLogSafeAndLive(t *testing.T) {
 	evidence := map[faulty.Behavior]instance.FaultKind{faulty.Equivocate: instance.ConflictingVote, faulty.Flood: replica.OutsideWindow}
 	for _, b := range append(faulty.Behaviors(), faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Starving) {
 		t.Run(string(b), func(t *testing.T) {
-			atEachSize(t, func(t *testing.T, n int) {
-				t.Parallel()
+			inParallelAtEachSize(t, func(t *testing.T, n int) {
 				c := start(t, withFaulty(n, b))
 				c.submit(lightLoad, c.all...)
 				for member := range c.Faulty {

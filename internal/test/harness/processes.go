@@ -93,7 +93,8 @@ func (c *Processes) start(i int, rejoin bool) {
 	binary, err := os.Executable()
 	Must(c.t, err)
 	cmd := exec.Command(binary)
-	cmd.Args[0], cmd.Env = fmt.Sprint("node ", i), append(os.Environ(), specVariable+"="+string(encoded))
+	// There are many more nodes than cores, and threads that look for work only take from the others.
+	cmd.Args[0], cmd.Env = fmt.Sprint("node ", i), append(os.Environ(), "GOMAXPROCS=1", specVariable+"="+string(encoded))
 	answers, err := cmd.StdoutPipe()
 	Must(c.t, err)
 	child.process = startProcess(c.t, cmd, func() error { return c.launch(i, cmd) })
