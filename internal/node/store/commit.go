@@ -58,6 +58,11 @@ func (c *commit) append(b []byte) []byte {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
 	b = appendUints(b, uint64(len(c.votes)))
+	size := 0
+	for i := range c.votes {
+		size += len(c.votes[i].Payload) + 64
+	}
+	b = slices.Grow(b, size)
 	for i := range c.votes {
 		b = c.votes[i].append(b)
 	}
