@@ -16,7 +16,7 @@ func TestEveryBehaviorLeavesTheLogSafeAndLive(t *testing.T) {
 	evidence := map[faulty.Behavior]instance.FaultKind{faulty.Equivocate: instance.ConflictingVote, faulty.Flood: replica.OutsideWindow}
 	for _, b := range append(faulty.Behaviors(), faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Starving) {
 		t.Run(string(b), func(t *testing.T) {
-			inParallelAtEachSize(t, func(t *testing.T, n int) {
+			harness.InParallelAtEachSize(t, func(t *testing.T, n int) {
 				c := start(t, withFaulty(n, b))
 				c.submit(lightLoad, c.all...)
 				for member := range c.Faulty {
@@ -44,7 +44,7 @@ func startWithFarMember(t testing.TB, n int) *cluster {
 }
 
 func TestFarMemberCommitsWhileTheRestRunAtFullLoad(t *testing.T) {
-	atEachSize(t, func(t *testing.T, n int) {
+	harness.AtEachSize(t, func(t *testing.T, n int) {
 		c := startWithFarMember(t, n)
 		c.awaitCommits(2, n-1)
 		c.finish(c.all...)

@@ -64,7 +64,7 @@ func (c *cluster) corrupt(liars int, b faulty.Behavior) {
 func TestLiarsDoNotStallCatchUp(t *testing.T) {
 	for _, b := range []faulty.Behavior{faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks} {
 		t.Run(string(b), func(t *testing.T) {
-			inParallelAtEachSize(t, func(t *testing.T, n int) { catchUpAmongLiars(t, n, b) })
+			harness.InParallelAtEachSize(t, func(t *testing.T, n int) { catchUpAmongLiars(t, n, b) })
 		})
 	}
 }
@@ -113,7 +113,7 @@ func (c *cluster) commitOnce(member int) {
 
 // The audit refuses a block that comes twice or out of turn, across restarts too.
 func TestCatchUpRacingWithConsensusDeliversEachBlockOnce(t *testing.T) {
-	atEachSize(t, func(t *testing.T, n int) {
+	harness.AtEachSize(t, func(t *testing.T, n int) {
 		t.Parallel()
 		c, laggard := start(t, testbed.Config{N: n}, harness.Durable(t)), n-1
 		c.submit(load{calls: 8, txs: 4, size: 256}, c.all[:laggard]...)

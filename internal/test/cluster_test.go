@@ -1,7 +1,9 @@
+// Package test holds the tests of whole clusters in one process, with members that
+// misbehave, fall behind or are far away. Its benchmarks give the figures for memory,
+// fairness and recovery.
 package test
 
 import (
-	"fmt"
 	"sync"
 	"testing"
 
@@ -15,23 +17,6 @@ import (
 var must, patient = harness.Must, harness.Patient
 
 func TestMain(m *testing.M) { harness.Main(m) }
-
-func atEachSize(t *testing.T, test func(t *testing.T, n int)) {
-	for _, n := range []int{4, 7}[:harness.Scaled(2, 1)] {
-		t.Run(fmt.Sprint("n=", n), func(t *testing.T) { test(t, n) })
-	}
-}
-
-// inParallelAtEachSize runs both sizes at once, and beside the test's siblings. Tests of
-// clusters in this process use it only below their top level: a busy cluster starves the
-// others, and so would the tests of child processes, which all run at once at the end.
-func inParallelAtEachSize(t *testing.T, test func(t *testing.T, n int)) {
-	t.Parallel()
-	atEachSize(t, func(t *testing.T, n int) {
-		t.Parallel()
-		test(t, n)
-	})
-}
 
 // cluster is a cluster in this process, with a client for each member.
 type cluster struct {

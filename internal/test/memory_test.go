@@ -156,7 +156,7 @@ func shortHistory(_ int, cfg *dbft.Config) { cfg.History = 8 * mib }
 func TestMemoryLevelsOffUnderSiege(t *testing.T) {
 	for _, s := range sieges {
 		t.Run(string(s.behavior), func(t *testing.T) {
-			atEachSize(t, func(t *testing.T, n int) {
+			harness.AtEachSize(t, func(t *testing.T, n int) {
 				if testing.Short() && s.behavior != faulty.Reconnect || n > 4 && s.heavy && !*longFlag {
 					t.Skip("moves hundreds of megabytes: needs no -short, and -long at n=7")
 				}

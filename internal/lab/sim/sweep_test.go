@@ -5,6 +5,7 @@ import (
 	"context"
 	"flag"
 	"reflect"
+	"runtime/debug"
 	"testing"
 
 	"github.com/dbft/dbft/internal/lab/faulty"
@@ -15,6 +16,9 @@ var (
 	firstSeed = flag.Uint64("first", 1, "the first seed of TestMixedSeeds")
 	seeds     = flag.Int("seeds", 3000, "the number of seeds of TestMixedSeeds")
 )
+
+// The tests' heap is tiny and nearly all garbage, so the default would collect it without a pause.
+func init() { debug.SetGCPercent(800) }
 
 func sweep(t *testing.T, o Options, first uint64, count int) Summary {
 	t.Helper()

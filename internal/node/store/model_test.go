@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"path/filepath"
 	"reflect"
+	"runtime/debug"
 	"slices"
 	"testing"
 
@@ -27,6 +28,9 @@ var (
 	_ Store  = (*Disk)(nil)
 	_ Reader = (*DiskReader)(nil)
 )
+
+// The tests' heap is tiny and nearly all garbage, so the default would collect it without a pause.
+func init() { debug.SetGCPercent(800) }
 
 func options(fs FS) Options {
 	return Options{Identity: identity, Self: 1, Create: true, FS: fs, SegmentSize: 16 << 10}

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -14,6 +15,8 @@ import (
 // clients submit distinct transactions to [Processes], and keep the receipts.
 type clients struct {
 	stopLoad func()
+	// light has the clients rest between two transactions.
+	light atomic.Bool
 
 	mu       sync.Mutex
 	receipts map[string]dbft.Receipt
@@ -64,6 +67,9 @@ func (c *Processes) load(ctx context.Context, number int, rng *rand.Rand) {
 	n := len(c.All)
 	keyed := number/n%2 == 0
 	for count := 0; ctx.Err() == nil; count++ {
+		for rest := rng.IntN(20 * n); rest > 0 && c.light.Load(); rest-- {
+			time.Sleep(4 * pollInterval)
+		}
 		padding := 200
 		if rng.IntN(20) == 0 {
 			padding = 10_000
@@ -79,6 +85,15 @@ func (c *Processes) load(ctx context.Context, number int, rng *rand.Rand) {
 			}
 		}
 	}
+}
+
+// AwaitUnderLightLoad is AwaitStatus for what takes time and not work, such as a link's
+// timeout. The cluster meanwhile gets about ten transactions a second, and then its full load again.
+func (c *Processes) AwaitUnderLightLoad(i int, what string, met func(dbft.Status) bool) {
+	c.t.Helper()
+	c.light.Store(true)
+	defer c.light.Store(false)
+	c.AwaitStatus(i, what, met)
 }
 
 // Counts returns the numbers of receipts and of failed tries so far.

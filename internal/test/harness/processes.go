@@ -94,7 +94,7 @@ func (c *Processes) start(i int, rejoin bool) {
 	Must(c.t, err)
 	cmd := exec.Command(binary)
 	// There are many more nodes than cores, and threads that look for work only take from the others.
-	cmd.Args[0], cmd.Env = fmt.Sprint("node ", i), append(os.Environ(), "GOMAXPROCS=1", specVariable+"="+string(encoded))
+	cmd.Args[0], cmd.Env = fmt.Sprint("node ", i), append(os.Environ(), "GOMAXPROCS=1", "GOGC=400", specVariable+"="+string(encoded))
 	answers, err := cmd.StdoutPipe()
 	Must(c.t, err)
 	child.process = startProcess(c.t, cmd, func() error { return c.launch(i, cmd) })

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"flag"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"testing"
@@ -98,4 +99,21 @@ func Range(first, end int) (numbers []int) {
 		numbers = append(numbers, i)
 	}
 	return numbers
+}
+
+// AtEachSize runs a test at n=4 and, without -short, at n=7.
+func AtEachSize(t *testing.T, test func(t *testing.T, n int)) {
+	for _, n := range []int{4, 7}[:Scaled(2, 1)] {
+		t.Run(fmt.Sprint("n=", n), func(t *testing.T) { test(t, n) })
+	}
+}
+
+// InParallelAtEachSize runs both sizes at once, and beside the test's siblings. Tests of
+// a [Cluster] use it only below their top level, since a busy one starves the others.
+func InParallelAtEachSize(t *testing.T, test func(t *testing.T, n int)) {
+	t.Parallel()
+	AtEachSize(t, func(t *testing.T, n int) {
+		t.Parallel()
+		test(t, n)
+	})
 }

@@ -1,4 +1,4 @@
-package test
+package process
 
 import (
 	"fmt"
@@ -37,8 +37,8 @@ func TestPausedProcessCatchesUp(t *testing.T) {
 	c.StartLoad(1)
 	c.Commit("before", c.All...)
 	must(t, c.Process(3).Signal(unix.SIGSTOP))
-	c.AwaitStatus(0, "node 3 given up, and far behind", func(s dbft.Status) bool {
-		return !s.Members[3].Linked && s.Height > s.Members[3].Height+farBehind
+	c.AwaitUnderLightLoad(0, "node 3 given up, and far behind", func(s dbft.Status) bool {
+		return !s.Members[3].Linked && s.Height > s.Members[3].Height+5*dbft.DefaultPipeline
 	})
 	must(t, c.Process(3).Signal(unix.SIGCONT))
 	c.Commit("after", 3)

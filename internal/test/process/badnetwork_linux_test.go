@@ -1,4 +1,4 @@
-package test
+package process
 
 import (
 	"flag"
@@ -25,7 +25,7 @@ type networked struct {
 // onBadNetwork runs a test that breaks the network. Then it heals that, waits for all
 // nodes to commit again, and checks their chains against the receipts.
 func onBadNetwork(t *testing.T, test func(*testing.T, networked)) {
-	inParallelAtEachSize(t, func(t *testing.T, n int) {
+	harness.InParallelAtEachSize(t, func(t *testing.T, n int) {
 		c := networked{network: newNetwork(t, n), group: instance.Group{N: n}}
 		c.Processes = harness.LaunchProcesses(t, n, func(i int) string { return hostAddress(i) + ":7000" },
 			func(i int, cmd *exec.Cmd) error { return c.hosts[i].start(cmd) })
@@ -55,7 +55,7 @@ func onBadNetwork(t *testing.T, test func(*testing.T, networked)) {
 // awaitUnlinked waits until each of some nodes has given up its links to the others.
 func (c networked) awaitUnlinked(some, others []int) {
 	for _, i := range some {
-		c.AwaitStatus(i, fmt.Sprint("no links to ", others), func(status dbft.Status) bool {
+		c.AwaitUnderLightLoad(i, fmt.Sprint("no links to ", others), func(status dbft.Status) bool {
 			return !slices.ContainsFunc(others, func(k int) bool { return status.Members[k].Linked })
 		})
 	}
