@@ -15,15 +15,14 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/testbed"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func TestMessagesMeasuresEveryLayer(t *testing.T) {
 	t.Parallel()
 	var layers []string
 	for r, err := range Messages(t.Context(), MessagesConfig{Duration: time.Millisecond}) {
-		if err != nil {
-			t.Fatal(err)
-		}
+		harness.Must(t, err)
 		layers = append(layers, r.Layer)
 		perOp := r.MessagesPerS / r.OpsPerS
 		onLinks := !slices.Contains([]string{"codec", "mac", "mailbox"}, r.Layer)
@@ -49,9 +48,7 @@ func TestEveryMessageCaseStopsWhenCancelled(t *testing.T) {
 	t.Parallel()
 	for _, c := range messageCases(testbed.Config{N: 2, Network: testbed.Memory}) {
 		r, err := c.open(t.Context())
-		if err != nil {
-			t.Fatal(err)
-		}
+		harness.Must(t, err)
 		ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 		if err, closed := r.run(ctx, math.MaxInt32), r.close(); !errors.Is(err, context.DeadlineExceeded) || closed != nil {
 			t.Errorf("%s, %s: ended with %v, and closed with %v", c.layer, c.name, err, closed)
@@ -62,9 +59,7 @@ func TestEveryMessageCaseStopsWhenCancelled(t *testing.T) {
 
 func TestMeshFailsIfALinkBreaks(t *testing.T) {
 	r, err := openMesh(t.Context(), testbed.Config{N: 2, Network: testbed.Memory}, 1, singleVotes(1))
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	defer r.close()
 	if err := errors.Join(r.(*meshWorkload).endpoints[1].Close(), r.run(t.Context(), 1)); err == nil || !strings.Contains(err.Error(), "broke") {
 		t.Errorf("got %v", err)
@@ -98,17 +93,13 @@ func BenchmarkMessages(b *testing.B) {
 	for _, c := range messageCases(MessagesConfig{}.cluster()) {
 		b.Run("layer="+c.layer+"/case="+c.name, func(b *testing.B) {
 			r, err := c.open(b.Context())
-			if err != nil {
-				b.Fatal(err)
-			}
+			harness.Must(b, err)
 			defer r.close()
 			b.ReportAllocs()
 			b.ResetTimer()
 			s, err := takeSample(b.Context(), r, b.N)
 			b.StopTimer()
-			if err != nil {
-				b.Fatal(err)
-			}
+			harness.Must(b, err)
 			for unit, count := range map[string]float64{
 				"ops/s": float64(b.N * c.ops), "frames/s": s.frames, "packets/s": s.packets, "MB/s": s.bytes / 1e6,
 			} {
@@ -134,9 +125,7 @@ func BenchmarkLinkLimit(b *testing.B) {
 				}
 				return nil
 			})
-			if err != nil {
-				b.Fatal(err)
-			}
+			harness.Must(b, err)
 		})
 	}
 }

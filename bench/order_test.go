@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 func TestOrderMeasuresARealCluster(t *testing.T) {
@@ -26,9 +27,7 @@ func TestOrderMeasuresARealCluster(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			cfg.Duration, cfg.Warmup = 100*time.Millisecond, time.Millisecond
 			r, err := Order(t.Context(), cfg)
-			if err != nil {
-				t.Fatal(err)
-			}
+			harness.Must(t, err)
 			// Each transaction crosses three links, in a height of four message delays.
 			if r.Seconds < 0.1 || r.TxPerS <= 0 || r.P50MS <= float64(4*cfg.Cluster.Delay.Milliseconds()) || r.P99MS < r.P50MS ||
 				r.VotesPerHeight < 12 || r.FramesPerHeight <= 0 || r.PeakMiBPerNode <= 0 {
@@ -59,9 +58,7 @@ func TestOrderMeterCountsAFarTransactionThatStarves(t *testing.T) {
 			count, _ := m.take(p.client, 1000)
 			b := blockOf(p.next(count)...)
 			b.Batches[0].Proposer = p.client
-			if err := errors.Join(m.confirm(b), m.settle(b)); err != nil {
-				t.Fatal(err)
-			}
+			harness.Must(t, errors.Join(m.confirm(b), m.settle(b)))
 		}
 		for m.last == nil {
 			time.Sleep(10 * time.Millisecond)
@@ -147,9 +144,7 @@ func TestOrderMeterLeavesOutTheWarmUp(t *testing.T) {
 			if time.Sleep(10 * time.Millisecond); height <= 8 {
 				time.Sleep(time.Second)
 			}
-			if err := m.confirm(blockOf(p.next(count)...)); err != nil {
-				t.Fatal(err)
-			}
+			harness.Must(t, m.confirm(blockOf(p.next(count)...)))
 		}
 		if r := m.result(); r.TxPerS != 5000 || r.MaxMS != 10 || r.Heights != 100 || r.MSPerHeight != 10 {
 			t.Errorf("got %+v", r)
@@ -164,9 +159,7 @@ func TestOrderMeterCountsLatencyFromTheDueTime(t *testing.T) {
 		for _, stall := range []time.Duration{time.Millisecond, time.Second} {
 			time.Sleep(stall)
 			count, _ := m.take(0, 1000)
-			if err := m.confirm(blockOf(p.next(count)...)); err != nil {
-				t.Fatal(err)
-			}
+			harness.Must(t, m.confirm(blockOf(p.next(count)...)))
 		}
 		if r := m.result(); r.Transactions != 100 || r.MaxMS != 991 || r.P50MS < 491 || r.P50MS > 496 {
 			t.Errorf("got %+v", r)
@@ -219,9 +212,7 @@ func BenchmarkOrder(b *testing.B) {
 				var runs []OrderResult
 				for b.Loop() {
 					r, err := Order(b.Context(), cfg)
-					if err != nil {
-						b.Fatal(err)
-					}
+					harness.Must(b, err)
 					runs = append(runs, r)
 				}
 				r := MedianOrder(runs)

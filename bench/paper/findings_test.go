@@ -8,6 +8,7 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/latency"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 // The tests in this file check the reasons that docs/experiments.md gives for its
@@ -29,9 +30,7 @@ func (v variation) run(t *testing.T) (roundCount, ms summary) {
 		t.Skip("simulates 100 nodes")
 	}
 	matrix, err := latency.Load(v.network)
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	s := &stage{matrix: matrix, n: 100, seed: 1, points: []point{{psync, v.behavior, randomShare}}}
 	var outcomes []outcome
 	for i := range v.instances {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/latency"
+	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -19,9 +20,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 func matrixFile(t *testing.T, ping string) string {
 	path := filepath.Join(t.TempDir(), "mine.csv")
-	if err := os.WriteFile(path, []byte("ping ms,site\nsite,"+ping+"\n"), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, os.WriteFile(path, []byte("ping ms,site\nsite,"+ping+"\n"), 0o600))
 	return path
 }
 
@@ -30,9 +29,7 @@ func TestRealRunWaitsForItsDelaysAndTossesTheSimulatedCoins(t *testing.T) {
 	var done, total int
 	results, err := Run(t.Context(), Config{Latency: matrixFile(t, "4"), N: 4, Instances: 2,
 		Progress: func(_ string, d, all int) { done, total = d, all }})
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	if done != total || total != 2*(28+16) {
 		t.Errorf("progress ended at %d of %d", done, total)
 	}

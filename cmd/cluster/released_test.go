@@ -40,7 +40,7 @@ var addToReleased = flag.Bool("release", false, "add all that the product offers
 func TestNothingReleasedIsGone(t *testing.T) {
 	t.Parallel()
 	met := map[string]bool{}
-	surface{t, met}.commands(newRootCommand())
+	visitCommands(newRootCommand(), surface{t, met}.command)
 	t.Run("local runs", func(t *testing.T) { surface{t, met}.localRuns() })
 	t.Run("service", func(t *testing.T) { surface{t, met}.service() })
 	t.Run("troubled nodes", func(t *testing.T) { surface{t, met}.troubledNodes() })
@@ -65,7 +65,7 @@ type surface struct {
 
 func (s surface) add(words ...any) { s.lines[fmt.Sprintln(words...)] = true }
 
-func (s surface) commands(cmd *cobra.Command) {
+func (s surface) command(cmd *cobra.Command) {
 	s.add("command", cmd.CommandPath())
 	cmd.InitDefaultHelpFlag() // this also adds the inherited flags
 	cmd.InitDefaultVersionFlag()
@@ -75,9 +75,6 @@ func (s surface) commands(cmd *cobra.Command) {
 			s.add("flag", cmd.CommandPath(), "--"+f.Name, "-"+f.Shorthand)
 		}
 	})
-	for _, sub := range cmd.Commands() {
-		s.commands(sub)
-	}
 }
 
 func (s surface) localRuns() {

@@ -16,15 +16,14 @@ import (
 
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/testbed"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 // goAPIFile returns the path and the content of a large, real text file.
 func goAPIFile(t *testing.T) (path, content string) {
 	t.Helper()
 	root, err := exec.Command("go", "env", "GOROOT").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	path = filepath.Join(strings.TrimSpace(string(root)), "api", "go1.1.txt")
 	data, err := os.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) {

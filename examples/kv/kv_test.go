@@ -15,12 +15,10 @@ import (
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/faulty"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
-var (
-	seedFlag    = flag.Uint64("seed", 0, "seed of the clients, the crashes and the faulty member (0 picks one)")
-	crashesFlag = flag.Int("crashes", 3, "crashes in each linearizability run")
-)
+var crashesFlag = flag.Int("crashes", 3, "crashes in each linearizability run")
 
 func Example() {
 	main()
@@ -30,19 +28,12 @@ func Example() {
 	// member 2 writes blue, member 3 reads blue
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
 func startForTest(t *testing.T, n int, option func(int, *dbft.Config)) (context.Context, *dbft.Local, []replica) {
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	t.Cleanup(cancel)
 	cluster, replicas, err := start(ctx, n, option)
-	check(t, err)
-	t.Cleanup(func() { check(t, cluster.Close()) })
+	harness.Must(t, err)
+	t.Cleanup(func() { harness.Must(t, cluster.Close()) })
 	return ctx, cluster, replicas
 }
 
@@ -59,11 +50,7 @@ func TestLinearizableWhileNodesCrashAndOneIsFaulty(t *testing.T) {
 
 func runWithCrashes(t *testing.T, n, crashes int, behavior faulty.Behavior) {
 	const clients, callsPerPhase = 5, 25
-	seed := *seedFlag
-	if seed == 0 {
-		seed = rand.Uint64()
-	}
-	t.Logf("-seed %d", seed)
+	seed := harness.Seed(t)
 
 	var network *faulty.Network
 	ctx, cluster, replicas := startForTest(t, n, func(i int, cfg *dbft.Config) {
@@ -88,16 +75,16 @@ func runWithCrashes(t *testing.T, n, crashes int, behavior faulty.Behavior) {
 	random := rand.New(rand.NewPCG(seed, clients))
 	for range crashes {
 		victim := 1 + random.IntN(n-1)
-		check(t, w.await(ctx, callsPerPhase))
+		harness.Must(t, w.await(ctx, callsPerPhase))
 		w.up[victim].Store(nil)
-		check(t, cluster.Nodes[victim].Close())
-		check(t, w.await(ctx, callsPerPhase))
+		harness.Must(t, cluster.Nodes[victim].Close())
+		harness.Must(t, w.await(ctx, callsPerPhase))
 		state := newState()
-		check(t, cluster.Restart(ctx, victim, func(cfg *dbft.Config) { cfg.App, cfg.Existing = state, true }))
+		harness.Must(t, cluster.Restart(ctx, victim, func(cfg *dbft.Config) { cfg.App, cfg.Existing = state, true }))
 		back := replica{cluster.Nodes[victim], state}
 		w.up[victim].Store(&back)
 		// The member that is furthest behind is the likeliest to give a stale answer.
-		check(t, w.get("0", func() (string, error) { return back.get(ctx, "0") }))
+		harness.Must(t, w.get("0", func() (string, error) { return back.get(ctx, "0") }))
 	}
 	stop()
 	running.Wait()
@@ -151,43 +138,32 @@ func (w *workload) await(ctx context.Context, calls int) error {
 	return nil
 }
 
-// gatedApp applies nothing until its gate is closed.
-type gatedApp struct {
-	dbft.App
-	gate <-chan struct{}
-}
-
-func (g gatedApp) Apply(block *dbft.Block) error {
-	<-g.gate
-	return g.App.Apply(block)
-}
-
 func TestAReadThatSkipsTheLogIsRejected(t *testing.T) {
 	held, release := context.WithCancel(t.Context())
 	defer release()
 	ctx, _, replicas := startForTest(t, 4, func(i int, cfg *dbft.Config) {
-		if i == 3 {
-			cfg.App = gatedApp{cfg.App, held.Done()}
+		if store := cfg.App; i == 3 {
+			cfg.App = harness.App{Do: func(b *dbft.Block) error { <-held.Done(); return store.Apply(b) }}
 		}
 	})
 	slow := replicas[3]
 
 	var stale, fresh history
-	check(t, stale.put(ctx, replicas[0], "k", "first"))
-	check(t, stale.get("k", func() (string, error) { return slow.state.peek("k"), nil }))
+	harness.Must(t, stale.put(ctx, replicas[0], "k", "first"))
+	harness.Must(t, stale.get("k", func() (string, error) { return slow.state.peek("k"), nil }))
 	if result := stale.check(); result != porcupine.Illegal {
 		t.Errorf("the history with a stale read is %s: %v", result, stale.ops)
 	}
 
 	// In the same plight, get gives no answer rather than a stale one.
-	check(t, fresh.put(ctx, replicas[0], "k", "second"))
+	harness.Must(t, fresh.put(ctx, replicas[0], "k", "second"))
 	brief, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
 	defer cancel()
 	if value, err := slow.get(brief, "k"); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("a member that has applied nothing answers %q, %v", value, err)
 	}
 	release()
-	check(t, fresh.get("k", func() (string, error) { return slow.get(ctx, "k") }))
+	harness.Must(t, fresh.get("k", func() (string, error) { return slow.get(ctx, "k") }))
 	if result := fresh.check(); result != porcupine.Ok {
 		t.Errorf("the history with a proper read is %s: %v", result, fresh.ops)
 	}

@@ -13,16 +13,10 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func TestProgramRuns(t *testing.T) { check(t, run()) }
+func TestProgramRuns(t *testing.T) { harness.Must(t, run()) }
 
 func TestValidRefusesAllButAWellSignedTransfer(t *testing.T) {
 	alice, bob := newCustomer(), newCustomer()
@@ -74,8 +68,8 @@ func start(t *testing.T, opening map[account]uint64) (context.Context, *consorti
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	t.Cleanup(cancel)
 	c, err := startConsortium(ctx, t.TempDir(), opening)
-	check(t, err)
-	t.Cleanup(func() { check(t, c.Close()) })
+	harness.Must(t, err)
+	t.Cleanup(func() { harness.Must(t, c.Close()) })
 	return ctx, c
 }
 
@@ -83,10 +77,10 @@ func start(t *testing.T, opening map[account]uint64) (context.Context, *consorti
 func commit(ctx context.Context, t *testing.T, c *consortium, txs ...[]byte) (agreed books) {
 	t.Helper()
 	height, err := c.submitAll(ctx, txs...)
-	check(t, err)
+	harness.Must(t, err)
 	for bank, l := range c.ledgers {
 		b, err := l.booksAt(ctx, height)
-		check(t, err)
+		harness.Must(t, err)
 		b.Height = 0 // empty blocks may follow
 		if bank > 0 && !reflect.DeepEqual(b, agreed) {
 			t.Fatalf("bank %d has %v, and the one before it %v", bank, b, agreed)
@@ -120,14 +114,14 @@ func TestBooksSurviveARestart(t *testing.T) {
 	ctx, c := start(t, map[account]uint64{alice.account: 100})
 	commit(ctx, t, c, alice.pay(bob, 10, 0))
 	older, err := os.ReadFile(c.booksPath(1))
-	check(t, err)
+	harness.Must(t, err)
 	commit(ctx, t, c, alice.pay(bob, 20, 1))
 
 	// Bank 1 crashed before it saved its books, and bank 2 has lost them.
-	check(t, c.Close())
-	check(t, os.WriteFile(c.booksPath(1), older, 0o600))
-	check(t, os.Remove(c.booksPath(2)))
-	check(t, c.restart(ctx))
+	harness.Must(t, c.Close())
+	harness.Must(t, os.WriteFile(c.booksPath(1), older, 0o600))
+	harness.Must(t, os.Remove(c.booksPath(2)))
+	harness.Must(t, c.restart(ctx))
 
 	got := commit(ctx, t, c, alice.pay(bob, 20, 1), alice.pay(bob, 30, 2))
 	want := books{Accounts: map[account]holding{alice.account: {40, 3}, bob.account: {60, 0}}, Settled: 3, Refused: 1}
@@ -135,8 +129,8 @@ func TestBooksSurviveARestart(t *testing.T) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 
-	check(t, c.Close())
-	check(t, os.WriteFile(c.booksPath(0), older[:len(older)/2], 0o600))
+	harness.Must(t, c.Close())
+	harness.Must(t, os.WriteFile(c.booksPath(0), older[:len(older)/2], 0o600))
 	if err := c.restart(ctx); err == nil || !strings.Contains(err.Error(), "bank0.json is damaged") {
 		t.Errorf("got %v for damaged books", err)
 	}

@@ -29,17 +29,13 @@ func fixtureCluster() *Cluster {
 
 func fixtureText(t testing.TB) string {
 	content, err := os.ReadFile(fixturePath)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	return strings.ReplaceAll(string(content), "\r\n", "\n")
 }
 
 func loadText(t *testing.T, content string) (*Cluster, error) {
 	path := filepath.Join(t.TempDir(), ClusterName)
-	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	must(t, os.WriteFile(path, []byte(content), 0o600))
 	return LoadCluster(path)
 }
 

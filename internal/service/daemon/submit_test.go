@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/internal/text"
 )
 
@@ -15,9 +16,7 @@ func TestSubmitCountsWhatCommittedAndWhatMayYetAtATimeout(t *testing.T) {
 	source := SubmitSource([]string{text.Stdin}, []Report{{}})
 	source.Stdin, source.BatchLines = strings.NewReader("a\nb\nc\nd\ne\nf\ng\n"), 3
 	input, err := source.Open(t.Context())
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	stallAtE := func(ctx context.Context, txs ...dbft.Tx) (receipts []dbft.Receipt, _ error) {
 		for _, tx := range txs {
 			if string(tx.Data) == "e" {

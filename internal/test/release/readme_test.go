@@ -4,13 +4,13 @@ package release
 
 import (
 	"fmt"
-	"io"
-	"net"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 var (
@@ -41,7 +41,7 @@ func (u *user) followREADME(t *testing.T) {
 				}
 				command = strings.Replace(localAddress.ReplaceAllString(command, node0), "curl ", "curl --fail ", 1)
 			} else if strings.Contains(command, "cluster up ") {
-				port := freePorts(t, 4)
+				port := harness.FreePorts(t, 4)
 				node0 = fmt.Sprint("127.0.0.1:", port)
 				command = fmt.Sprintf("%s --base-port %d >&2 &\n", strings.TrimRight(command, " &"), port) +
 					"curl --silent --fail --retry 300 --retry-delay 1 --retry-all-errors " + node0 + "/readyz"
@@ -60,25 +60,6 @@ func commandsOf(kind, block string) (commands []string) {
 		}
 	}
 	return commands
-}
-
-// freePorts returns the first of count ports in a row that are free for TCP and UDP.
-// They lie below those that the system hands out by itself.
-func freePorts(t *testing.T, count int) int {
-	isFree := func(port int) bool {
-		address := fmt.Sprint("127.0.0.1:", port)
-		release := func(socket io.Closer, err error) bool { return err == nil && socket.Close() == nil }
-		return release(net.Listen("tcp", address)) && release(net.ListenPacket("udp", address))
-	}
-	for port, free := 31000, 0; port < 32000; port++ {
-		if free++; !isFree(port) {
-			free = 0
-		} else if free == count {
-			return port + 1 - count
-		}
-	}
-	t.Fatal("no free ports")
-	return 0
 }
 
 func (u *user) checkSnippet(t *testing.T) {

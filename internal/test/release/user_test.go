@@ -54,9 +54,7 @@ func (u *user) run(t *testing.T, dir, script string) string {
 	cmd := exec.CommandContext(ctx, "sh", "-e", "-c", script)
 	cmd.Dir, cmd.Env, cmd.Stdout, cmd.Stderr = dir, u.env, stdout, stderr
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	if err := cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
+	must(t, cmd.Start())
 	defer endGroup(cmd.Process.Pid)
 	if err := cmd.Wait(); err != nil {
 		t.Fatalf("%s\n%v\n%s%s", script, err, readFile(t, stdout.Name()), readFile(t, stderr.Name()))
@@ -66,9 +64,7 @@ func (u *user) run(t *testing.T, dir, script string) string {
 
 func createFile(t *testing.T, name string) *os.File {
 	file, err := os.Create(filepath.Join(t.TempDir(), name))
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	t.Cleanup(func() { _ = file.Close() })
 	return file
 }
