@@ -140,3 +140,15 @@ func TestHistoryWithoutADiskIsBounded(t *testing.T) {
 		t.Errorf("block 1: %v", err)
 	}
 }
+
+var must, patient = harness.Must, harness.Patient
+
+func TestMain(m *testing.M) { harness.Main(m) }
+
+func numbered(prefix string, count int) []dbft.Tx {
+	txs := make([]dbft.Tx, count)
+	for i := range txs {
+		txs[i].Data = fmt.Appendf(nil, "%s %d", prefix, i)
+	}
+	return txs
+}

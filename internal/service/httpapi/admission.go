@@ -2,11 +2,14 @@ package httpapi
 
 import (
 	"context"
+	"fmt"
 	"net/http"
 	"sync"
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // reserve takes a share of what is limited, after a short wait at most.
@@ -61,4 +64,36 @@ func (a *API) awaitReady(ctx context.Context) error {
 			return refuse(http.StatusServiceUnavailable, "the node is not ready, so it took nothing: %s", waiting)
 		}
 	}
+}
+
+func (a *API) serveStatus(w http.ResponseWriter, _ *http.Request) error {
+	status := remote.FromStatus(a.node.Status())
+	status.Cluster, status.MaxTxSize, status.Latency = a.cfg.Cluster, a.cfg.MaxTxSize, a.meter.latency()
+	for k := range min(len(status.Peers), len(a.cfg.Names)) {
+		status.Peers[k].Name = a.cfg.Names[k]
+	}
+	writeJSON(w, http.StatusOK, status)
+	return nil
+}
+
+func (a *API) serveAlive(w http.ResponseWriter, _ *http.Request) error {
+	select {
+	case <-a.node.Done():
+		return refuse(http.StatusServiceUnavailable, "the node has stopped")
+	default:
+		fmt.Fprintln(w, "ok")
+		return nil
+	}
+}
+
+// serveReady needs no token, so it names no member.
+func (a *API) serveReady(w http.ResponseWriter, _ *http.Request) error {
+	switch ready, catchingUp, _ := a.readiness(); {
+	case catchingUp:
+		return refuse(http.StatusServiceUnavailable, "catching up")
+	case !ready:
+		return refuse(http.StatusServiceUnavailable, "no quorum")
+	}
+	fmt.Fprintln(w, "ready")
+	return nil
 }

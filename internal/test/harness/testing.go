@@ -1,3 +1,8 @@
+// Package harness runs clusters for tests: a [Cluster] in the test's own process, or
+// [Processes], whose nodes can be killed or put into a network namespace.
+//
+// Either one reports each block to package audit, and fails the test if the chains
+// differ, if a correct node fails, or if it blames another. It stops with the test.
 package harness
 
 import (
@@ -7,11 +12,14 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"go.uber.org/goleak"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 const (
@@ -116,4 +124,19 @@ func InParallelAtEachSize(t *testing.T, test func(t *testing.T, n int)) {
 		t.Parallel()
 		test(t, n)
 	})
+}
+
+// Ports below those that the system picks by itself stay free while a node is down.
+var (
+	firstPort  = 10_000 + rand.IntN(15_000)
+	portsGiven atomic.Int32
+)
+
+// FreePorts returns the first of count free loopback ports in a row, never the same twice.
+func FreePorts(t testing.TB, count int) (first int) {
+	Eventually(t, "there are free ports", func() bool {
+		first = firstPort + int(portsGiven.Add(int32(count))) - count
+		return clusterfile.PortsAreFree(first, count)
+	})
+	return first
 }
