@@ -52,9 +52,7 @@ func framed(t testing.TB, msgs []Message) []byte {
 	w := frameWriter{stream: &stream, mac: NewMAC([32]byte{})}
 	for len(msgs) > 0 {
 		count, _, err := w.write(msgs)
-		if err != nil {
-			t.Fatal(err)
-		}
+		must(t, err)
 		msgs = msgs[count:]
 	}
 	return stream.Bytes()
@@ -144,9 +142,7 @@ var malformedBodies = map[string]string{
 
 func unhex(t testing.TB, text string) []byte {
 	b, err := hex.DecodeString(strings.ReplaceAll(text, " ", ""))
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	return b
 }
 

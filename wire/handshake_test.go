@@ -65,9 +65,7 @@ func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 
 func credentialsOf(t *testing.T, cfg Config) *credentials {
 	c, err := newCredentials(&cfg)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	return c
 }
 
@@ -111,9 +109,7 @@ func greet(t *testing.T, configs []Config, say func(*conn) *hello) (hello, error
 		verdict <- err
 	}()
 	var answer hello
-	if err := errors.Join(binary.Write(near.votes, binary.BigEndian, say(near)), binary.Read(near.votes, binary.BigEndian, &answer)); err != nil {
-		t.Fatal(err)
-	}
+	must(t, errors.Join(binary.Write(near.votes, binary.BigEndian, say(near)), binary.Read(near.votes, binary.BigEndian, &answer)))
 	return answer, <-verdict
 }
 

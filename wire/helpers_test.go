@@ -9,6 +9,13 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
+func must(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 // event is one call of a Handler.
 type event struct {
 	name  string
@@ -102,9 +109,7 @@ func configsAt(addresses []string) []Config {
 
 func loopbackOf(t *testing.T, n int) (Network, []Config) {
 	network, addresses, err := Loopback(n)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	return network, configsAt(addresses)
 }
 

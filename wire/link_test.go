@@ -84,9 +84,7 @@ func TestVotesOvertakePayloadsThatAreHeldUp(t *testing.T) {
 		votes := make(chan struct{})
 		a := start(t, network, configs[0])
 		b, err := network.Join(configs[1], payloadBlocker{votes: votes, done: t.Context().Done()})
-		if err != nil {
-			t.Fatal(err)
-		}
+		must(t, err)
 		t.Cleanup(func() { _ = b.Close() })
 		a.next("up")
 		a.Send(1, slices.Repeat([]Message{withPayload(Init, 1, make([]byte, testMaxPayload))}, 20))
@@ -186,9 +184,7 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 	a, b := linked(t, network, configs)
 	port := a.Endpoint.(*endpoint).transport.(*quicPort)
 	socket, err := listenUDP("127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	defer func() { _ = socket.Close() }()
 
 	const seed = 1

@@ -14,9 +14,7 @@ func TestARunIsCutBackIntoItsPackets(t *testing.T) {
 	var sockets [2]*net.UDPConn
 	for i := range sockets {
 		socket, err := listenUDP("127.0.0.1:0")
-		if err != nil {
-			t.Fatal(err)
-		}
+		must(t, err)
 		defer func() { _ = socket.Close() }()
 		sockets[i] = socket
 	}

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/dbft/dbft/internal/test/harness"
 )
 
 var (
@@ -22,16 +24,12 @@ var (
 func productSources(t *testing.T) map[string]string {
 	const format = `{{if and .Module .Module.Main}}{{range .GoFiles}}{{$.Dir}}/{{.}}{{"\n"}}{{end}}{{end}}`
 	paths, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", format, "../../node/replica").Output()
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	sources := make(map[string]string)
 	for path := range strings.Lines(string(paths)) {
 		path = filepath.Clean(strings.TrimSpace(path))
 		source, err := os.ReadFile(path)
-		if err != nil {
-			t.Fatal(err)
-		}
+		harness.Must(t, err)
 		sources[path] = string(source)
 	}
 	return sources
@@ -64,9 +62,7 @@ func overlay(t *testing.T, edited map[string]string) string {
 	dir := t.TempDir()
 	write := func(name string, content []byte) string {
 		path := filepath.Join(dir, name)
-		if err := os.WriteFile(path, content, 0o600); err != nil {
-			t.Fatal(err)
-		}
+		harness.Must(t, os.WriteFile(path, content, 0o600))
 		return path
 	}
 	replace := make(map[string]string)
@@ -74,9 +70,7 @@ func overlay(t *testing.T, edited map[string]string) string {
 		replace[path] = write(fmt.Sprintf("%d.go", len(replace)), []byte(source))
 	}
 	description, err := json.Marshal(struct{ Replace map[string]string }{replace})
-	if err != nil {
-		t.Fatal(err)
-	}
+	harness.Must(t, err)
 	return write("overlay.json", description)
 }
 
@@ -107,9 +101,7 @@ func TestPlantedBugs(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			edited, err := m.apply(sources)
-			if err != nil {
-				t.Fatal(err)
-			}
+			harness.Must(t, err)
 			out, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay(t, edited), "-vet=off", "-count=1",
 				"-run", "^TestPlantedBugs$", "-planted", m.name).CombinedOutput()
 			rest, isPlanted := strings.CutPrefix(string(out), strings.Repeat(proof, len(edited)))

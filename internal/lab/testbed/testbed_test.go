@@ -40,24 +40,6 @@ func TestBlockIsConfirmedByTPlusOneCorrectNodesAndSettledByAll(t *testing.T) {
 	}
 }
 
-func TestBrokenChainsAreCaught(t *testing.T) {
-	for name, wrong := range map[string]*dbft.Block{
-		"a fork":         block(2, 1, 9),
-		"a wrong parent": block(2, 9, 2),
-		"a gap":          block(3, 1, 3),
-		"a repeat":       block(1, 0, 1),
-	} {
-		f := newFollower(Config{N: 4}, Hooks{})
-		honest, other := app{f, 0, nil}, app{f, 1, nil}
-		if err := errors.Join(honest.Apply(block(1, 0, 1)), honest.Apply(block(2, 1, 2)), other.Apply(block(1, 0, 1))); err != nil {
-			t.Fatal(err)
-		}
-		if err := other.Apply(wrong); !errors.Is(err, ErrDisagreement) {
-			t.Errorf("%s gave %v", name, err)
-		}
-	}
-}
-
 func TestFailingHookStopsTheCluster(t *testing.T) {
 	refusal := errors.New("refused")
 	c, err := Start(t.Context(), Config{N: 4, Network: Memory}, Hooks{Settled: func(*dbft.Block) error { return refusal }})

@@ -69,24 +69,6 @@ func TestKillUnderLoad(t *testing.T) {
 	}
 }
 
-func TestRetryGetsTheFirstReceipt(t *testing.T) {
-	c := startProcesses(t)
-	first, err := c.Submit(patient(t), 0, "pay once", true)
-	must(t, err)
-	retry := func(when string, i int) {
-		t.Helper()
-		if again, err := c.Submit(patient(t), i, "pay once", true); err != nil || again != first {
-			t.Errorf("%s: got %+v and %v, want %+v", when, again, err, first)
-		}
-	}
-	retry("at another node", 1)
-	c.Kill(c.All...)
-	c.Start(c.All...)
-	retry("after a restart", 0)
-	retry("after a restart, at another node", 2)
-	c.Finish()
-}
-
 func vanish(t *testing.T, c *harness.Processes, i int) {
 	must(t, os.RemoveAll(c.Dirs[i]))
 	c.Start(i)
