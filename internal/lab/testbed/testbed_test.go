@@ -13,10 +13,6 @@ import (
 	"github.com/dbft/dbft"
 )
 
-func block(height uint64, parent, hash byte) *dbft.Block {
-	return &dbft.Block{Height: height, Parent: dbft.Hash{parent}, Hash: dbft.Hash{hash}}
-}
-
 func TestBlockIsConfirmedByTPlusOneCorrectNodesAndSettledByAll(t *testing.T) {
 	var events []string
 	node := 0
@@ -30,7 +26,7 @@ func TestBlockIsConfirmedByTPlusOneCorrectNodesAndSettledByAll(t *testing.T) {
 	for node = 1; node < 7; node++ {
 		for range 2 { // as after a restart
 			f.resume(node, 0)
-			if err := (app{f, node, nil}).Apply(block(1, 0, 1)); err != nil {
+			if err := (app{f, node, nil}).Apply(&dbft.Block{Height: 1, Hash: dbft.Hash{1}}); err != nil {
 				t.Fatal(err)
 			}
 		}
