@@ -17,8 +17,8 @@ import (
 )
 
 // OrderCluster describes the cluster that [Order] runs: N nodes, their Network,
-// how many are Faulty and their Behavior, a Delay or Latency matrix, how Far the last node is, a Dir to make
-// them durable, and a function to Configure each.
+// how many are Faulty and their Behavior, a Delay or Latency matrix, how Far the last node is,
+// each one's Bandwidth, a Dir to make them durable, and a function to Configure each.
 type OrderCluster = testbed.Config
 
 // OrderConfig describes one run of [Order]. Only Cluster.N is required.
@@ -29,11 +29,14 @@ type OrderConfig struct {
 	// Size is each transaction's, in bytes: 256 by default, and at least 8.
 	Size int
 	// Duration is measured after Warmup. They are 10 s and 1 s by default. At full
-	// load each lasts a pipeline's worth of heights at least.
+	// load each lasts a pipeline's worth of heights at least or, with a Bandwidth,
+	// until each loaded node has committed as much as it has in flight.
 	Duration, Warmup time.Duration
 	// Inflight bounds the transactions that are submitted and not yet counted, in
 	// the whole cluster. The default reaches the peak.
 	Inflight int
+	// Loaded, unless zero, gives the load to the first so many correct nodes only.
+	Loaded int
 	// Rate, unless zero, offers this many transactions a second, and counts latency
 	// from when each was due. Otherwise each one that commits is replaced at once.
 	Rate float64
@@ -73,6 +76,13 @@ type OrderResult struct {
 	FramesPerHeight  float64 `json:"frames_per_height"`
 	PacketsPerHeight float64 `json:"packets_per_height"`
 	BytesPerHeight   float64 `json:"bytes_per_height"`
+
+	// UplinkShare is a loaded node's committed payload × (n−1) ÷ its uplink, in the measured
+	// time and on average. It is zero without a Bandwidth.
+	UplinkShare float64 `json:"uplink_share,omitempty"`
+	// BytesSentPerByte is the bytes of the correct nodes' frames ÷ ((n−1) × committed payload),
+	// from the first height to the last. It is zero for a lone node.
+	BytesSentPerByte float64 `json:"bytes_sent_per_byte"`
 }
 
 const (
@@ -83,7 +93,7 @@ const (
 	maxInflightBytes = 256 * mebibyte
 	// farRate is light, so that the far node's latency is not that of its own queue.
 	farRate = 100
-	// patience is how long a run may go without progress.
+	// patience is how long a run may go without progress, beyond what its uplinks need.
 	patience = 5 * time.Minute
 )
 
@@ -99,6 +109,8 @@ func (c OrderConfig) Check() error {
 		return testbed.ConfigErrorf("the duration and the warm-up must not be negative")
 	case c.Inflight < 0 || c.Inflight > maxInflightBytes/(size+txOverhead):
 		return testbed.ConfigErrorf("1 to %d transactions of this size can be in flight, not %d", maxInflightBytes/(size+txOverhead), c.Inflight)
+	case c.Loaded < 0 || c.Loaded > c.near():
+		return testbed.ConfigErrorf("1 to %d nodes of this cluster can be loaded, not %d", c.near(), c.Loaded)
 	case c.Rate != 0 && !(c.Rate >= 0.1 && c.Rate <= 1e9):
 		return testbed.ConfigErrorf("the rate must be 0.1 to 1e9 transactions a second, not %v", c.Rate)
 	}
@@ -109,8 +121,38 @@ func (c OrderConfig) withDefaults() OrderConfig {
 	c.Size = cmp.Or(c.Size, 256)
 	c.Duration = cmp.Or(c.Duration, 10*time.Second)
 	c.Warmup = cmp.Or(c.Warmup, time.Second)
-	c.Inflight = cmp.Or(c.Inflight, max(c.peakBytes()/(c.Size+txOverhead), c.Cluster.N))
+	c.Loaded = cmp.Or(c.Loaded, c.near())
+	peak := max(c.peakBytes()/(c.Size+txOverhead), c.Cluster.N)
+	if c.Cluster.Bandwidth > 0 {
+		// This keeps an uplink busy while earlier batches commit. More would only make the run longer.
+		busy := 2*time.Second + 16*c.Cluster.MaxDelay()
+		peak = min(peak, c.Loaded*max(int(c.uplinkTxPerS()*busy.Seconds()), 3))
+	}
+	c.Inflight = cmp.Or(c.Inflight, peak)
 	return c
+}
+
+// near is the number of nodes that can take the load: the correct ones, but for a far one.
+func (c OrderConfig) near() int {
+	if c.Cluster.Far > 0 {
+		return c.Cluster.Correct() - 1
+	}
+	return c.Cluster.Correct()
+}
+
+// uplinkTxPerS is how many transactions a second a node with a Bandwidth can send to all the others.
+func (c OrderConfig) uplinkTxPerS() float64 {
+	return c.Cluster.UplinkBytes() / float64((c.Cluster.N-1)*c.Size)
+}
+
+// fillsUplinks reports whether the load is as high as thin links allow.
+func (c OrderConfig) fillsUplinks() bool { return c.Cluster.Bandwidth > 0 && c.Rate == 0 }
+
+func (c OrderConfig) patience() time.Duration {
+	if c.Cluster.Bandwidth == 0 {
+		return patience
+	}
+	return patience + time.Duration(float64(c.Inflight)/c.uplinkTxPerS())*time.Second
 }
 
 // peakBytes is how much must be in flight to keep the processors busy. Delayed
@@ -172,7 +214,7 @@ type orderRun struct {
 }
 
 func (r *orderRun) measure() (OrderResult, error) {
-	before, firstHeight := r.traffic()
+	before, correctBefore, firstHeight := r.traffic()
 	if err := r.runLoad(); err != nil {
 		return OrderResult{}, err
 	}
@@ -182,10 +224,13 @@ func (r *orderRun) measure() (OrderResult, error) {
 
 	result := r.meter.result()
 	result.PeakMiBPerNode = float64(r.peak) / mebibyte / float64(r.cfg.Cluster.N)
-	after, lastHeight := r.traffic()
+	after, correctAfter, lastHeight := r.traffic()
 	sent, heights := after.since(before), float64(lastHeight-firstHeight)
 	result.VotesPerHeight, result.FramesPerHeight = sent.messages/heights, sent.frames/heights
 	result.PacketsPerHeight, result.BytesPerHeight = sent.packets/heights, sent.bytes/heights
+	if peers := r.cfg.Cluster.N - 1; peers > 0 {
+		result.BytesSentPerByte = correctAfter.since(correctBefore).bytes / (float64(peers) * r.meter.payload())
+	}
 	return result, nil
 }
 
@@ -221,23 +266,24 @@ func (r *orderRun) await(ctx context.Context, event <-chan struct{}) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		case <-ticker.C:
-			if r.meter.idle() > patience {
+			if patience := r.cfg.patience(); r.meter.idle() > patience {
 				return fmt.Errorf("no block for %v: %s", patience, r.cluster.Correct()[0].Status().Waiting)
 			}
 		}
 	}
 }
 
-// traffic returns what all nodes have sent, and the greatest height of a correct one.
-func (r *orderRun) traffic() (sum traffic, height uint64) {
+// traffic returns what all nodes have sent, what the correct ones have, and their greatest height.
+func (r *orderRun) traffic() (all, correct traffic, height uint64) {
 	for i, node := range r.cluster.Nodes {
 		status := node.Status()
-		sum.addNode(status)
+		all.addNode(status)
 		if i >= r.cfg.Cluster.Faulty {
+			correct.addNode(status)
 			height = max(height, status.Height)
 		}
 	}
-	return sum, height
+	return all, correct, height
 }
 
 // processMemory returns the bytes that the Go runtime holds of the system's: the
@@ -266,6 +312,6 @@ func (r *OrderResult) figures() []*float64 {
 	return []*float64{
 		&r.Offered, &r.Seconds, &r.Transactions, &r.Heights, &r.TxPerS, &r.P50MS, &r.P99MS, &r.MaxMS,
 		&r.MSPerHeight, &r.CPUMicrosPerTx, &r.PeakMiBPerNode, &r.FarP50MS, &r.FarMaxMS,
-		&r.VotesPerHeight, &r.FramesPerHeight, &r.PacketsPerHeight, &r.BytesPerHeight,
+		&r.VotesPerHeight, &r.FramesPerHeight, &r.PacketsPerHeight, &r.BytesPerHeight, &r.UplinkShare, &r.BytesSentPerByte,
 	}
 }

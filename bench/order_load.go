@@ -63,6 +63,10 @@ func (p *payloads) next(count int) []dbft.Tx {
 // runClient submits what the meter allows, until the context ends or the node fails.
 func runClient(ctx context.Context, node *dbft.Node, meter *orderMeter, p *payloads) error {
 	most := max(maxEnqueue/(p.size+txOverhead), 1)
+	if meter.cfg.fillsUplinks() {
+		// If all that is in flight made one batch, the uplink would idle while that commits.
+		most = min(most, max(meter.cfg.Inflight/meter.cfg.Loaded/4, 1))
+	}
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for ctx.Err() == nil {

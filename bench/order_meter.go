@@ -19,7 +19,7 @@ type orderMeter struct {
 
 	mu      sync.Mutex
 	clients []orderClient
-	near    int // the first so many clients make the load; one more is the far node's
+	near    int // one more client is the far node's; the first cfg.Loaded make the load
 	start   time.Time
 	lastAt  time.Time // of the last confirmed block
 
@@ -39,6 +39,7 @@ type orderClient struct {
 	rate, phase     float64
 	credit          int
 	sent, confirmed uint64
+	confirmedAt     time.Time
 	// batches say when the transactions in flight were submitted, in a closed loop.
 	batches []sentBatch
 	wake    chan struct{}
@@ -54,25 +55,28 @@ type orderMark struct {
 	at           time.Time
 	heights, txs int
 	cpu          time.Duration
+	clients      []clientMark
+}
+
+type clientMark struct {
+	at        time.Time
+	confirmed uint64
 }
 
 func newOrderMeter(cfg OrderConfig) *orderMeter {
 	m := &orderMeter{
 		cfg: cfg, warm: make(chan struct{}), measured: make(chan struct{}),
-		clients: make([]orderClient, cfg.Cluster.Correct()), maxLag: cfg.history() / 3,
-	}
-	if m.near = len(m.clients); cfg.Cluster.Far > 0 {
-		m.near--
+		clients: make([]orderClient, cfg.Cluster.Correct()), near: cfg.near(), maxLag: cfg.history() / 3,
 	}
 	for i := range m.clients {
 		c := &m.clients[i]
 		c.wake = make(chan struct{}, 1)
 		if i == m.near {
 			c.rate, c.credit = farRate, 8*mebibyte/(cfg.Size+txOverhead)
-			continue
+		} else if i < cfg.Loaded {
+			c.rate, c.phase = cfg.Rate/float64(cfg.Loaded), float64(i)/float64(cfg.Loaded)
+			c.credit = (cfg.Inflight + cfg.Loaded - 1 - i) / cfg.Loaded
 		}
-		c.rate, c.phase = cfg.Rate/float64(m.near), float64(i)/float64(m.near)
-		c.credit = (cfg.Inflight + m.near - 1 - i) / m.near
 	}
 	return m
 }
@@ -148,12 +152,12 @@ func (m *orderMeter) confirmBatch(client int, txs [][]byte) error {
 		}
 	}
 	m.timeBatch(client, len(txs))
-	c.confirmed += uint64(len(txs))
+	c.confirmed, c.confirmedAt = c.confirmed+uint64(len(txs)), m.lastAt
 	m.txs += len(txs)
 
 	// With fewer transactions in flight than clients, these take turns.
-	if m.cfg.Inflight < m.near && client < m.near {
-		c = &m.clients[(client+m.cfg.Inflight)%m.near]
+	if m.cfg.Inflight < m.cfg.Loaded && client < m.near {
+		c = &m.clients[(client+m.cfg.Inflight)%m.cfg.Loaded]
 	}
 	c.credit += len(txs)
 	c.signal()
@@ -196,20 +200,63 @@ func (m *orderMeter) isMeasured(at time.Time) bool {
 // a pipeline apart, since a slow cluster commits a whole pipeline in one burst.
 func (m *orderMeter) advance() {
 	minHeights := dbft.DefaultPipeline
-	if m.cfg.Rate > 0 {
+	if m.cfg.Rate > 0 || m.cfg.fillsUplinks() {
 		minHeights = 1
 	}
 	isOver := func(since orderMark, d time.Duration) bool {
-		return m.lastAt.Sub(since.at) >= d && m.heights-since.heights >= minHeights && m.txs > since.txs
+		return m.lastAt.Sub(since.at) >= d && m.heights-since.heights >= minHeights && m.txs > since.txs &&
+			(!m.cfg.fillsUplinks() || m.hasTurnedOver(since))
 	}
 	switch {
 	case m.first == nil && isOver(orderMark{at: m.start}, m.cfg.Warmup):
-		m.first = &orderMark{m.lastAt, m.heights, m.txs, processCPU()}
+		m.first = m.mark()
 		close(m.warm)
 	case m.first != nil && m.last == nil && isOver(*m.first, m.cfg.Duration):
-		m.last = &orderMark{m.lastAt, m.heights, m.txs, processCPU()}
+		m.last = m.mark()
 		close(m.measured)
 	}
+}
+
+// hasTurnedOver reports whether each loaded client has committed as much as it has in flight.
+func (m *orderMeter) hasTurnedOver(since orderMark) bool {
+	for i, c := range m.clients[:m.cfg.Loaded] {
+		if since.clients != nil {
+			c.confirmed -= since.clients[i].confirmed
+		}
+		if c.confirmed < uint64(max(m.cfg.Inflight/m.cfg.Loaded, 1)) {
+			return false
+		}
+	}
+	return true
+}
+
+// mark notes the state at a block. On a full uplink a batch takes long, and the block finds
+// most clients in the middle of one. So each is marked as of its own last batch.
+func (m *orderMeter) mark() *orderMark {
+	mark := &orderMark{at: m.lastAt, heights: m.heights, txs: m.txs, cpu: processCPU()}
+	for i, c := range m.clients {
+		if !m.cfg.fillsUplinks() || i >= m.cfg.Loaded {
+			c.confirmedAt = m.lastAt
+		}
+		mark.clients = append(mark.clients, clientMark{c.confirmedAt, c.confirmed})
+	}
+	return mark
+}
+
+// txPerS is the throughput of the first so many clients, each between its own marks.
+func (m *orderMeter) txPerS(clients int) (sum float64) {
+	for i, last := range m.last.clients[:clients] {
+		first := m.first.clients[i]
+		sum += float64(last.confirmed-first.confirmed) / last.at.Sub(first.at).Seconds()
+	}
+	return sum
+}
+
+// payload is the bytes of all transactions that are confirmed.
+func (m *orderMeter) payload() float64 {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return float64(m.txs) * float64(m.cfg.Size)
 }
 
 // settle notes a block that all correct nodes have committed.
@@ -262,10 +309,14 @@ func (m *orderMeter) result() OrderResult {
 	defer m.mu.Unlock()
 	seconds := m.last.at.Sub(m.first.at).Seconds()
 	txs, heights := float64(m.last.txs-m.first.txs), float64(m.last.heights-m.first.heights)
+	var uplinkShare float64
+	if m.cfg.Cluster.Bandwidth > 0 {
+		uplinkShare = m.txPerS(m.cfg.Loaded) / float64(m.cfg.Loaded) / m.cfg.uplinkTxPerS()
+	}
 	return OrderResult{
 		Inflight: m.cfg.Inflight, Offered: m.cfg.Rate,
 		Seconds: seconds, Transactions: txs, Heights: heights,
-		TxPerS: txs / seconds, MSPerHeight: 1000 * seconds / heights,
+		TxPerS: m.txPerS(len(m.clients)), UplinkShare: uplinkShare, MSPerHeight: 1000 * seconds / heights,
 		P50MS: m.latencies.Milliseconds(0.5), P99MS: m.latencies.Milliseconds(0.99), MaxMS: m.latencies.Milliseconds(1),
 		FarP50MS: m.farLatencies.Milliseconds(0.5), FarMaxMS: m.farLatencies.Milliseconds(1),
 		CPUMicrosPerTx: float64((m.last.cpu - m.first.cpu).Microseconds()) / txs,

@@ -72,6 +72,45 @@ func TestOrderMeterCountsAFarTransactionThatStarves(t *testing.T) {
 	})
 }
 
+func TestOrderKeepsWithinTheUplinks(t *testing.T) {
+	for _, loaded := range []int{1, 4} {
+		synctest.Test(t, func(t *testing.T) {
+			defer time.Sleep(2 * time.Second) // for the actors' dead letters
+			cluster := OrderCluster{N: 4, Network: "memory", Bandwidth: 2, Delay: 10 * time.Millisecond}
+			r, err := Order(t.Context(), OrderConfig{Cluster: cluster, Loaded: loaded})
+			if err != nil || r.UplinkShare < 0.7 || r.UplinkShare > 1 || r.BytesSentPerByte < 1 || r.BytesSentPerByte > 1.15 {
+				t.Errorf("%d loaded: got %+v, %v", loaded, r, err)
+			}
+		})
+	}
+}
+
+// Each of two nodes commits what its uplink carries, in batches of 4 and of 7 seconds.
+func TestOrderMeterCountsNoSlowBatchInPart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const size, txPerS = 1250, 100
+		m := newOrderMeter(OrderConfig{Cluster: OrderCluster{N: 2, Bandwidth: 1}, Size: size, Inflight: 14 * txPerS}.withDefaults())
+		m.begin()
+		clients := []*payloads{newPayloads(0, size), newPayloads(1, size)}
+		for second := 1; m.last == nil; second++ {
+			time.Sleep(time.Second)
+			for client, seconds := range []int{4, 7} {
+				if second%seconds == 0 {
+					count, _ := m.take(client, seconds*txPerS)
+					b := blockOf(clients[client].next(count)...)
+					b.Batches[0].Proposer = client
+					if err := errors.Join(m.confirm(b), m.settle(b)); err != nil {
+						t.Fatal(err)
+					}
+				}
+			}
+		}
+		if r := m.result(); r.UplinkShare != 1 || r.TxPerS != 2*txPerS {
+			t.Errorf("got %+v", r)
+		}
+	})
+}
+
 func TestOrderStopsWhenCancelled(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()

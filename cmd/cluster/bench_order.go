@@ -31,11 +31,15 @@ Fails unless each commits exactly once, in its node's order, and all chains are 
 The link limit is the speed of a bare QUIC stream on loopback, measured in the same run,
 divided by (n-1) times the size: every transaction must cross that many links.
 
+With --bandwidth, the share of the uplink is a loaded node's committed payload, times
+(n-1), divided by its uplink.
+
 With --far, the far node offers 100 transactions a second beside the others' load, and
 their latency is reported apart.`,
 		Example: `  cluster bench order -n 4 --durable --runs 5
   cluster bench order --durable --inflight 1
   cluster bench order --rate 50000 --delay 25ms --json
+  cluster bench order --bandwidth 20 --delay 25ms --loaded 1
   cluster bench order -n 7 --faulty 2 --behavior crash
   cluster bench order --sweep --plot sweep.png --duration 3s`,
 		Args: cobra.NoArgs,
@@ -64,6 +68,8 @@ their latency is reported apart.`,
 	}
 	addTestbedFlags(cmd, &o.cfg.Cluster)
 	flags := cmd.Flags()
+	flags.Float64Var(&o.cfg.Cluster.Bandwidth, "bandwidth", 0, "limit every node's uplink to `MBIT` Mbit/s, which its links share")
+	flags.IntVar(&o.cfg.Loaded, "loaded", 0, "load only the first `K` correct nodes (default: all)")
 	flags.IntVar(&o.cfg.Size, "size", 256, "size of a transaction, in `BYTES`")
 	flags.DurationVar(&o.cfg.Duration, "duration", 10*time.Second, "time to measure for; at full load 8 heights at least")
 	flags.DurationVar(&o.cfg.Warmup, "warmup", time.Second, "time to leave out first; at full load 8 heights at least")
@@ -86,6 +92,7 @@ func (o *benchOrderOptions) prepare(cmd *cobra.Command) error {
 	}
 	if err := requirePositive(cmd, map[string]bool{
 		"size": o.cfg.Size > 0, "duration": o.cfg.Duration > 0, "runs": o.cfg.Runs > 0, "inflight": o.cfg.Inflight > 0, "rate": o.cfg.Rate > 0,
+		"bandwidth": o.cfg.Cluster.Bandwidth > 0, "loaded": o.cfg.Loaded > 0,
 	}); err != nil {
 		return err
 	}

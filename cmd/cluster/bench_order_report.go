@@ -28,6 +28,12 @@ func (r *orderReport) setting() string {
 	if r.Faulty > 0 {
 		parts = append(parts, fmt.Sprintf("%d %s", r.Faulty, r.Behavior))
 	}
+	if r.BandwidthMbit > 0 {
+		parts = append(parts, fmt.Sprintf("%g Mbit/s uplinks", r.BandwidthMbit))
+	}
+	if r.Loaded > 0 {
+		parts = append(parts, fmt.Sprintf("%d loaded", r.Loaded))
+	}
 	if r.DelayMS > 0 {
 		parts = append(parts, fmt.Sprintf("%g ms one way", r.DelayMS))
 	}
@@ -60,6 +66,12 @@ func (r *orderReport) print(out io.Writer) error {
 	}
 	if r.LinkLimitTxPerS > 0 {
 		fmt.Fprintf(w, "\nlink limit\t%s tx/s (%.0f MB/s); reached %.1f%%", grouped(r.LinkLimitTxPerS), r.LinkBytesPerS/1e6, 100*r.LinkLimitShare)
+	}
+	if r.BandwidthMbit > 0 {
+		fmt.Fprintf(w, "\nuplink\t%.1f%% of a loaded node's carries committed payload", 100*r.UplinkShare)
+	}
+	if r.N > 1 {
+		fmt.Fprintf(w, "\nsent\t%.3f bytes for each byte committed and each peer", r.BytesSentPerByte)
 	}
 	fmt.Fprintf(w, "\nlatency\t%.2f ms median, %.2f ms p99, %.2f ms at most\n", r.P50MS, r.P99MS, r.MaxMS)
 	if r.FarMS > 0 {

@@ -1,5 +1,5 @@
 // Package latency describes the delays between the sites of a cluster, and adds
-// them to a network.
+// them to a network. It also limits the members' uplinks.
 //
 // Three matrices are built in. The DBFT paper names the five sites of five-dc and
 // gives the range of its pings: 22 to 71 ms within a continent and 91 to 164 ms

@@ -45,6 +45,8 @@ type Config struct {
 	Latency string
 	// Far is added one way on the last node's links, on top of that.
 	Far time.Duration
+	// Bandwidth, unless zero, is each node's uplink in Mbit/s, which its links share.
+	Bandwidth float64
 	// Dir, unless empty, holds the nodes' keys and data. If an earlier cluster left
 	// them there, this one continues its chain.
 	Dir string
@@ -57,6 +59,9 @@ func (c Config) T() int { return instance.Group{N: c.N}.T() }
 
 // Correct is the number of correct nodes.
 func (c Config) Correct() int { return c.N - c.Faulty }
+
+// UplinkBytes is Bandwidth in bytes a second.
+func (c Config) UplinkBytes() float64 { return c.Bandwidth * 1e6 / 8 }
 
 // Check reports what is wrong with the config, by an error that is dbft.ErrConfig.
 func (c Config) Check() error {
@@ -77,10 +82,20 @@ func (c Config) Check() error {
 		return ConfigErrorf("the far node's delay must be 0 to %v, not %v", latency.MaxDelay, c.Far)
 	case c.Far > 0 && c.N == 1:
 		return ConfigErrorf("a lone node has nobody to be far from: run 2 or more")
+	case c.Bandwidth != 0 && !(c.Bandwidth >= 0.1 && c.Bandwidth <= 100_000):
+		return ConfigErrorf("the bandwidth must be 0.1 to 100000 Mbit/s, not %v", c.Bandwidth)
+	case c.Bandwidth > 0 && c.N == 1:
+		return ConfigErrorf("a lone node sends nothing, so it has no bandwidth to limit: run 2 or more")
 	case (c.Faulty > 0 || c.Behavior != "") && !slices.Contains(Behaviors(), c.Behavior):
 		return ConfigErrorf("unknown behavior %q: choose one of %s", c.Behavior, strings.Join(Behaviors(), ", "))
 	}
 	return nil
+}
+
+// MaxDelay is the longest one-way delay, or zero if the matrix cannot be read.
+func (c Config) MaxDelay() time.Duration {
+	m, _ := c.matrix()
+	return m.Max()
 }
 
 // matrix returns the delays, with a site for each node.

@@ -1,5 +1,5 @@
 // Package testbed runs a whole cluster in one process, with faulty nodes and
-// delayed links if asked, and checks block by block that the correct nodes agree.
+// delayed or thin links if asked, and checks block by block that the correct nodes agree.
 package testbed
 
 import (
@@ -121,7 +121,7 @@ func newNetwork(cfg Config, matrix latency.Matrix, seed uint64) (network wire.Ne
 	} else if network, addresses, err = wire.Loopback(cfg.N); err != nil {
 		return nil, nil, err
 	}
-	network = latency.Wrap(network, matrix)
+	network = latency.Wrap(latency.Limit(network, cfg.UplinkBytes()), matrix)
 	if cfg.Faulty > 0 && cfg.Behavior != Crash {
 		members := faulty.First(cfg.N, cfg.Faulty, faulty.Behavior(cfg.Behavior))
 		network = faulty.Wrap(network, faulty.New(faulty.Config{Members: members, Seed: seed, Delay: matrix.Max()}))
