@@ -35,14 +35,15 @@ type Block struct {
 	Hash, Parent Hash
 	// Txs are in log order. Their bytes are the node's own: do not change them.
 	Txs [][]byte
-	// Batches says, in the order of Txs, through which members they came.
+	// Batches says, in the order of Txs, through which members they came. A member
+	// may have several, which follow each other.
 	Batches []Batch
 }
 
-// Batch is one member's share of a block.
+// Batch is a run of one member's transactions in a block.
 type Batch struct {
 	Proposer int
-	// Txs is the number of transactions.
+	// Txs is the number of transactions, without the keyed repeats, so it may be 0.
 	Txs int
 }
 

@@ -69,8 +69,10 @@ type Config struct {
 	MaxTxSize int
 	// Pipeline is the number of heights that run at once: 8 by default, 64 at most.
 	Pipeline int
-	// KeyHorizon is how many idempotency keys are remembered, at about 200 bytes each:
-	// 100,000 by default. Make it more than commit while a client may still retry.
+	// KeyHorizon is how many of the log's latest idempotency keys are remembered: 100,000 by
+	// default. Make it more than commit while a client may still retry. Besides, the latest
+	// KeyHorizon/n keys that came through each of the n members stay, repeats included, and no
+	// other member can push them out. That is up to twice KeyHorizon keys, of about 200 bytes each.
 	KeyHorizon int
 
 	// Listen is the local UDP address, if it is not this member's Address.
@@ -92,6 +94,11 @@ type Config struct {
 	// What they refuse is never committed or decided. They are called concurrently,
 	// and must give the same answer at every member at any time: they may look at
 	// their argument only, and not change it. Nil accepts everything.
+	//
+	// Valid runs in Enqueue, and at every other member once for each transaction of a batch,
+	// before that member echoes it. A slow call delays only the batches of that batch's owner.
+	// A node takes a batch that enough others have found valid without its own verdict, or
+	// against it. See Pending.Wait for a batch that the others refuse.
 	Valid, ValidValue func([]byte) bool
 	// App, unless nil, is given the blocks.
 	App App
@@ -100,7 +107,8 @@ type Config struct {
 	// yet committed: 16 MiB by default, or twice MaxTxSize if that is more.
 	PoolSize int
 	// History bounds the bytes of blocks that a node without a Dir keeps: 64 MiB by
-	// default. A reader or a member that falls further behind cannot catch up.
+	// default. A reader or a member that falls further behind cannot catch up. Such a
+	// node stops committing while it is so far ahead of its App, or 32 MiB if that is more.
 	History int
 	// Timeouts gives the timers of each round of a binary consensus. They must grow
 	// past the network's delay. The default is instance.DefaultTimeouts.
@@ -119,8 +127,9 @@ type App interface {
 	Applied() uint64
 	// Apply gets each later block exactly once, in order, after it is stored and
 	// before its receipts go out. The node stops if it returns an error. If it is slow,
-	// the node falls behind, and stops voting until it has caught up. It must
-	// not wait for a receipt, nor call Close.
+	// it delays only this node's receipts; but a node without a Dir that gets Config.History
+	// ahead of it stops committing, and counts as a faulty member until it has caught up.
+	// Apply must not wait for a receipt, nor call Close.
 	Apply(*Block) error
 }
 
@@ -197,7 +206,7 @@ func (c *Config) link() wire.Config {
 	return wire.Config{
 		Cluster: c.cluster(), Self: c.self(), Key: c.Key, Listen: c.Listen,
 		MaxPayload: maxPayload, Logger: c.Logger,
-		// A new session gets the batches of three pipelines at once, and values and answers beside them.
+		// A peer that has been away may fetch every member's share at once, and values beside them.
 		MaxBacklog: (3*c.Pipeline + 40) * maxPayload,
 	}
 }
@@ -206,6 +215,10 @@ func (c *Config) replica() replica.Config {
 	// A batch must be large to be worth its n² votes. Larger ones than this add
 	// latency and memory, and no throughput.
 	const blockSize, maxBatch = 8 << 20, 512 << 10
+	maxUnapplied := 0
+	if c.Dir == "" {
+		maxUnapplied = max(c.History, 32<<20)
+	}
 	return replica.Config{
 		Group:      instance.Group{N: len(c.Members), Self: c.self()},
 		Identity:   c.cluster().Identity(),
@@ -214,8 +227,9 @@ func (c *Config) replica() replica.Config {
 		BatchSize:  min(blockSize/len(c.Members), maxBatch),
 		KeyHorizon: c.KeyHorizon,
 		Valid:      c.Valid, ValidValue: c.ValidValue,
-		Timeouts: c.Timeouts,
-		Rejoin:   c.Rejoin,
+		Timeouts:     c.Timeouts,
+		Rejoin:       c.Rejoin,
+		MaxUnapplied: maxUnapplied,
 	}
 }
 

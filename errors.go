@@ -18,8 +18,9 @@ var (
 	ErrClosed = actors.ErrClosed
 	// ErrTooLarge means that a transaction, a key, a value or one call's worth of them is over its limit.
 	ErrTooLarge = errors.New("too large")
-	// ErrInvalid means that Config.Valid or Config.ValidValue refused the input.
-	ErrInvalid = errors.New("not valid")
+	// ErrInvalid means that Config.Valid or Config.ValidValue refused the input: this node's at
+	// once or, if they differ, later that of other members.
+	ErrInvalid = replica.ErrInvalid
 	// ErrBusy means that the node had no room in time, and took nothing. Try again.
 	ErrBusy = replica.ErrBusy
 	// ErrNoBlock means that a height is yet to come, or lies beyond Config.History.

@@ -74,7 +74,8 @@ func TestAKeyIsForgottenBeyondTheHorizon(t *testing.T) {
 	if pay("b"); pay("a") != first {
 		t.Error("a key was forgotten within the horizon")
 	}
-	if pay("c"); pay("a") == first {
+	pay("c")
+	if pay("d"); pay("a") == first {
 		t.Error("a key was kept beyond the horizon")
 	}
 }

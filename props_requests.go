@@ -103,7 +103,8 @@ func (a *nodeActor) submit(m *Submit, to replyTo) {
 	answered := a.open.add(refuse)
 	_, err := a.node.enqueue(noWait, m.Txs, func(p *Pending) {
 		answered()
-		answer(to, &Committed{m, p.receipts(), nil})
+		receipts, err := p.receipts()
+		answer(to, &Committed{m, receipts, err})
 	})
 	if err != nil {
 		answered()

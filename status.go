@@ -8,6 +8,7 @@ import (
 
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -30,6 +31,8 @@ type Status struct {
 	// Waiting says in words what holds the node up. It is empty if nothing does.
 	Waiting string
 
+	// Refused describes the last batch of this node's that the others found invalid, if any.
+	Refused string
 	// Members describes every member, this one too. It is empty once the node has stopped.
 	Members []MemberStatus
 	// Open lists the heights that are being agreed on.
@@ -44,7 +47,8 @@ type MemberStatus struct {
 	Problem string
 	// Height is what the member says it has committed.
 	Height uint64
-	// Absent means that the node does not wait for this member's proposals.
+	// Absent means that the node does not wait for this member's proposals: it has no link,
+	// or the chain has excluded it for holding heights up. Its transactions still commit.
 	Absent bool
 	// Faults counts the member's misbehaviour by kind, since this node started. A
 	// correct member on a slow link can be counted as "not-reading".
@@ -79,7 +83,7 @@ func (n *Node) Status() Status {
 	}
 	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
 	st.Ready = raw.Linked >= group.Quorum() && !raw.CatchingUp
-	st.Waiting = waitingFor(&raw, group)
+	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(raw.Refusal, group)
 	for k, p := range raw.Peers {
 		m := MemberStatus{
 			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent,
@@ -114,6 +118,8 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 	case st.Linked < g.Quorum():
 		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; waiting for %s",
 			g.Quorum(), g.N, st.Linked, listMembers(g, func(k int) bool { return !st.Peers[k].Known }))
+	case st.Refusal != nil && !st.Refusal.Final:
+		return describeRefusal(st.Refusal, g)
 	case st.ApplicationBehind:
 		return "waiting for this node's application to apply its blocks"
 	case st.Fence > st.Height:
@@ -132,6 +138,18 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 		i := next.Instances[k]
 		return i.Decision == nil || i.Decision.Bit == 1 && !i.Delivered
 	})
+}
+
+func describeRefusal(r *replica.Refusal, g instance.Group) string {
+	if r == nil {
+		return ""
+	}
+	outcome := "waiting for the chain to rule it out"
+	if r.Final {
+		outcome = "its submissions have failed"
+	}
+	return fmt.Sprintf("this node's batch %d, of %d transactions, was refused by %s, whose Valid differs from this node's; %s",
+		r.Number, r.Txs, listMembers(g, r.By.Has), outcome)
 }
 
 func listMembers(g instance.Group, include func(int) bool) string {

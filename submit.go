@@ -16,7 +16,8 @@ type Tx struct {
 	Data []byte
 	// Key, unless empty, makes a retry safe, at this node or another: the same Key
 	// and Data commit once, and every try gets the first receipt. That holds until
-	// Config.KeyHorizon more keyed transactions have committed. Without a key, two
+	// Config.KeyHorizon more keyed transactions have committed and, of n members,
+	// KeyHorizon/n more have come through the one that took it. Without a key, two
 	// equal transactions are two transactions.
 	Key string
 }
@@ -31,6 +32,7 @@ type Receipt struct {
 
 // Submit commits a transaction and returns its receipt. If the context ends or the
 // node stops first, the transaction may commit all the same; see [Tx] for safe retries.
+// After ErrInvalid, from this node or as in [Pending.Wait], it never will.
 func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
 	pending, err := n.Enqueue(ctx, Tx{Data: tx})
 	if err != nil {
@@ -45,7 +47,8 @@ func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
 
 // Enqueue copies transactions into the node's pool, all or none, without waiting
 // for them to commit. While the node runs, each then commits exactly once, and in
-// the order in which the node took them.
+// the order in which the node took them, unless the other members refuse its batch:
+// see [Pending.Wait].
 //
 // While the pool is full, Enqueue waits. If the context ends first, the error wraps
 // ErrBusy. A context that has ended already makes it a try that does not wait.
@@ -115,22 +118,27 @@ type Pending struct {
 	done       chan struct{}
 }
 
-// Done is closed once all the transactions have committed. It stays open if the
-// node stops first, so select on Node.Done too.
+// Done is closed once all the transactions have committed, or never will. It stays open
+// if the node stops first, so select on Node.Done too.
 func (p *Pending) Done() <-chan struct{} { return p.done }
 
-// Wait returns one receipt for each transaction, once all have committed.
+// Wait returns one receipt for each transaction, once all have committed. If this node's
+// Config.Valid accepts what the other members' refuses, the transactions that shared a batch
+// with that fail with ErrInvalid, once the chain has ruled out that they commit.
 func (p *Pending) Wait(ctx context.Context) ([]Receipt, error) {
 	if _, err := await(ctx, p.node, p.done); err != nil {
 		return nil, err
 	}
-	return p.receipts(), nil
+	return p.receipts()
 }
 
-func (p *Pending) receipts() []Receipt {
+func (p *Pending) receipts() ([]Receipt, error) {
+	if p.submission.Err != nil {
+		return nil, p.submission.Err
+	}
 	receipts := make([]Receipt, len(p.submission.Positions))
 	for i, at := range p.submission.Positions {
 		receipts[i] = Receipt{at.Height, at.Index, Hash(at.Block)}
 	}
-	return receipts
+	return receipts, nil
 }

@@ -9,7 +9,8 @@ import (
 )
 
 // Submit puts a submission into the pool, waiting for room if it must. Its Notify
-// is called, on the application's goroutine, once its blocks are applied.
+// is called, on the application's goroutine, once the blocks that commit it or rule it
+// out are applied.
 func (n *Node) Submit(ctx context.Context, s *replica.Submission, weight int) error {
 	if n.ctx.Err() != nil {
 		return context.Cause(n.ctx)

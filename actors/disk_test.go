@@ -66,7 +66,7 @@ func (d *durable) checkStored(st store.Store) (compared int) {
 	}
 	stored, marks := st.Recovered()
 	for sent := range d.votes {
-		if sent.Slot.Number < marks.Floors[sent.Slot.Lane] {
+		if marks.Retired(sent.Slot, sent.Index) {
 			continue
 		}
 		if compared++; !slices.ContainsFunc(stored, func(m wire.Message) bool { vote, _ := harness.VoteOf(m); return vote == sent }) {

@@ -5,11 +5,13 @@ import (
 	"sync"
 
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// cacheSize bounds the latest blocks that followers get without reading the disk.
-const cacheSize = 16 << 20
+// cacheSize bounds the latest blocks that followers get without reading the disk. Those that the
+// application has yet to take stay up to unappliedCacheSize, or until then if there is no disk.
+const cacheSize, unappliedCacheSize = 16 << 20, 32 << 20
 
 // feed is the end of the stored chain, for any number of readers. They pull, so
 // one that stops reading holds nobody up.
@@ -20,10 +22,22 @@ type feed struct {
 	changed chan struct{} // closed, and replaced, when height grows
 	cache   []*chain.Block
 	cached  int
+
+	isOnlyCopy bool
+	applied    uint64
+	// finished waits for the application. The pool bounds it.
+	finished []finished
+}
+
+// finished is the submissions that the blocks up to a height have ended.
+type finished struct {
+	height      uint64
+	submissions []*replica.Submission
 }
 
 func newFeed(st store.Reader, identity chain.Hash) (*feed, error) {
 	f := &feed{height: st.Height(), head: identity, changed: make(chan struct{})}
+	_, f.isOnlyCopy = st.(*store.Memory)
 	if f.height > 0 {
 		hashes, err := st.Hashes(f.height, 1)
 		if err != nil {
@@ -34,7 +48,7 @@ func newFeed(st store.Reader, identity chain.Hash) (*feed, error) {
 	return f, nil
 }
 
-func (f *feed) publish(blocks []*chain.Block) {
+func (f *feed) publish(blocks []*chain.Block, ended []*replica.Submission) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, b := range blocks {
@@ -42,13 +56,33 @@ func (f *feed) publish(blocks []*chain.Block) {
 		f.cache = append(f.cache, b)
 		f.cached += b.Size()
 	}
-	for f.cached > cacheSize {
+	if len(ended) > 0 {
+		f.finished = append(f.finished, finished{f.height, ended})
+	}
+	f.trim()
+	close(f.changed)
+	f.changed = make(chan struct{})
+}
+
+func (f *feed) trim() {
+	for f.cached > cacheSize && (f.cache[0].Height <= f.applied || f.cached > unappliedCacheSize && !f.isOnlyCopy) {
 		f.cached -= f.cache[0].Size()
 		f.cache[0] = nil
 		f.cache = f.cache[1:]
 	}
-	close(f.changed)
-	f.changed = make(chan struct{})
+}
+
+// markApplied returns the submissions that have waited for the application to reach a height.
+func (f *feed) markApplied(height uint64) (ended []*replica.Submission) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.applied = height
+	for ; len(f.finished) > 0 && f.finished[0].height <= height; f.finished = f.finished[1:] {
+		ended = append(ended, f.finished[0].submissions...)
+		f.finished[0] = finished{}
+	}
+	f.trim()
+	return ended
 }
 
 func (f *feed) tip() (height uint64, head chain.Hash, changed <-chan struct{}) {

@@ -23,7 +23,8 @@ type hub struct {
 
 	machineProps *actor.Props
 	children     map[*machine.Task]*child
-	running      int
+	running      int      // the machines that a flush waits for
+	checks       []*child // among them
 
 	settling  bool          // a settle is in the mailbox
 	flushBy   time.Duration // 0 if nothing waits to be flushed
@@ -44,7 +45,7 @@ func newHub(n *Node, r *replica.Replica) *hub {
 		node:         n,
 		replica:      r,
 		origin:       time.Now(),
-		machineProps: actor.PropsFromFunc(runMachine),
+		machineProps: actor.PropsFromFunc(runMachine, actor.WithDispatcher(n.dispatcher)),
 		children:     make(map[*machine.Task]*child),
 		credits:      make([]int64, n.cfg.Replica.Group.N),
 		waiters:      make(map[wire.Slot][]*requested),
@@ -125,6 +126,7 @@ func (h *hub) settle(ctx actor.Context) {
 		h.flushBy = now + flushDelay
 	}
 	if !h.writing && now >= h.restUntil && (h.running == 0 || now >= h.flushBy) {
+		h.giveUpOnChecks()
 		h.flushBy = 0
 		h.flush(now)
 	}

@@ -3,12 +3,14 @@
 // this module can make.
 //
 //	hub                the replica: windows, routing, timers, the log's rules
-//	├── RB[h,k]        one actor for each reliable broadcast,
+//	├── RB[h,k]        one actor for each reliable broadcast, of a proposal or a batch,
+//	├── Check[b,k]     each batch that is given to Valid,
 //	├── Binary[h,k]    each binary consensus
 //	└── BV[h,k,r]      and each BV-broadcast, supervised by the hub
 //
 // Writing to the disk, the application, and serving blocks to each peer may block for
-// long, so each has a goroutine instead of an actor.
+// long, so each has a goroutine instead of an actor. The application pulls stored
+// blocks as any reader does, so the hub need not wait for it.
 package actors
 
 import (
@@ -47,17 +49,17 @@ type Config struct {
 
 // Node is a running node.
 type Node struct {
-	cfg      Config
-	root     *actor.RootContext
-	hub      *actor.PID
-	endpoint wire.Endpoint
-	links    *links
-	feed     *feed
-	pool     *semaphore.Weighted
+	cfg        Config
+	root       *actor.RootContext
+	hub        *actor.PID
+	dispatcher *dispatcher
+	endpoint   wire.Endpoint
+	links      *links
+	feed       *feed
+	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit
-	toApply   chan *replica.Commit
-	toServe   []chan uint64
+	toServe   []chan replica.Serve
 	workers   sync.WaitGroup
 	joined    chan struct{} // the hub waits for it, since it needs the endpoint
 	hubExited chan struct{}
@@ -82,22 +84,22 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 		return nil, errors.Join(err, cfg.Store.Close())
 	}
 	n := &Node{
-		cfg:       cfg,
-		root:      spawner.ActorSystem().Root,
-		feed:      feed,
-		pool:      semaphore.NewWeighted(int64(cfg.PoolSize)),
-		writes:    make(chan *replica.Commit, 1),
-		toApply:   make(chan *replica.Commit, replica.MaxUnappliedBlocks),
-		toServe:   make([]chan uint64, cfg.Replica.Group.N),
-		joined:    make(chan struct{}),
-		hubExited: make(chan struct{}),
-		done:      make(chan struct{}),
+		cfg:        cfg,
+		root:       spawner.ActorSystem().Root,
+		feed:       feed,
+		dispatcher: newDispatcher(),
+		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
+		writes:     make(chan *replica.Commit, 1),
+		toServe:    make([]chan replica.Serve, cfg.Replica.Group.N),
+		joined:     make(chan struct{}),
+		hubExited:  make(chan struct{}),
+		done:       make(chan struct{}),
 	}
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
 	n.links = newLinks(n)
 	stored := cfg.Store.Height()
 	h := newHub(n, core)
-	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }))
+	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }, actor.WithDispatcher(n.dispatcher)))
 	if n.endpoint, err = cfg.Network.Join(cfg.Link, n.links); err != nil {
 		n.cancel(err)
 		close(n.joined)
@@ -126,6 +128,7 @@ func (n *Node) fail(err error) {
 func (n *Node) stopHub() {
 	n.root.Stop(n.hub)
 	<-n.hubExited
+	n.dispatcher.stop()
 }
 
 func (n *Node) stopWhenCancelled() {

@@ -16,6 +16,7 @@ const maxRestarts = 10
 type child struct {
 	pid              *actor.PID
 	running, retired bool
+	awaited          bool // it counts in hub.running
 	restarts         int
 }
 
@@ -57,17 +58,34 @@ func (h *hub) dispatch(ctx actor.Context) {
 			c = &child{pid: ctx.Spawn(h.machineProps)}
 			h.children[t] = c
 		}
-		c.running, c.restarts = true, 0
-		h.running++
+		c.running, c.awaited, c.restarts = true, true, 0
+		if h.running++; t.Role == machine.Check {
+			h.checks = append(h.checks, c)
+		}
 		ctx.Send(c.pid, turn{Task: t})
 	}
 }
 
 func (h *hub) takeBack(ctx actor.Context, t *machine.Task) {
 	h.children[t].running = false
-	h.running--
+	h.stopWaitingFor(h.children[t])
 	h.replica.Done(t)
 	h.stopIfRetired(ctx, t)
+}
+
+func (h *hub) stopWaitingFor(c *child) {
+	if c.awaited {
+		c.awaited = false
+		h.running--
+	}
+}
+
+// giveUpOnChecks lets a slow Valid delay one flush, and not each one until it returns.
+func (h *hub) giveUpOnChecks() {
+	for _, c := range h.checks {
+		h.stopWaitingFor(c)
+	}
+	h.checks = nil
 }
 
 // stopIfRetired stops an actor only between turns, so that no failure can cross the stop.

@@ -1,13 +1,11 @@
 package actors
 
 import (
-	"errors"
 	"fmt"
 	"runtime/debug"
 
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
-	"github.com/dbft/dbft/internal/node/store"
 )
 
 // each calls do with what arrives on a channel, until that fails or the node stops.
@@ -48,88 +46,83 @@ func (n *Node) carryOut(c *replica.Commit) bool {
 		}
 	}
 	if len(c.Group.Blocks) > 0 {
-		n.feed.publish(c.Group.Blocks)
-		// Never blocks: the replica stays within the channel's size of the application.
-		n.toApply <- &replica.Commit{Group: store.Group{Blocks: c.Group.Blocks}, Finished: c.Finished}
+		n.feed.publish(c.Group.Blocks, c.Finished)
 	}
 	return true
 }
 
-// applyLoop gives the application the stored blocks that it lacks, then the new ones.
+// applyLoop gives the application the stored blocks that it lacks, then each new one. It reads
+// them as any follower does, so a slow application holds up only this node's receipts.
 func (n *Node) applyLoop(stored uint64) {
-	for height := n.cfg.Applied + 1; n.cfg.Apply != nil && height <= stored; height++ {
-		block, err := n.cfg.Store.Block(height)
-		if err != nil {
-			n.fail(err)
-		}
-		if !n.apply(block) {
-			return
-		}
+	height := stored + 1
+	if n.cfg.Apply != nil {
+		height = min(n.cfg.Applied, stored) + 1
 	}
-	each(n, n.toApply, func(c *replica.Commit) bool {
-		blocks := c.Group.Blocks
-		for _, block := range blocks {
-			if !n.apply(block) {
-				return false
-			}
-		}
-		for _, s := range c.Finished {
+	n.tell(applied{height: height - 1})
+	for ; n.AwaitHeight(n.ctx, height) == nil && n.apply(height); height++ {
+		for _, s := range n.feed.markApplied(height) {
 			s.Notify()
 		}
-		n.tell(applied{height: blocks[len(blocks)-1].Height})
-		return true
-	})
+		n.tell(applied{height: height})
+	}
 }
 
 // apply gives the application one block, and reports whether it may have another.
-func (n *Node) apply(block *chain.Block) (ok bool) {
-	if n.ctx.Err() != nil {
-		return false
-	}
-	if n.cfg.Apply == nil || block.Height <= n.cfg.Applied {
+func (n *Node) apply(height uint64) (ok bool) {
+	if n.cfg.Apply == nil || height <= n.cfg.Applied {
 		return true
+	}
+	block, err := n.Block(height)
+	if err != nil {
+		n.fail(err)
+		return false
 	}
 	defer func() {
 		if reason := recover(); reason != nil {
 			n.fail(fmt.Errorf("the application panicked on block %d: %v\n%s", block.Height, reason, debug.Stack()))
 		}
 	}()
-	err := n.cfg.Apply(block)
+	err = n.cfg.Apply(block)
 	if err != nil {
 		n.fail(fmt.Errorf("applying block %d: %w", block.Height, err))
 	}
 	return err == nil
 }
 
-// serve queues a block for a peer, whose goroutine starts at its first request. A
-// correct peer never has more requests open than the queue holds.
+// serve queues a request of a peer, whose goroutine starts at its first. A
+// correct peer never has more open than the queue holds.
 func (n *Node) serve(s replica.Serve) {
 	if n.toServe[s.Peer] == nil {
-		heights := make(chan uint64, replica.MaxFetches)
-		n.toServe[s.Peer] = heights
-		n.workers.Go(func() { each(n, heights, func(h uint64) bool { return n.sendBlock(s.Peer, h) }) })
+		queue := make(chan replica.Serve, replica.MaxServes)
+		n.toServe[s.Peer] = queue
+		n.workers.Go(func() { each(n, queue, n.sendStored) })
 	}
 	select {
-	case n.toServe[s.Peer] <- s.Height:
+	case n.toServe[s.Peer] <- s:
 	default:
 	}
 }
 
-func (n *Node) sendBlock(peer int, height uint64) bool {
-	block, err := n.Block(height)
-	if errors.Is(err, store.ErrNoBlock) {
-		return true // the peer will turn to another
-	}
+// cachedStore reads blocks from the feed if they are there.
+type cachedStore struct{ *Node }
+
+func (s cachedStore) Hashes(from uint64, count int) ([]chain.Hash, error) {
+	return s.cfg.Store.Hashes(from, count)
+}
+
+func (n *Node) sendStored(s replica.Serve) bool {
+	msgs, err := s.Messages(cachedStore{n})
 	if err != nil {
 		n.fail(err)
 		return false
 	}
-	msgs := replica.BlockMessages(block)
-	for i := range msgs {
-		if n.endpoint.Drain(n.ctx, peer) != nil {
-			break
+	for len(msgs) > 0 && n.endpoint.Drain(n.ctx, s.Peer) == nil {
+		count := 1
+		if s.Hashes > 0 {
+			count = len(msgs)
 		}
-		n.endpoint.Send(peer, msgs[i:i+1])
+		n.endpoint.Send(s.Peer, msgs[:count])
+		msgs = msgs[count:]
 	}
 	return true
 }

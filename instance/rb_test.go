@@ -99,3 +99,19 @@ func TestRBIgnoresATimerThatItDidNotSet(t *testing.T) {
 	rb.Timeout(1, &out)
 	expect(t, "output", &out, nothing())
 }
+
+func TestRecalledReadyIsTheOnlyOne(t *testing.T) {
+	rb := instance.NewRB(instance.Group{N: 4, Self: 3}, 0, 0)
+	rb.Recall(carrying(instance.Ready, "v"), nothing())
+	expect(t, "READYs", sent(hear(rb, carrying(instance.Echo, "w"), 0, 1, 2), instance.Ready), nil)
+}
+
+func TestHolderIsAskedAgainOnANewConnection(t *testing.T) {
+	rb, out := lacking(t, 0)
+	for range 5 {
+		out = expire(rb, out)
+	}
+	expect(t, "output once all holders are asked", out, nothing())
+	rb.Reconnected(2, out)
+	expect(t, "FETCHes", len(sent(out, instance.Fetch)), 1)
+}

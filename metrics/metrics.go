@@ -59,7 +59,7 @@ func newCollector(status func() dbft.Status) *collector {
 		peer: []metric[dbft.MemberStatus]{
 			{peer("linked", "1 if the link to the peer is up."), gauge,
 				func(m *dbft.MemberStatus) float64 { return oneIf(m.Linked) }},
-			{peer("absent", "1 if the node does not wait for the peer's proposals."), gauge,
+			{peer("absent", "1 if the node does not wait for the peer's proposals: it has no link, or is excluded for holding heights up."), gauge,
 				func(m *dbft.MemberStatus) float64 { return oneIf(m.Absent) }},
 			{peer("height", "Height that the peer says it has committed."), gauge,
 				func(m *dbft.MemberStatus) float64 { return float64(m.Height) }},

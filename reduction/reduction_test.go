@@ -81,6 +81,13 @@ func TestAllCountsZerosAndWaitsOutTheGrace(t *testing.T) {
 	expectSet(t, "chosen", s.out.Chosen, 2, 3, 4, 5)
 }
 
+func TestOpposedOrInvalidProposalIsRejectedAtOnce(t *testing.T) {
+	s := newScript(reduction.Quorum)
+	s.Opposed(1, &s.out)
+	s.Delivered(2, instance.Digest{}, false, &s.out)
+	expectSet(t, "rejected", &s.out.Reject, 1, 2)
+}
+
 func TestRulesForOneValueIgnoreAbsence(t *testing.T) {
 	for _, rule := range []reduction.Rule{reduction.Quorum, reduction.First} {
 		s := newScript(rule)

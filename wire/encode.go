@@ -11,7 +11,7 @@ import (
 
 // The format's constants, which all members must share.
 const (
-	version = 1
+	version = 2
 	epoch   = 0 // of the membership
 
 	maxFrameMessages = 4096
@@ -21,11 +21,13 @@ const (
 )
 
 // The optional parts of an entry, in the order in which they travel.
-func hasRound(k Kind) bool  { return k >= Est && k <= Aux }
-func hasIndex(k Kind) bool  { return k.IsVote() || k == Part }
-func hasDigest(k Kind) bool { return k >= Init && k <= Answer || k == Vouch || k.HasPayload() }
+func hasRound(k Kind) bool { return k >= Est && k <= Aux }
+func hasIndex(k Kind) bool { return k.IsVote() || k == Part }
+func hasDigest(k Kind) bool {
+	return k >= Init && k <= Answer || k == Vouch || k == GetBlock || k.HasPayload()
+}
 
-func known(k Kind) bool { return k.IsVote() || k >= Status && k <= Retired }
+func known(k Kind) bool { return k.IsVote() || k >= Status && k <= Got }
 
 // entryLen is the number of elements in an entry of this kind.
 func entryLen(k Kind) int {

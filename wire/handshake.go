@@ -102,7 +102,7 @@ func (c *credentials) proof(conn *conn, peer int, h *hello) [macSize]byte {
 
 func (c *credentials) check(conn *conn, peer int, h *hello) error {
 	if h.Version != version {
-		return fmt.Errorf("%w: the wire version is %d here and %d there", ErrMismatch, version, h.Version)
+		return fmt.Errorf("%w: the wire version is %d here and %d there: members of different versions cannot talk, so upgrade them all and restart them", ErrMismatch, version, h.Version)
 	}
 	if peer >= 0 && peer != c.self && h.Key == c.key(peer) {
 		if proof := c.proof(conn, peer, h); subtle.ConstantTimeCompare(proof[:], h.Proof[:]) == 1 {

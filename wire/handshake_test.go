@@ -149,7 +149,7 @@ func TestACallerRefusesItsOwnHello(t *testing.T) {
 
 func TestAnotherVersionIsNamed(t *testing.T) {
 	answer, err := greet(t, configsAt(make([]string, 2)), func(*conn) *hello { return &hello{Version: 7, Member: 1} })
-	if !errors.Is(err, ErrMismatch) || !strings.Contains(err.Error(), "1 here and 7 there") || answer.Version != version {
+	if !errors.Is(err, ErrMismatch) || !strings.Contains(err.Error(), "2 here and 7 there") || answer.Version != version {
 		t.Fatalf("got %+v and %v", answer, err)
 	}
 }

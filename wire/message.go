@@ -29,6 +29,7 @@ const (
 	LaneBit    = message.LaneBit    // one binary consensus per slot
 	LaneRB     = message.LaneRB     // one reliable broadcast per slot and member
 	LaneBV     = message.LaneBV     // one BV-broadcast per slot
+	LaneBatch  = message.LaneBatch  // the log's batches, which each member numbers for itself
 )
 
 // The votes, which have the fields of their instance.Kind, a Slot and an Index.
@@ -53,6 +54,10 @@ const (
 	Part     = message.Part
 	Join     = message.Join
 	Retired  = message.Retired
+	Refuse   = message.Refuse
+	Abstain  = message.Abstain
+	Skip     = message.Skip
+	Got      = message.Got
 )
 
 // VoteMessage addresses a vote to an instance. Message.Vote gives it back.

@@ -50,7 +50,7 @@ every message takes one delay and nothing else goes wrong; the default there is 
 	flags := cmd.Flags()
 	flags.Uint64Var(&o.Seed, "seed", 1, "the first seed")
 	flags.IntVar(&o.Seeds, "seeds", 1, "run `K` seeds in a row")
-	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), or log")
+	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), log, rb or bv")
 	flags.StringVar((*string)(&o.Schedule), "schedule", "", "lockstep, random or adversarial")
 	flags.IntVarP(&o.N, "nodes", "n", 0, "number of nodes")
 	o.Faulty = flags.Int("faulty", 0, "make the first `K` nodes faulty, fewer than a third")

@@ -22,6 +22,7 @@ const (
 	LaneBit                // one binary consensus per slot, at Index 0
 	LaneRB                 // one reliable broadcast per slot and member
 	LaneBV                 // one BV-broadcast per slot, at Index 0 and Round 1
+	LaneBatch              // the log's batches: each member numbers its own, and broadcasts them at its Index
 
 	// NumLanes counts the lanes, and so stays last.
 	NumLanes = iota
@@ -31,7 +32,7 @@ func (l Lane) String() string {
 	if l >= NumLanes {
 		return fmt.Sprintf("Lane(%d)", uint8(l))
 	}
-	return [...]string{"log", "quorum", "first", "bit", "rb", "bv"}[l]
+	return [...]string{"log", "quorum", "first", "bit", "rb", "bv", "batch"}[l]
 }
 
 // Slot names one agreement.
@@ -60,13 +61,17 @@ const (
 // The messages between nodes as a whole. Each has a Slot.
 const (
 	Status   Kind = iota + 16 // the sender has committed up to this height
-	Starving                  // a Status whose sender's batches keep being left out
+	Starving                  // is read as a Status, and never sent
 	Vouch                     // the sender's block at this height has the hash Digest
-	GetBlock                  // asks for the Header and the Parts of this height
+	GetBlock                  // asks for this height's Header and its Parts, but those in the set that Digest holds
 	Header                    // a block's header as Payload; its Digest is the block's hash
 	Part                      // the block's batch number Index as Payload, and its Digest
 	Join                      // the sender takes part in this slot and wants the votes for it
 	Retired                   // the sender has forgotten this slot and takes no part in it
+	Refuse                    // the sender finds the receiver's batch of this number invalid
+	Abstain                   // the sender may not echo the receiver's batch of this number, since it has lost a disk
+	Skip                      // the sender will not send its batch of this number: fetch it from another
+	Got                       // the sender has received so many bytes of the receiver's batches in this session
 )
 
 // IsVote reports whether messages of this kind belong to one instance's machine.
@@ -76,10 +81,10 @@ func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
 func (k Kind) HasPayload() bool { return k == Init || k == Answer || k == Header || k == Part }
 
 func (k Kind) String() string {
-	if k < Status || k > Retired {
+	if k < Status || k > Got {
 		return instance.Kind(k).String()
 	}
-	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED"}[k-Status]
+	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT"}[k-Status]
 }
 
 // Message is what one member tells another. Fields that its Kind does not use

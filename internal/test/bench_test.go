@@ -20,15 +20,6 @@ var (
 	sizeFlag     = flag.Int("size", 32, "the size of the soak's transactions, which fill the disk")
 )
 
-func benchEachSize(b *testing.B, bench func(b *testing.B, n int)) {
-	for _, n := range []int{4, 7} {
-		b.Run(fmt.Sprint("n=", n), func(b *testing.B) {
-			bench(b, n)
-			b.ReportMetric(0, "ns/op")
-		})
-	}
-}
-
 // watch lets the cluster run, and reports the highest live heap and number of
 // goroutines of the whole process, in the run's second quarter and in its last.
 func watch(b *testing.B, c *cluster) {
@@ -52,14 +43,14 @@ func watch(b *testing.B, c *cluster) {
 func BenchmarkSiege(b *testing.B) {
 	for _, s := range sieges {
 		b.Run(string(s.behavior), func(b *testing.B) {
-			benchEachSize(b, func(b *testing.B, n int) { watch(b, s.begin(b, n, testbed.QUIC, harness.Durable(b)).cluster) })
+			harness.BenchEachSize(b, func(b *testing.B, n int) { watch(b, s.begin(b, n, testbed.QUIC, harness.Durable(b)).cluster) })
 		})
 	}
 }
 
 // BenchmarkFarMember gives the longest wait of a member 100 ms away, one way, from the rest.
 func BenchmarkFarMember(b *testing.B) {
-	benchEachSize(b, func(b *testing.B, n int) {
+	harness.BenchEachSize(b, func(b *testing.B, n int) {
 		c := startWithFarMember(b, n)
 		watch(b, c)
 		far := &c.clients[n-1]
@@ -70,7 +61,7 @@ func BenchmarkFarMember(b *testing.B) {
 
 // BenchmarkSoak runs durable nodes at full load, each with a follower that has stopped reading.
 func BenchmarkSoak(b *testing.B) {
-	benchEachSize(b, func(b *testing.B, n int) {
+	harness.BenchEachSize(b, func(b *testing.B, n int) {
 		c := start(b, testbed.Config{N: n}, harness.Durable(b))
 		c.submit(load{calls: fullLoad.calls, txs: fullLoad.txs, size: *sizeFlag}, c.all...)
 		for _, node := range c.Nodes {

@@ -7,10 +7,12 @@
 package faulty
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -18,10 +20,13 @@ import (
 type Config struct {
 	// Members has one behaviour for each member, [Correct] for most.
 	Members []Behavior
-	Seed    uint64
+	// Seed also picks the victim of [Censoring] and [Junk]: it counts round the correct members.
+	Seed uint64
 	// Delay is a typical message delay, from which [Late] starts its search for the
 	// last moment. It defaults to a millisecond.
 	Delay time.Duration
+	// MaxTx is the size of the transactions in [Junk]. It defaults to 1 MiB.
+	MaxTx int
 }
 
 // Packet is a message on its way between two members.
@@ -41,12 +46,17 @@ type Adversary struct {
 	members []Behavior
 	correct []int
 	random  random
+	victim  int
+	maxTx   int
+	delay   time.Duration
 
 	coalition   coalition
 	equivocator equivocator
 	latecomers  []latecomer
 	flooder     flooder
-	heights     []uint64 // the height that each node last announced
+	heights     []uint64                         // the height that each node last announced
+	lastInits   [][message.NumLanes]wire.Message // of each faulty node
+	nextPush    map[[2]int]uint64                // by peer and pusher, the height from which to push again
 }
 
 // New returns the adversary of a cluster.
@@ -59,23 +69,30 @@ func New(cfg Config) *Adversary {
 		random:     random(cfg.Seed),
 		latecomers: make([]latecomer, n),
 		heights:    make([]uint64, n),
+		lastInits:  make([][message.NumLanes]wire.Message, n),
+		nextPush:   make(map[[2]int]uint64),
+		maxTx:      cmp.Or(cfg.MaxTx, 1<<20),
 	}
-	a.coalition = coalition{group: a.group, random: a.random, members: membersThat(cfg.Members, Coalition), victims: a.correct}
+	if len(a.correct) > 0 {
+		a.victim = a.correct[cfg.Seed%uint64(len(a.correct))]
+	}
+	a.coalition = coalition{group: a.group, random: a.random, members: membersThat(cfg.Members, Coalition, Holding), victims: a.correct}
 	a.equivocator = equivocator{random: a.random, members: cfg.Members}
 	a.flooder = flooder{n: n, random: a.random}
 	if cfg.Delay <= 0 {
 		cfg.Delay = time.Millisecond
 	}
-	for _, k := range membersThat(cfg.Members, Late) {
+	a.delay = cfg.Delay
+	for _, k := range membersThat(cfg.Members, Late, Holding) {
 		a.latecomers[k].hold = cfg.Delay * time.Duration(2+a.random.with(k).below(8))
 	}
 	return a
 }
 
-func membersThat(members []Behavior, b Behavior) []int {
+func membersThat(members []Behavior, anyOf ...Behavior) []int {
 	var found []int
 	for k, behavior := range members {
-		if behavior == b {
+		if slices.Contains(anyOf, behavior) {
 			found = append(found, k)
 		}
 	}
@@ -99,6 +116,9 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 	if m.Kind == wire.Status || m.Kind == wire.Starving {
 		a.heights[from] = m.Slot.Number
 	}
+	if m.Kind == wire.Init && a.members[from] != Correct {
+		a.lastInits[from][m.Slot.Lane] = m
+	}
 	switch a.members[from] {
 	case Correct:
 		return a.coalition.see(from, sending, &m, append(out, p))
@@ -118,6 +138,11 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 		if a.withholds(&p) {
 			return out
 		}
+	case Holding:
+		if isBinaryVote(m.Kind) {
+			return out
+		}
+		fallthrough
 	case Late:
 		p.After = a.latecomers[from].delay(&p)
 	case Flood:
@@ -128,16 +153,35 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 		p.Message = damage(m)
 	case SlowBlocks:
 		p.After = trickle(&m)
+	case UnaskedBlocks:
+		if m.Kind == wire.Header || m.Kind == wire.Part {
+			p.After = 2 * a.delay // until others have vouched for the block
+		}
 	case Starving:
 		return starve(p, out)
+	case Splitting:
+		p.Message = split(m, to)
+	case Junk:
+		p.Message = a.junk(m, to)
 	}
 	return append(out, p)
 }
 
-// Received takes a message just before member to's node does, which it always does.
+// Heard returns what member to's node gets in place of the messages that have arrived.
+func (a *Adversary) Heard(from, to int, msgs []wire.Message) []wire.Message {
+	switch a.members[to] {
+	case Censoring:
+		return a.censor(from, msgs)
+	case UnaskedBlocks:
+		return a.push(from, to, msgs)
+	}
+	return msgs
+}
+
+// Received takes a message that has arrived at member to.
 func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packet {
 	switch {
-	case a.members[to] == Late && m.Index == to && a.members[from] == Correct:
+	case (a.members[to] == Late || a.members[to] == Holding) && m.Index == to && a.members[from] == Correct:
 		a.latecomers[to].learn(&m)
 	case a.members[to] == Correct && a.members[from] == Correct:
 		return a.coalition.see(to, receiving, &m, out)
@@ -145,7 +189,7 @@ func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packe
 	return out
 }
 
-// Burst gives what [Flood], [Greedy] and [Deaf] send to a peer of their own accord. A
+// Burst gives what a member sends to a peer of its own accord, if anything. A
 // driver calls it as often as it likes, or never.
 func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
 	switch a.members[from] {
@@ -153,6 +197,10 @@ func (a *Adversary) Burst(from, to int, out []Packet) []Packet {
 		return a.flooder.burst(from, to, a.heights[from], out)
 	case Greedy:
 		return askForBlocks(from, to, a.heights[from], out)
+	case Junk:
+		return a.junkBurst(from, to, out)
+	case EmptyBlocks:
+		return a.provoke(from, to, out)
 	case Deaf:
 		return feignProgress(from, to, a.heights[to], out)
 	}

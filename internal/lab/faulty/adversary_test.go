@@ -26,7 +26,7 @@ func TestParse(t *testing.T) {
 
 // exchange has every member send every kind of message to every other.
 func exchange(b Behavior, seed uint64) (packets []Packet) {
-	a := New(Config{Members: First(7, 2, b), Seed: seed})
+	a := New(Config{Members: First(7, 2, b), Seed: seed, MaxTx: 64})
 	for from := range 7 {
 		for to := range 7 {
 			if from == to {
@@ -45,7 +45,7 @@ func TestAdversaryIsDeterministicAndKeepsToItsOwnMembers(t *testing.T) {
 	ofCorrect := func(packets []Packet) []Packet {
 		return slices.DeleteFunc(packets, func(p Packet) bool { return p.From < 2 })
 	}
-	for _, b := range append(Behaviors(), FalseHeight, WrongBlocks, SlowBlocks, Greedy, Starving) {
+	for _, b := range append(Behaviors(), FalseHeight, WrongBlocks, SlowBlocks, Greedy, Starving, Censoring, Splitting, Junk, EmptyBlocks, UnaskedBlocks, Holding) {
 		packets := exchange(b, 1)
 		if !reflect.DeepEqual(packets, exchange(b, 1)) {
 			t.Errorf("%s: one seed gave two runs", b)
@@ -64,18 +64,21 @@ func TestAdversaryIsDeterministicAndKeepsToItsOwnMembers(t *testing.T) {
 
 func TestEquivocatorProposesTwoValidBatchesAndItsAccomplicesBackBoth(t *testing.T) {
 	a := adversary(7, 2, Equivocate)
-	for _, payload := range [][]byte{
-		chain.EncodeBatch(chain.Preamble{First: 3}, 1, chain.AppendTx(nil, "", []byte("tx"))),
-		chain.EncodeBatch(chain.Preamble{First: 3}, 0),
+	for lane, payload := range map[wire.Lane][]byte{
+		wire.LaneBatch: chain.EncodeBatch(1, chain.AppendTx(nil, "", []byte("tx"))),
+		wire.LaneLog:   new(chain.Proposal).Encode(),
 	} {
 		splits := 0
 		for h := range 20 {
 			digests := map[instance.Digest]bool{}
 			for to := 2; to < 7; to++ {
-				packets := a.Sent(0, to, carrying(wire.Init, h, string(payload)), nil)
+				m := carrying(wire.Init, h, string(payload))
+				m.Slot.Lane = lane
+				packets := a.Sent(0, to, m, nil)
 				init := only(t, ofKind(packets, wire.Init)).Message
-				if batch, err := chain.ParseBatch(init.Payload, init.Digest); err != nil || batch.First != 3 {
-					t.Fatalf("the proposal is %+v, %v", batch, err)
+				isBatch := chain.CheckBatch(init.Payload, func(tx []byte) bool { return string(tx) == "tx" })
+				if _, err := chain.ParseProposal(init.Payload, init.Digest, 7); isBatch != (lane == wire.LaneBatch) || !isBatch && err != nil {
+					t.Fatalf("the payload in lane %v is %q", lane, init.Payload)
 				}
 				for _, kind := range []wire.Kind{wire.Echo, wire.Ready} {
 					if votes := ofKind(packets, kind); len(votes) != 2 || votes[1].From != 1 || votes[1].Message.Digest != init.Digest {

@@ -37,6 +37,18 @@ const (
 	Reconnect   Behavior = "reconnect"    // leaves and joins in a loop; only under Wrap
 )
 
+// The behaviours that attack the log's pace and costs.
+const (
+	Censoring     Behavior = "censoring"      // ignores one correct member's payloads, and speaks up for nobody
+	Splitting     Behavior = "splitting"      // gives each peer another payload, so that none is delivered
+	Junk          Behavior = "junk"           // sends large batches that are echoed and never commit
+	EmptyBlocks   Behavior = "empty-blocks"   // calls for one height after another
+	UnaskedBlocks Behavior = "unasked-blocks" // sends a member that is behind true blocks, out of turn
+	Holding       Behavior = "holding"        // keeps its instance open: Late and Coalition at once
+	Evicting      Behavior = "evicting"       // commits idempotency keys in bulk; the driver submits them
+	Loose         Behavior = "loose"          // finds every transaction valid; the driver sets its Valid
+)
+
 // ErrUnknown is the error for a name that is no behaviour.
 var ErrUnknown = errors.New("unknown behavior")
 

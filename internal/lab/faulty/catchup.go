@@ -1,6 +1,8 @@
 package faulty
 
 import (
+	"math"
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft/wire"
@@ -9,6 +11,7 @@ import (
 const (
 	trickleStep    = 5 * time.Second
 	blocksPerBurst = 16
+	blocksPerPush  = 64
 )
 
 // lieAboutHeight claims a height a little or far beyond the true one, and vouches
@@ -53,11 +56,12 @@ func askForBlocks(from, to int, height uint64, out []Packet) []Packet {
 	return out
 }
 
-// feignProgress claims the peer's own height, so that the peer goes on sending its
+// feignProgress claims the peer's own height and to have read everything, so that the peer goes on sending its
 // votes and batches, and asks for blocks on top of them.
 func feignProgress(from, to int, height uint64, out []Packet) []Packet {
 	status := wire.Message{Kind: wire.Status, Slot: wire.Slot{Lane: wire.LaneLog, Number: height}}
-	return askForBlocks(from, to, min(height, 1), append(out, Packet{From: from, To: to, Message: status}))
+	got := wire.Message{Kind: wire.Got, Slot: wire.Slot{Lane: wire.LaneBatch, Number: math.MaxUint64}}
+	return askForBlocks(from, to, min(height, 1), append(out, Packet{From: from, To: to, Message: got}, Packet{From: from, To: to, Message: status}))
 }
 
 // starve asks to be waited for in every status, and keeps its proposals back.
@@ -69,4 +73,20 @@ func starve(p Packet, out []Packet) []Packet {
 		p.Message.Kind = wire.Starving
 	}
 	return append(out, p)
+}
+
+// push makes up requests of a peer that is behind, for the blocks that it will need
+// last. The member's own node then serves them.
+func (a *Adversary) push(from, to int, msgs []wire.Message) []wire.Message {
+	heard, top := slices.Clip(msgs), a.heights[to]
+	for _, m := range msgs {
+		if m.Kind != wire.Status || m.Slot.Number+2 >= top || m.Slot.Number < a.nextPush[[2]int{from, to}] {
+			continue
+		}
+		a.nextPush[[2]int{from, to}] = m.Slot.Number + blocksPerPush/2
+		for h := top; h > m.Slot.Number+2 && h+blocksPerPush > top; h-- {
+			heard = append(heard, wire.Message{Kind: wire.GetBlock, Slot: wire.Slot{Lane: wire.LaneLog, Number: h}})
+		}
+	}
+	return heard
 }

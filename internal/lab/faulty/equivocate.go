@@ -33,9 +33,9 @@ func (e *equivocator) send(p Packet, out []Packet) []Packet {
 			m.Digest[0]++
 		}
 	case wire.Est, wire.Coord:
-		m.Bits = instance.Bit(e.random.about(m).with(m.Round, p.To).below(2)).Set()
+		m.Bits = randomBit(e.random.about(m).with(m.Round, p.To))
 	case wire.Aux:
-		m.Bits = instance.Bit(e.random.about(m).with(m.Round, p.To).below(2)).Set()
+		m.Bits = randomBit(e.random.about(m).with(m.Round, p.To))
 		if d.below(4) == 0 {
 			m.Bits = instance.Both
 		}
@@ -59,7 +59,7 @@ func (e *equivocator) propose(p Packet, out []Packet) []Packet {
 	m := &p.Message
 	if e.random.about(m).with(p.To).below(2) == 1 {
 		if e.original != m.Digest || e.variant.Slot != m.Slot {
-			e.original, e.variant = m.Digest, withPayload(*m, variant(m))
+			e.original, e.variant = m.Digest, withPayload(*m, variant(m, len(e.members)))
 		}
 		m.Payload, m.Digest = e.variant.Payload, e.variant.Digest
 	}
@@ -76,21 +76,22 @@ func (e *equivocator) propose(p Packet, out []Packet) []Packet {
 	return out
 }
 
-// variant returns a proposal that differs from m's. In the log it is a valid
-// batch that invents no transaction: it has none, or else another preamble.
-func variant(m *wire.Message) []byte {
-	if m.Slot.Lane != wire.LaneLog {
+// variant returns a payload that differs from m's. In the log it is a valid one that invents no
+// transaction: the same batch with a longer form of its first number, or a proposal that names nothing and
+// complains about everybody.
+func variant(m *wire.Message, n int) []byte {
+	if m.Slot.Lane == wire.LaneBatch {
+		return append([]byte{0x80}, m.Payload...)
+	}
+	p, err := chain.ParseProposal(m.Payload, m.Digest, n)
+	if err != nil || m.Slot.Lane != wire.LaneLog {
 		return altered(m.Payload)
 	}
-	batch, err := chain.ParseBatch(m.Payload, m.Digest)
-	if err != nil {
-		return altered(m.Payload)
+	p.Names = nil
+	for k := range n {
+		p.Complaints.Add(k)
 	}
-	preamble := batch.Preamble
-	if batch.Len() == 0 && !preamble.Starving.Add(m.Index) {
-		preamble.Starving.Remove(m.Index)
-	}
-	return chain.EncodeBatch(preamble, 0)
+	return p.Encode()
 }
 
 // altered returns a copy of payload with another last byte.

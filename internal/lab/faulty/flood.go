@@ -70,7 +70,7 @@ func (f *flooder) vote(near wire.Slot) wire.Message {
 func (f *flooder) farSlot(near wire.Slot) wire.Slot {
 	near.Number += uint64(f.distance(slotDistanceBits))
 	if f.below(4) == 0 {
-		near.Lane = wire.Lane(f.below(int(wire.LaneBV) + 1))
+		near.Lane = wire.Lane(f.below(int(wire.LaneBatch) + 1))
 	}
 	return near
 }

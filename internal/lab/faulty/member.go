@@ -55,7 +55,7 @@ func (s *sharedAdversary) joinFaulty(network wire.Network, cfg wire.Config, h wi
 
 func (m *member) startLoops() {
 	switch m.behavior {
-	case Flood, Greedy, Deaf:
+	case Flood, Greedy, Deaf, Junk, EmptyBlocks:
 		for peer := range m.fanOut.links {
 			if peer != m.self {
 				m.every(burstInterval, func() { m.burst(peer) })
@@ -165,8 +165,10 @@ func (m *member) Receive(peer int, msgs []wire.Message) {
 	case Deaf:
 		m.stopReading(peer)
 		return
-	case Late:
+	case Late, Holding:
 		m.shared.received(peer, m.self, msgs)
+	case Censoring, UnaskedBlocks:
+		msgs = m.shared.heard(peer, m.self, msgs)
 	}
 	m.fanOut.receive(peer, msgs)
 }

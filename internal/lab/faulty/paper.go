@@ -19,7 +19,7 @@ func (a *Adversary) flipOrRandom(p *Packet) instance.Bits {
 	if m.Kind != wire.Coord {
 		return flip(m.Bits)
 	}
-	return instance.Bit(a.random.about(m).with(m.Round, p.To).below(2)).Set()
+	return randomBit(a.random.about(m).with(m.Round, p.To))
 }
 
 // coalition is Byz4. Its votes are made at each correct member, the moment that

@@ -1,6 +1,9 @@
 package faulty
 
-import "github.com/dbft/dbft/wire"
+import (
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/wire"
+)
 
 // random is a number that looks random, and is a function of the seed and of what is being decided.
 // Accomplices thus agree without talking, and a message that is sent again is
@@ -24,3 +27,5 @@ func (r random) about(m *wire.Message) random {
 }
 
 func (r random) below(n int) int { return int(uint64(r.with(n)) % uint64(n)) }
+
+func randomBit(r random) instance.Bits { return instance.Bit(r.below(2)).Set() }

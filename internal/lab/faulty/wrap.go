@@ -71,6 +71,12 @@ func (s *sharedAdversary) received(from, to int, msgs []wire.Message) (packets [
 	return packets
 }
 
+func (s *sharedAdversary) heard(from, to int, msgs []wire.Message) []wire.Message {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.adversary.Heard(from, to, msgs)
+}
+
 func (s *sharedAdversary) burst(from, to int) []Packet {
 	s.mu.Lock()
 	defer s.mu.Unlock()

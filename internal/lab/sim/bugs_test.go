@@ -11,6 +11,9 @@ type mutant struct {
 	options  Options
 	seeds    int
 	harmless bool
+	// Or else this test, of the simulator, the replica or the chain, must fail. It is for the
+	// rules of pace and cost, which short random runs do not reach.
+	test string
 }
 
 // edit replaces the one occurrence of some text in the product, whichever file has it.
@@ -47,7 +50,7 @@ var mutants = []mutant{
 	{name: "no-echo-after-halt", options: binaryOf4, seeds: 1000, edits: []edit{
 		{"b.decidedIn == b.current-2:", "b.decidedIn == b.current-2: out.Reached = -1"},
 		{"type member struct {", "type member struct { halted bool"},
-		{"r.finishRun(c)", `r.finishRun(c)
+		{"ss.machines.finish(h)", `ss.machines.finish(h)
 			if out.Reached < 0 { s.instances[k].halted, out.Reached = true, 0 }
 			if t.Role == machine.BV && s.instances[k].halted { return }`},
 	}},
@@ -61,44 +64,123 @@ var mutants = []mutant{
 		{"(valid == nil || valid(data))", "true"},
 	}},
 	{name: "first-rule-for-quorum", seeds: 2000, edits: []edit{
-		{"reduction.New(r.group, reduction.Quorum)", "reduction.New(r.group, reduction.First)"},
+		{"reduction.New(ss.group, reduction.Quorum)", "reduction.New(ss.group, reduction.First)"},
 	}},
 	{name: "retiring-too-early", options: logOf4, seeds: 1000, edits: []edit{
-		{"min(r.log.stable, r.slowestLinked())", "r.height()"},
+		{"min(r.peers.stable, slowest, r.height())", "max(r.height(), min(slowest, 0))"},
 	}},
 	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
-		{"vouchers.Len() >= r.group.OneCorrect()", "true"},
+		{"vouchers.Len() >= c.peers.OneCorrect()", "true"},
 	}},
 	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
-		{"oldLimit := p.height + 2*r.w", "oldLimit := height + 2*r.w"},
+		{"max(before+2*r.w, r.floor())", "max(height+2*r.w, r.floor())"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
-		{"r.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
+		{"r.slots.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
 	}},
 	{name: "no-round-window", options: Options{Behavior: faulty.Flood, N: 4}, seeds: 100, edits: []edit{
-		{"m.Round > s.reach[r.group.Self]+RoundWindow", "false"},
+		{"m.Round > s.reach[ss.group.Self]+RoundWindow", "false"},
 	}},
 	{name: "aux-forgotten-in-a-crash", seeds: 1000, edits: []edit{
 		{"Binary) Recall(vote Vote, out *Output) { b.Receive(b.group.Self, vote, out) }", "Binary) Recall(Vote, *Output) {}"},
 	}},
-	{name: "no-proposal-below-the-last-journalled", options: Options{Protocol: Log, N: 2}, seeds: 10_000, edits: []edit{
-		{"h > r.log.proposed", "h > max(r.log.proposed, r.log.inherited)"},
+	{name: "no-proposal-below-the-last-journalled", test: "RestartedMemberProposesBelow", edits: []edit{
+		{"if !s.proposed && !r.isOver(h)", "if next := r.at(h + 1); (next == nil || !next.proposed) && !s.proposed && !r.isOver(h)"},
 	}},
 	{name: "no-fence-after-disk-loss", options: logOf4, seeds: 1000, edits: []edit{
 		{"r.marks.Fence = store.FenceUnknown", ""},
 	}},
-	{name: "batch-out-of-turn", options: logOf4, seeds: 1000, edits: []edit{
-		{" && b.First == s.next[k]", ""},
+	{name: "format-1-batch-out-of-turn", test: "Format1Blocks", edits: []edit{
+		{" && old.first == s.txs[k]", ""},
 	}},
 	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 5000, edits: []edit{
-		{"s.keys.remember(b.header, b.keys)", "_ = b"},
+		{"range slices.Backward(newestFirst)", "range slices.Backward(newestFirst[:0])"},
+	}},
+
+	// The streams of batches.
+	{name: "echo-before-valid", options: Options{Protocol: Log, N: 4, Behavior: faulty.Loose}, seeds: 200, edits: []edit{
+		{"case b.state == valid || b.holds(b.ready):", "case true:"},
+	}},
+	{name: "echo-again-after-disk-loss", test: "EchoesNoNumberThatWasOpenAtItsFence", edits: []edit{
+		{"case !b.closes() && ss.mayHaveEchoed(b.member, b.number):", "case false:"},
+	}},
+	{name: "own-numbers-reused-after-disk-loss", options: logOf4, seeds: 5000, edits: []edit{
+		{"ss.forgotten = ss.history.head().Next", "if true { return }"},
+	}},
+	{name: "own-batches-forgotten-in-a-crash", options: logOf4, seeds: 2000, edits: []edit{
+		{"r.sender.recall(m.Slot.Number, m.Payload)", ""},
+	}},
+	{name: "not-sent-again-after-a-closing", test: "RefusedSubmissionFailsOnly", edits: []edit{
+		{"s.batches, s.closing = nil, false", "s.batches = nil"},
+	}},
+	{name: "one-refusal-is-believed", test: "RefusedSubmissionFailsOnly", edits: []edit{
+		{"b.refusers.Len() >= s.group.OneCorrect()", "b.refusers.Len() > 0"},
+	}},
+	{name: "closed-generation-commits", test: "ClosedGenerationNeverCommits", edits: []edit{
+		{"s.next[k] = Closing(s.next[k]) + 1", "_ = k"},
+	}},
+	{name: "no-votes-when-a-stream's-window-moves", options: logOf4, seeds: 1000, edits: []edit{
+		{"if b.current == ss.peers.linked {", "if b.current.Len() > 0 {"},
+	}},
+	{name: "no-fetch-of-batches", options: logOf4, seeds: 1000, edits: []edit{
+		{"if !ss.isFetchDue(b) {", "if true {"},
+	}},
+	{name: "fetch-without-a-reason", test: "TargetUplinksCarryPayload/20Mbit", edits: []edit{
+		{"case b.askedAt != 0, b.skipped,", "case true, b.askedAt != 0, b.skipped,"},
+	}},
+	{name: "a-queue-is-taken-for-silence", test: "SlowAnswersAreNotAskedForAgain", edits: []edit{
+		{"return 3 * min(quickest,", "return 0 * min(quickest,"},
+	}},
+	{name: "no-share", test: "EchoedInOrderAndOnlyUpToTheShare", edits: []edit{
+		{"case inOrder && stored < ss.rules.Share:", "case inOrder:"},
+	}},
+	{name: "no-window-on-a-link", test: "SlowPeerIsSentAWindow", edits: []edit{
+		{"l.sent-l.acknowledged >= ss.window(l)", "false"},
+	}},
+	{name: "junk-stays-in-the-block-log", test: "PayloadsThatNeverCommit", edits: []edit{
+		{" && entry(d.unused, m.Index) < maxUnused", ""},
+	}},
+	{name: "unasked-blocks-are-taken", test: "NotAskedFor", edits: []edit{
+		{"b == nil || !b.asked.Has(from) ||", "b == nil || !b.trusted ||"},
+	}},
+
+	// Proposals and heights.
+	{name: "names-are-not-waited-for", options: logOf4, seeds: 1000, edits: []edit{
+		{"return !valid || r.streams.meets(name, next)", "return !valid || r.streams.meets(name, next) || true"},
+		{"for number, size := s.next[k], 0; number < end &&", "for number, size := s.next[k], 0; number < end && batch(k, number) != nil &&"},
+		{"{ return ss.all[k].find(number).batch }", "{ if b := ss.all[k].find(number); b != nil { return b.batch }; return nil }"},
+	}},
+	{name: "only-own-batches-are-named", test: "MemberThatMissesEveryHeight", edits: []edit{
+		{"end := r.streams.all[k].ripe", "end := r.streams.all[k].ripe; if k != r.group.Self { end = 0 }"},
+	}},
+	{name: "early-proposals-are-waited-for", test: "SlowValidAtTwoOwners", edits: []edit{
+		{"m.verdict.Proposal.Early &&", "false &&"},
+	}},
+	{name: "nobody-is-excluded", test: "TargetFaultyMembersDoNotSetThePace/splitting/n=4", edits: []edit{
+		{"if count >= g.OneCorrect() && g.T() > 0 {", "if count < 0 {"},
+	}},
+	{name: "one-complaint-excludes", test: "ExcludedOnACorrectOnesWord", edits: []edit{
+		{"if count >= g.OneCorrect() && g.T() > 0 {", "if count > 0 && g.T() > 0 {"},
+	}},
+	{name: "exclusions-from-the-last-block", test: "ExclusionTakesEffect", edits: []edit{
+		{"true, r.clock.now, r.anchor(h).Excluded", "true, r.clock.now, r.history.head().Excluded"},
+	}},
+	{name: "empty-blocks-without-limit", test: "TargetIdleClusterMakesFewBlocks/.*/n=4", edits: []edit{
+		{"p.emptyUntil = max(p.emptyUntil, now) + emptyBlockInterval", ""},
+	}},
+	{name: "no-share-of-keys", test: "TargetNobodyEvicts", edits: []edit{
+		{"max(r.KeyHorizon/r.N, 1)", "0"},
+	}},
+	{name: "format-1-comes-back", test: "Format1Blocks", edits: []edit{
+		{"if s.old && !slices.ContainsFunc(accepted", "if !slices.ContainsFunc(accepted"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.
 	{name: "tight-windows", harmless: true, seeds: 5000, edits: []edit{
 		{"RoundWindow = 8", "RoundWindow = 1"},
 		{"VouchWindow = 512", "VouchWindow = 3"},
-		{"MaxUnappliedBlocks = 512", "MaxUnappliedBlocks = 8"},
-		{"r.catchUp.buffered < maxFetchedBytes", "r.catchUp.buffered < 1"},
+		{"maxFetchedBytes    = 48 << 20", "maxFetchedBytes = 1"},
+		{"min(MaxParts/r.N, 16)", "1"},
+		{"maxChecks          = 8", "maxChecks = 1"},
 	}},
 }

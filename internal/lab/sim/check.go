@@ -6,6 +6,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
 )
@@ -13,22 +14,27 @@ import (
 // Property is something that holds for the correct members in every run.
 type Property string
 
-// The properties. The last two are due only once the network is timely.
+// The properties. The last three are due only once the network is timely.
 const (
-	Agreement    Property = "agreement"
-	Validity     Property = "validity"
-	Unanimity    Property = "unanimity"
-	HashChain    Property = "hash chain"
-	ExactlyOnce  Property = "exactly once"
-	Order        Property = "order per node"
-	Receipts     Property = "true receipts"
-	Durability   Property = "durability"
-	NoConflict   Property = "no conflicting vote"
-	NoFalseBlame Property = "no false blame"
-	BoundedState Property = "bounded state"
-	NoFailure    Property = "no failure"
-	Termination  Property = "termination"
-	Rest         Property = "rest"
+	Agreement      Property = "agreement"
+	Validity       Property = "validity"
+	Unanimity      Property = "unanimity"
+	HashChain      Property = "hash chain"
+	ExactlyOnce    Property = "exactly once"
+	Order          Property = "order per node"
+	Receipts       Property = "true receipts"
+	Durability     Property = "durability"
+	NoConflict     Property = "no conflicting vote"
+	NoFalseBlame   Property = "no false blame"
+	BoundedState   Property = "bounded state"
+	NoFailure      Property = "no failure"
+	JudgedOnce     Property = "one call of Valid"
+	BoundedTraffic Property = "bounded traffic"
+	BoundedStorage Property = "bounded storage"
+	FewEmptyBlocks Property = "few empty blocks"
+	Promptness     Property = "commit in time"
+	Termination    Property = "termination"
+	Rest           Property = "rest"
 )
 
 // Violation is a property that failed.
@@ -49,6 +55,7 @@ type checker struct {
 	violation *Violation
 	members   []watched
 	log       ledger
+	budget
 
 	answers   map[int]string // by question
 	due       instance.Set
@@ -79,9 +86,11 @@ type choice struct {
 
 func newChecker(s *Scenario, now *time.Duration) *checker {
 	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members)), answers: make(map[int]string), due: s.dueQuestions()}
-	c.log.places = make(map[string]place)
+	c.log.places, c.log.lastKeys = make(map[string][]place), make(map[string]int)
+	c.slowest, c.given = s.slowestHost(), make(map[string]int)
 	for k := range c.members {
 		c.members[k].votes = make(map[ballot]choice)
+		c.members[k].account = account{judged: make(map[string]int), lastKeys: make(map[string]int), committedAt: make(map[uint64]time.Duration)}
 	}
 	return c
 }
@@ -173,9 +182,11 @@ func (c *checker) state(member int, st replica.Status) {
 	// Each RB has a timer for each holder at most, and each round of a binary consensus two.
 	n := len(c.Members)
 	timers := st.Slots * (1 + n*(n+2*(c.members[member].reach+1)))
-	if st.Slots > slots || st.Timers > timers || st.Wanted > replica.VouchWindow || st.Backlog < 0 {
-		c.fail(BoundedState, "node %d holds %d slots, %d timers, %d wanted blocks and %d bytes of events",
-			member, st.Slots, st.Timers, st.Wanted, st.Backlog)
+	// Each height that is not yet retired has had a window of each stream open, and its end.
+	broadcasts := n * (c.Pipeline + 1) * int(chain.Rules{N: n}.Window()+1)
+	if st.Slots > slots || st.Broadcasts > broadcasts || st.Timers > timers || st.Wanted > replica.VouchWindow || st.Backlog < 0 {
+		c.fail(BoundedState, "node %d holds %d slots, %d broadcasts, %d timers, %d wanted blocks and %d bytes of events",
+			member, st.Slots, st.Broadcasts, st.Timers, st.Wanted, st.Backlog)
 	}
 	for k, peer := range st.Peers {
 		if len(peer.Faults) > 0 {
@@ -187,9 +198,11 @@ func (c *checker) state(member int, st replica.Status) {
 // atRest checks a replica once nothing is left to happen.
 func (c *checker) atRest(member int, st replica.Status) {
 	c.state(member, st)
-	if st.Backlog != 0 || c.Protocol == Log && (st.Slots+st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.lastCommitted))) {
-		c.fail(Rest, "node %d rests at height %d of %d, with %d slots, %d wanted blocks, %d transactions and %d bytes of events",
-			member, st.Height, len(c.log.lastCommitted), st.Slots, st.Wanted, st.PoolTxs, st.Backlog)
+	// A height that too few have opened stays, and so do the batches that a lost disk has left half sent.
+	leftOver := st.Retired < st.Height || st.Stalled > 0 || st.Broadcasts > 0 && !c.losesDisk() && len(c.correct()) == len(c.Members)
+	if st.Backlog != 0 || c.Protocol == Log && (leftOver || st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.lastCommitted))) {
+		c.fail(Rest, "node %d rests at height %d of %d, with %d slots, %d broadcasts, %d wanted blocks, %d transactions and %d bytes of events",
+			member, st.Height, len(c.log.lastCommitted), st.Slots, st.Broadcasts, st.Wanted, st.PoolTxs, st.Backlog)
 	}
 }
 
@@ -220,15 +233,23 @@ func (c *checker) missing() string {
 	}
 }
 
-// doneAt returns when the last correct member had the result of an input.
-func (c *checker) doneAt(in Input) (at time.Duration) {
+// doneAt returns when an input's own member, and when the last correct one, had its
+// result. For what has not committed, that is now.
+func (c *checker) doneAt(in Input) (own, last time.Duration) {
 	if c.Protocol != Log {
-		return c.decidedAt
+		return c.decidedAt, c.decidedAt
 	}
 	for _, tx := range in.Values {
-		if p, ok := c.log.places[tx]; ok {
-			at = max(at, c.log.lastCommitted[p.height-1])
+		places := c.log.places[tx]
+		if len(places) == 0 {
+			return *c.now, *c.now
 		}
+		height := places[0].height
+		at, ok := c.members[in.Member].committedAt[height]
+		if !ok {
+			at = *c.now
+		}
+		own, last = max(own, at), max(last, c.log.lastCommitted[height-1])
 	}
-	return at
+	return own, last
 }

@@ -15,9 +15,11 @@ import (
 // ledger is the one chain that all correct members must hold a prefix of.
 type ledger struct {
 	audit.Chain
-	lastCommitted []time.Duration  // by height, from 1
-	places        map[string]place // of each transaction
-	needed        uint64           // the last height with a transaction that a correct member accepted
+	lastCommitted []time.Duration    // by height, from 1
+	places        map[string][]place // of each transaction; a key that was forgotten has several
+	keys          int
+	lastKeys      map[string]int // the count of keys at which each was last entered
+	needed        uint64         // the last height with a transaction that a correct member accepted
 }
 
 type place struct {
@@ -27,22 +29,29 @@ type place struct {
 
 // account is a member's standing in the log.
 type account struct {
-	down       bool
-	life       int
-	pending    []pendingTx // accepted, and not yet in the ledger
-	unanswered int         // transactions of this life without a receipt
+	down        bool
+	life        int
+	pending     []pendingTx    // accepted, and not yet in the ledger
+	unanswered  int            // transactions of this life without a receipt
+	judged      map[string]int // calls of Valid in this life
+	committedAt map[uint64]time.Duration
+	// As in the ledger, but of its own keys, and with the repeats.
+	keys     int
+	lastKeys map[string]int
 }
 
 type pendingTx struct {
 	tx   string
 	life int
+	due  time.Duration
 }
 
 func (c *checker) accepted(member int, txs []string) {
 	w := &c.members[member]
 	w.unanswered += len(txs)
 	for _, tx := range txs {
-		w.pending = append(w.pending, pendingTx{tx, w.life})
+		w.pending = append(w.pending, pendingTx{tx, w.life, c.deadline(tx)})
+		c.given[tx]++
 	}
 }
 
@@ -51,6 +60,7 @@ func (c *checker) died(member int, withDisk bool) {
 	w := &c.members[member]
 	w.down, w.answered, w.unanswered = true, instance.Set{}, 0
 	w.life++
+	clear(w.judged)
 	if withDisk {
 		c.log.Resume(member, 0)
 	}
@@ -79,6 +89,9 @@ func (c *checker) block(member int, b *chain.Block) {
 	if b.Height == 1 {
 		parent = identity
 	}
+	if times := c.members[member].committedAt; times[b.Height] == 0 {
+		times[b.Height] = *c.now
+	}
 	err := cmp.Or(l.Extend(member, audit.Block{Height: b.Height, Parent: b.Parent, Hash: b.Hash}), b.Verify(parent))
 	switch {
 	case errors.Is(err, audit.ErrDisagreement) && !errors.Is(err, audit.ErrBrokenChain):
@@ -87,6 +100,7 @@ func (c *checker) block(member int, b *chain.Block) {
 		c.fail(HashChain, "node %d: %v", member, err)
 	case b.Height > uint64(len(l.lastCommitted)):
 		l.lastCommitted = append(l.lastCommitted, *c.now)
+		c.paceBlock(b)
 		c.transactions(b)
 	default:
 		l.lastCommitted[b.Height-1] = *c.now
@@ -100,25 +114,47 @@ func (c *checker) transactions(b *chain.Block) {
 		part := &b.Parts[i]
 		correct := c.isCorrect(part.Proposer)
 		for j := range batch.Len() {
-			tx := string(batch.Tx(j))
-			_, repeated := c.log.places[tx]
+			tx := nameOf(batch.Tx(j))
+			repeated := len(c.log.places[tx]) > 0
+			c.BytesCommitted += len(batch.Tx(j))
 			switch {
 			case !isValid(batch.Tx(j)):
 				c.fail(Validity, "block %d holds the invalid %q", b.Height, tx)
 			case part.Omits(j) && (!repeated || !isKeyed(tx)):
 				c.fail(ExactlyOnce, "block %d omits %q, which is no keyed repeat", b.Height, tx)
 			case part.Omits(j):
-			case repeated && (correct || isKeyed(tx)):
+			case repeated && correct && !isKeyed(tx), repeated && c.remembers(part.Proposer, tx):
 				c.fail(ExactlyOnce, "block %d holds %q again", b.Height, tx)
 			default:
-				c.log.places[tx] = place{b.Height, index}
+				c.log.places[tx] = append(c.log.places[tx], place{b.Height, index})
 				index++
+			}
+			if isKeyed(tx) {
+				c.enterKey(part.Proposer, tx, part.Omits(j))
 			}
 			if correct {
 				c.log.needed = b.Height
 				c.inTurn(part.Proposer, tx)
 			}
 		}
+	}
+}
+
+// remembers reports whether a key is among the latest of the log, or within a
+// member's share of its own latest.
+func (c *checker) remembers(member int, tx string) bool {
+	w := &c.members[member]
+	own, isOwn := w.lastKeys[tx]
+	return isKeyed(tx) && (c.log.keys-c.log.lastKeys[tx] < c.keyHorizon() || isOwn && w.keys-own < c.keyHorizon()/len(c.Members))
+}
+
+func (c *checker) enterKey(member int, tx string, omitted bool) {
+	w := &c.members[member]
+	w.keys++
+	w.lastKeys[tx] = w.keys
+	if !omitted {
+		c.log.keys++
+		c.log.lastKeys[tx] = c.log.keys
 	}
 }
 
@@ -134,6 +170,7 @@ func (c *checker) inTurn(member int, tx string) {
 	case i > 0 && w.pending[i-1].life == w.pending[i].life:
 		c.fail(Order, "node %d's %q commits before its %q", member, tx, w.pending[i-1].tx)
 	}
+	c.settled(tx)
 	w.pending = w.pending[i+1:]
 }
 
@@ -141,9 +178,9 @@ func (c *checker) receipts(member int, txs []string, positions []chain.Position)
 	w := &c.members[member]
 	w.unanswered -= len(txs)
 	for i, tx := range txs {
-		p, ok := c.log.places[tx]
-		if !ok || p.height > c.log.Height(member) || positions[i] != (chain.Position{Height: p.height, Index: p.index, Block: c.log.Hash(p.height)}) {
-			c.fail(Receipts, "node %d's receipt puts %q at height %d, index %d, where it is not", member, tx, positions[i].Height, positions[i].Index)
+		p := place{positions[i].Height, positions[i].Index}
+		if !slices.Contains(c.log.places[tx], p) || p.height > c.log.Height(member) || positions[i].Block != c.log.Hash(p.height) {
+			c.fail(Receipts, "node %d's receipt puts %q at height %d, index %d, where it is not", member, tx, p.height, p.index)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 	"time"
 
@@ -17,22 +18,47 @@ import (
 // forger makes chains of any content, in which member 1 proposes.
 type forger struct{ *chain.State }
 
-func newForger() forger { return forger{chain.NewState(4, identity, keyHorizon)} }
+func newForger() forger {
+	return forger{chain.NewState(chain.Rules{N: 4, Share: 1, KeyHorizon: 1 << 10}, identity)}
+}
 
 func (f forger) block(key string, txs ...string) *chain.Block {
 	var entries []byte
 	for _, tx := range txs {
 		entries = chain.AppendTx(entries, key, []byte(tx))
 	}
-	payload := chain.EncodeBatch(chain.Preamble{First: f.Next(1)}, len(txs), entries)
+	payload := chain.EncodeBatch(len(txs), entries)
 	batch, _ := chain.ParseBatch(payload, instance.Sum(payload))
-	return f.Build([]*chain.Batch{1: batch, 3: nil})
+	proposal := new(chain.Proposal)
+	if batch != nil {
+		proposal.Names = []chain.Name{{Member: 1, Last: f.Anchor().Next[1]}}
+	}
+	return f.Build([]*chain.Proposal{proposal}, func(int, uint64) *chain.Batch { return batch })
 }
 
 func blockOf(txs ...string) *chain.Block { return newForger().block("", txs...) }
 
 func sending(msgs ...message.Message) *replica.Commit {
 	return &replica.Commit{Sends: [][]message.Message{msgs[:1], msgs[len(msgs)-1:]}}
+}
+
+func emptyBlocks(c *checker, every time.Duration) {
+	f := newForger()
+	for range 2 * maxEmptyPerMinute {
+		*c.now += every
+		c.block(1, f.block(""))
+	}
+}
+
+// retryKey commits a key of member 1 twice, with keys of its own and of another between.
+func retryKey(c *checker, own, foreign int) {
+	f := newForger()
+	c.accepted(1, []string{"key", "key"})
+	c.block(1, f.block("", "a", "b", "key"))
+	for i := range own + foreign {
+		c.enterKey(min(1+i/own, 2), fmt.Sprint("key", i), false)
+	}
+	c.block(1, f.block("", "key"))
 }
 
 func TestEachCheckCanFail(t *testing.T) {
@@ -101,7 +127,20 @@ func TestEachCheckCanFail(t *testing.T) {
 		{"a correct member blamed", Log, NoFalseBlame, func(c *checker) { c.commit(1, &replica.Commit{Faults: []instance.Fault{{Member: 2}}}) }},
 		{"too many heights", Log, BoundedState, func(c *checker) { c.state(1, replica.Status{Slots: 100}) }},
 		{"a far round", Log, BoundedState, func(c *checker) { c.ran(1, &machine.Task{Address: machine.Address{Round: 100}}) }},
-		{"a height never retired", Log, Rest, func(c *checker) { c.atRest(1, replica.Status{Slots: 1}) }},
+		{"a transaction on time", Log, "", func(c *checker) { *c.now = time.Second; c.checkDeadlines() }},
+		{"a transaction overdue", Log, Promptness, func(c *checker) { *c.now = time.Minute; c.checkDeadlines() }},
+		{"Valid called twice", Log, JudgedOnce, func(c *checker) { c.judged(2, "a"); c.judged(2, "a") }},
+		{"Valid called in two lives", Log, "", func(c *checker) { c.judged(2, "a"); c.died(2, false); c.judged(2, "a") }},
+		{"too much sent", Log, BoundedTraffic, func(c *checker) { c.transmitted(1, 2, 1<<30); c.checkTraffic() }},
+		{"much sent by a faulty member", Log, "", func(c *checker) { c.transmitted(0, 2, 1<<30); c.checkTraffic() }},
+		{"too much stored", Log, BoundedStorage, func(c *checker) { c.stored(1, 65<<20) }},
+		{"empty blocks while there is work", Log, "", func(c *checker) { emptyBlocks(c, ms) }},
+		{"few empty blocks", Log, "", func(c *checker) { c.died(1, false); emptyBlocks(c, 600*ms) }},
+		{"too many empty blocks", Log, FewEmptyBlocks, func(c *checker) { c.died(1, false); emptyBlocks(c, 590*ms) }},
+		{"a key within the horizon", Log, ExactlyOnce, func(c *checker) { retryKey(c, 300, 0) }},
+		{"a key within its member's share", Log, ExactlyOnce, func(c *checker) { retryKey(c, 255, 1<<10) }},
+		{"a key beyond both", Log, "", func(c *checker) { retryKey(c, 256, 1<<10) }},
+		{"a height never retired", Log, Rest, func(c *checker) { c.block(1, blockOf("a")); c.atRest(1, replica.Status{Height: 1}) }},
 	} {
 		s := oneValue(c.protocol, faulty.Flip, "0", "1", "1", "1")
 		check := newChecker(s, new(time.Duration))
@@ -110,9 +149,11 @@ func TestEachCheckCanFail(t *testing.T) {
 		var got Property
 		if check.violation != nil {
 			got = check.violation.Property
+		} else if len(check.excesses) > 0 {
+			got = check.excesses[0].Property
 		}
 		if got != c.want {
-			t.Errorf("%s: got %v, want a violation of %q", c.name, check.violation, c.want)
+			t.Errorf("%s: got %v and %v, want a violation of %q", c.name, check.violation, check.excesses, c.want)
 		}
 	}
 }
@@ -121,7 +162,7 @@ func TestOneMuteMemberTooManyViolatesTermination(t *testing.T) {
 	value := oneValue(Quorum, faulty.Mute, "a", "b", "c", "d")
 	value.Members[1] = faulty.Mute
 	for _, s := range []*Scenario{value, calmLog(4, 2, faulty.Mute).feed(0, ms, ms, 3)} {
-		if v := Run(t.Context(), s, nil).Violation; v == nil || v.Property != Termination {
+		if v := Run(t.Context(), s, nil).Violation; v == nil || v.Property != Termination && v.Property != Promptness {
 			t.Errorf("%v: %v", s, v)
 		}
 	}

@@ -16,7 +16,7 @@ const (
 
 // conditions say how one run's network treats messages.
 type conditions struct {
-	// largeInits puts INITs on the stream of the other payloads, as large ones travel.
+	// largeInits puts all INITs on the stream of the other payloads, as large ones travel.
 	largeInits bool
 	// Until the network is timely, one frame or vote in so many is held up.
 	holdOneIn int
@@ -41,8 +41,22 @@ func (net *network) chooseConditions() {
 	}
 }
 
-// transmit decides when each of the messages arrives.
+// transmit sends messages, by way of the member's uplink if that has a limit.
 func (net *network) transmit(from, to int, msgs []message.Message) {
+	l := &net.links[from][to]
+	isUp := l.live != 0 && l.session == l.live
+	if isUp {
+		net.check.transmitted(from, to, frameSize(msgs))
+	}
+	if u := net.uplinks[from]; u != nil && isUp {
+		u.send(to, msgs)
+	} else {
+		net.propagate(from, to, msgs)
+	}
+}
+
+// propagate decides when each of the messages arrives.
+func (net *network) propagate(from, to int, msgs []message.Message) {
 	l := &net.links[from][to]
 	base := max(net.now, l.stalledUntil)
 	if net.Far.Has(from) != net.Far.Has(to) {
@@ -62,7 +76,7 @@ func (net *network) transmit(from, to int, msgs []message.Message) {
 		msgs = net.scatter(from, to, net.omit(from, to, msgs), base)
 	}
 	payloads, votes := split(msgs, func(m *message.Message) bool {
-		return m.Kind.HasPayload() && (m.Kind != message.Init || net.conditions.largeInits)
+		return isBulk(m) || m.Kind == message.Init && net.conditions.largeInits
 	})
 	for stream, msgs := range [streams][]message.Message{voteStream: votes, payloadStream: payloads} {
 		if len(msgs) > 0 {

@@ -40,7 +40,7 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		g.lockstep(o)
 		return &g.Scenario
 	}
-	g.Protocol = cmp.Or(o.Protocol, pick(g.random, Binary, Binary, Binary, Quorum, Quorum, First, Log, Log, Log))
+	g.Protocol = cmp.Or(o.Protocol, pick(g.random, Binary, Binary, Binary, Quorum, Quorum, First, RB, BV, Log, Log, Log, Log, Log))
 	g.group.N = cmp.Or(o.N, g.size(3*o.leastFaulty()+1))
 	g.Pipeline, g.BatchSize = pick(g.random, 1, 1, 2, 2, 3, 8), pick(g.random, 1, 16, 1<<10)
 	g.Delay = pick[time.Duration](g.random, 1, 5, 20, 20, 60) * time.Millisecond
@@ -60,6 +60,8 @@ func (o Options) Scenario(seed uint64) *Scenario {
 	}
 	if g.Protocol == Log {
 		g.chooseTransactions()
+		g.chooseLimits()
+		g.chooseHosts()
 	} else {
 		g.chooseProposals(pick(g.random, 0, g.Delay, g.span))
 	}
@@ -107,9 +109,10 @@ func (g *generator) chooseFaulty(o Options) {
 			members[k] = k
 		}
 	}
-	behaviors := append(faulty.Behaviors(), faulty.Coalition, faulty.Equivocate, faulty.Twins)
+	behaviors := append(faulty.Behaviors(), faulty.Coalition, faulty.Equivocate, faulty.Twins, faulty.Splitting, faulty.Censoring, faulty.Holding)
 	if g.Protocol == Log {
-		behaviors = append(behaviors, faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Greedy, faulty.Starving)
+		behaviors = append(behaviors, faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Greedy, faulty.Starving,
+			faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Evicting, faulty.Loose)
 	}
 	g.Members = make([]faulty.Behavior, n)
 	behavior, mixed := pick(g.random, behaviors...), g.random.oneIn(4)
@@ -222,13 +225,69 @@ func (g *generator) chooseTransactions() {
 			switch {
 			case g.random.oneIn(5):
 				keysGiven[in.Member]++
-				tx = fmt.Sprintf("key%d", keysGiven[in.Member])
-			case !g.isCorrect(in.Member) && g.random.oneIn(8):
+				number := keysGiven[in.Member]
+				// After a crash, the checker could not tell a retry from the first try.
+				if g.Timely == 0 {
+					number = 1 + g.random.IntN(number)
+				}
+				tx = fmt.Sprint("key", number)
+			case !g.isCorrect(in.Member) && g.random.oneIn(8), g.Members[in.Member] == faulty.Loose && g.random.oneIn(2):
 				tx = "!" + tx
+			case g.random.oneIn(8):
+				tx = "slow" + tx
 			}
 			in.Values = append(in.Values, tx)
 		}
 		g.Inputs = append(g.Inputs, in)
 	}
 	slices.SortStableFunc(g.Inputs, func(a, b Input) int { return cmp.Compare(a.At, b.At) })
+}
+
+// idleTime is how long a run goes on to count the empty blocks that a member can cause.
+const idleTime = 3 * time.Second
+
+// chooseLimits often makes the limits so small that a few transactions reach them.
+func (g *generator) chooseLimits() {
+	if slices.Contains(g.Members, faulty.EmptyBlocks) || slices.Contains(g.Members, faulty.Loose) {
+		g.Until = g.span + idleTime
+	}
+	if slices.Contains(g.Members, faulty.Evicting) || g.random.oneIn(8) {
+		g.KeyHorizon = g.group.N * pick(g.random, 1, 2)
+	}
+	if g.random.oneIn(2) {
+		return
+	}
+	g.MaxTx = pick(g.random, 256, 2<<10, 8<<10)
+	g.BatchSize = g.MaxTx * pick(g.random, 1, 4, 8) / 4
+	g.Share = g.BatchSize * pick(g.random, 1, 2, 8)
+	for _, in := range g.Inputs {
+		for i, tx := range in.Values {
+			if !isKeyed(tx) {
+				in.Values[i] = sized(tx, g.MaxTx>>g.random.IntN(4))
+			}
+		}
+	}
+	if g.random.oneIn(4) {
+		g.Loads = []Load{{Member: g.random.IntN(g.group.N), Until: g.span, Every: g.span / 16, Size: g.MaxTx, Backlog: 2 * g.Share}}
+	}
+}
+
+// chooseHosts makes each resource scarce at no correct member, at one or at all.
+func (g *generator) chooseHosts() {
+	g.Hosts = make(map[int]Host)
+	n, correct := g.group.N, g.correct()
+	for _, limit := range []func(*Host){
+		func(h *Host) { // its largest broadcast takes some delays
+			h.Uplink = n * max(g.maxTx(), n*instanceBytes) * int(time.Second/g.Delay) / pick(g.random, 1, 4, 16)
+		},
+		func(h *Host) { h.Valid, h.SlowValid = g.random.upTo(g.Delay), g.random.upTo(32*g.Delay) },
+		func(h *Host) { h.Sync = g.random.upTo(2 * g.Delay) },
+		func(h *Host) { h.Apply = g.random.upTo(16 * g.Delay) },
+	} {
+		for _, k := range pick(g.random, nil, nil, nil, nil, []int{pick(g.random, correct...)}, correct) {
+			h := g.Hosts[k]
+			limit(&h)
+			g.Hosts[k] = h
+		}
+	}
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -13,7 +14,8 @@ import (
 // what is under way when a session ends is lost.
 type network struct {
 	*world
-	links      [][]link // by member, then peer
+	links      [][]link  // by member, then peer
+	uplinks    []*uplink // by member; nil if it has no limit
 	sessions   int
 	conditions conditions
 	packets    []faulty.Packet // scratch space
@@ -21,8 +23,9 @@ type network struct {
 
 // link is one member's end of a connection, and the direction away from it.
 type link struct {
-	live    int // the session that works, or 0; the same at both ends
-	session int // the session that this end believes in, or 0
+	live    int   // the session that works, or 0; the same at both ends
+	session int   // the session that this end believes in, or 0
+	cause   error // of that session's end, if this end has ended it
 
 	downUntil, stalledUntil time.Duration
 	lastArrival             [streams]time.Duration
@@ -42,6 +45,7 @@ func newNetwork(w *world) *network {
 	net := &network{world: w, links: make([][]link, len(w.Members))}
 	for k := range net.links {
 		net.links[k] = make([]link, len(w.Members))
+		net.uplinks = append(net.uplinks, newUplink(net, k))
 	}
 	net.chooseConditions()
 	return net
@@ -85,17 +89,19 @@ func (net *network) inform(member, peer int) {
 	}
 	for _, n := range net.nodes[member] {
 		if l.session != 0 {
-			n.input().Down(peer, errLost)
+			n.input().Down(peer, cmp.Or(l.cause, errLost))
 		}
 		if l.live != 0 {
 			n.input().Up(peer)
 		}
 	}
-	l.session = l.live
+	l.session, l.cause = l.live, nil
 }
 
 func (net *network) hangUp(a, b int) {
 	net.links[a][b].live, net.links[b][a].live = 0, 0
+	net.uplinks[a].drop(b)
+	net.uplinks[b].drop(a)
 	net.after(4*net.notice(), func() { net.inform(a, b) })
 	net.after(4*net.notice(), func() { net.inform(b, a) })
 }
@@ -144,8 +150,16 @@ func (n *node) send(peer int, msgs []message.Message) {
 	n.net.dispatch(packets)
 }
 
-// framesPerBurst is how often a faulty member gets to send of its own accord.
-const framesPerBurst = 64
+// How often a faulty member gets to send of its own accord.
+const framesPerBurst, delaysPerBurst = 64, 4
+
+// pester has a faulty member send of its own accord, even to an idle cluster.
+func (net *network) pester(member int) {
+	for _, peer := range net.correct() {
+		net.dispatch(net.adversary.Burst(member, peer, net.packets[:0]))
+	}
+	net.after(delaysPerBurst*net.Delay, func() { net.pester(member) })
+}
 
 // dispatch sends the adversary's packets, those that travel alike in one frame.
 func (net *network) dispatch(packets []faulty.Packet) {
@@ -207,7 +221,8 @@ func (net *network) arrive(f frame) {
 	if net.Members[f.to] == faulty.Mute {
 		return // nothing would come of it
 	}
+	msgs := net.adversary.Heard(f.from, f.to, f.msgs)
 	for _, n := range net.nodes[f.to] {
-		n.input().Receive(f.from, f.msgs)
+		n.input().Receive(f.from, msgs)
 	}
 }

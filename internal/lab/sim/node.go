@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/simdisk"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/machine"
@@ -20,11 +21,12 @@ type node struct {
 	correct      bool
 	rate         time.Duration // of its clock, in percent
 	distraction  int           // one time in so many, it leaves machines waiting
-	disk         *simdisk.Disk // nil unless its process is going to die
+	disk         *simdisk.Disk // nil unless it is slow, or its process is going to die
 	rejoins      bool
 	waiting      []Input // not yet taken or, outside the log, to be given again after a restart
 	downUntil    time.Duration
 	pausedUntil  time.Duration
+	keysMade     int
 
 	*process // never nil, but without a core while the node is down
 }
@@ -54,6 +56,10 @@ type process struct {
 	settling bool
 	settles  int
 	alarm    time.Duration // 0 if none is set
+
+	spent      time.Duration // in Valid, by the task that runs
+	appliedAt  time.Duration // when the application will have taken all its blocks
+	unanswered int           // bytes of transactions without a receipt
 }
 
 const (
@@ -154,12 +160,24 @@ func (n *node) runMachines() {
 			count = 1 + n.random.IntN(count)
 		}
 		for _, task := range n.running[:count] {
-			task.Run()
-			n.observe(task)
-			n.core.Done(task)
+			n.run(task)
 		}
 		n.running = slices.Delete(n.running, 0, count)
 	}
+}
+
+// run hands a task back once its calls of Valid are over. Other tasks go on meanwhile.
+func (n *node) run(t *machine.Task) {
+	n.spent = 0
+	if t.Run(); n.spent == 0 {
+		n.observe(t)
+		n.core.Done(t)
+		return
+	}
+	n.later(n.now+n.spent, func() {
+		n.observe(t)
+		n.input().Done(t)
+	})
 }
 
 func (n *node) observe(t *machine.Task) {
@@ -191,7 +209,7 @@ func (n *node) flush() {
 	case c == nil:
 	case c.Write && n.disk != nil:
 		n.writing = c
-		n.later(n.now+syncLags*n.lag(), func() {
+		n.later(n.now+n.Hosts[n.member].Sync+syncLags*n.lag(), func() {
 			n.writing = nil
 			n.carryOut(c)
 			n.input()
@@ -216,19 +234,26 @@ func (n *node) carryOut(c *replica.Commit) {
 		n.send(peer, msgs)
 	}
 	for _, s := range c.Serves {
-		block, err := n.store.Block(s.Height)
+		msgs, err := s.Messages(n.store)
 		if err != nil {
 			n.check.fail(NoFailure, "node %d cannot serve a block: %v", n.member, err)
 			return
 		}
-		n.counts.FetchedBlocks++
-		n.send(s.Peer, replica.BlockMessages(block))
+		if s.Hashes == 0 {
+			n.counts.FetchedBlocks++
+		}
+		if u := n.net.uplinks[n.member]; u != nil {
+			u.serve(s.Peer, msgs)
+		} else {
+			n.send(s.Peer, msgs)
+		}
 	}
 	for _, s := range c.Finished {
 		s.Notify()
 	}
 	if blocks := c.Group.Blocks; len(blocks) > 0 {
-		n.later(n.now+n.lag(), func() {
+		n.appliedAt = max(n.appliedAt, n.now) + time.Duration(len(blocks))*n.Hosts[n.member].Apply
+		n.later(n.appliedAt+n.lag(), func() {
 			n.input()
 			n.replica.Applied(blocks[len(blocks)-1].Height)
 		})
@@ -253,8 +278,15 @@ func (n *node) takeInputs() {
 		switch {
 		case n.Protocol == Log:
 			n.submit(values)
+			if n.Members[n.member] == faulty.Evicting {
+				n.submit(n.freshKeys())
+			}
 		case n.Protocol.isBinary():
 			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Bit: instance.Bit(values[0][0] - '0')})
+		case n.Protocol == RB && n.Bare == nil:
+			for sender := range n.Members {
+				n.input().Request(replica.Request{Slot: RB.slot(), Sender: sender, Value: []byte(values[0])})
+			}
 		default:
 			n.input().Request(replica.Request{Slot: n.Protocol.slot(), Value: []byte(values[0])})
 		}
@@ -265,18 +297,25 @@ func (n *node) takeInputs() {
 }
 
 func (n *node) submit(txs []string) {
-	s := replica.NewSubmission(len(txs), 0)
+	s, size := replica.NewSubmission(len(txs), 0), 0
 	for _, tx := range txs {
 		key := ""
 		if isKeyed(tx) {
 			key = tx
 		}
-		s.Add(key, []byte(tx))
+		s.Add(key, padded(tx))
+		size += sizeOf(tx)
 	}
-	s.Notify = func() {}
+	n.unanswered += size
 	if n.correct {
 		n.check.accepted(n.member, txs)
-		s.Notify = func() { n.check.receipts(n.member, txs, s.Positions) }
+	}
+	s.Notify = func() {
+		if n.unanswered -= size; n.correct && s.Err != nil {
+			n.check.fail(NoFailure, "node %d: %v", n.member, s.Err)
+		} else if n.correct {
+			n.check.receipts(n.member, txs, s.Positions)
+		}
 	}
 	n.input()
 	n.replica.Submit(s)

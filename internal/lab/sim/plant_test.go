@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -79,6 +80,8 @@ func TestPlantedBugsStillApply(t *testing.T) {
 	for _, m := range mutants {
 		if _, err := m.apply(sources); err != nil {
 			t.Error(err)
+		} else if m.test != "" {
+			packageOf(t, m.test)
 		}
 	}
 	for _, old := range []string{"text that is gone", "return nil"} {
@@ -102,16 +105,37 @@ func TestPlantedBugs(t *testing.T) {
 			t.Parallel()
 			edited, err := m.apply(sources)
 			harness.Must(t, err)
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-overlay", overlay(t, edited), "-vet=off", "-count=1",
-				"-run", "^TestPlantedBugs$", "-planted", m.name).CombinedOutput()
+			args := []string{"test", "-overlay", overlay(t, edited), "-vet=off", "-count=1"}
+			if m.test == "" {
+				args = append(args, "-run", "^TestPlantedBugs$", "-planted", m.name)
+			} else {
+				args = append(args, "-run", m.test, "-v", "-failfast", packageOf(t, m.test))
+			}
+			out, err := exec.CommandContext(t.Context(), "go", args...).CombinedOutput()
 			rest, isPlanted := strings.CutPrefix(string(out), strings.Repeat(proof, len(edited)))
-			if err != nil || !isPlanted {
+			isCaught, verdict := err == nil, strings.SplitN(rest, "\n", 2)[0]
+			if m.test != "" {
+				isCaught, verdict = strings.Contains(rest, "--- FAIL") && !strings.Contains(rest, "panic:"), "caught by "+m.test
+			}
+			if !isPlanted || !isCaught {
 				t.Fatalf("planted: %t; %v\n%s", isPlanted, err, out)
 			}
-			verdict, _, _ := strings.Cut(rest, "\n")
 			t.Log(verdict)
 		})
 	}
+}
+
+// packageOf returns the folder of the test that a pattern names.
+func packageOf(t *testing.T, pattern string) string {
+	name, _, _ := strings.Cut(pattern, "/")
+	files, _ := filepath.Glob("../../*/*/*_test.go") // the pattern is well formed
+	for _, file := range files {
+		if source, _ := os.ReadFile(file); regexp.MustCompile(`func Test\w*` + name).Match(source) {
+			return filepath.Dir(file)
+		}
+	}
+	t.Fatalf("no test is named like %s", name)
+	return ""
 }
 
 // hunt runs in a binary that was built with the mutant.

@@ -18,7 +18,7 @@ func (n *node) record(c *replica.Commit) {
 	for _, b := range c.Group.Blocks {
 		var txs []string
 		for tx := range b.Txs() {
-			txs = append(txs, string(tx))
+			txs = append(txs, nameOf(tx))
 		}
 		text := fmt.Sprintf("block %d #%.6s: %s", b.Height, b.Hash, quoted(txs))
 		n.recorder.Result(n.now, n.member, message.Slot{Number: b.Height}, text)

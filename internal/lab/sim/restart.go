@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft/instance"
@@ -10,14 +11,13 @@ import (
 )
 
 const (
-	maxTx       = 1 << 10
-	keyHorizon  = 1 << 10
 	memoryStore = 1 << 30
-	// segmentSize is so small that a short run crosses segments and trims the journal.
-	segmentSize = 4 << 10
 	// changesPerAppend is about the most disk operations that one group takes.
 	changesPerAppend = 6
 )
+
+// segmentSize is so small that a short run crosses segments and trims the journal.
+func (s *Scenario) segmentSize() int { return 4 * max(s.BatchSize, 1<<10) }
 
 var identity = instance.Sum([]byte("simulated cluster"))
 
@@ -27,10 +27,9 @@ func newNode(w *world, member, twin int) *node {
 		n.rate = pick[time.Duration](w.random, 50, 90, 100, 100, 110, 200)
 		n.distraction = pick(w.random, 3, 16)
 	}
-	for _, m := range w.Outages {
-		if m.Kind.stopsProcess() && m.Members.Has(member) && n.disk == nil {
-			n.disk = simdisk.New(w.random.Uint64())
-		}
+	dies := func(m Outage) bool { return m.Kind.stopsProcess() && m.Members.Has(member) }
+	if w.Hosts[member].Sync > 0 || slices.ContainsFunc(w.Outages, dies) {
+		n.disk = simdisk.New(w.random.Uint64())
 	}
 	return n
 }
@@ -39,13 +38,13 @@ func newNode(w *world, member, twin int) *node {
 func (n *node) start() {
 	cfg := replica.Config{
 		Group: instance.Group{N: len(n.Members), Self: n.member}, Identity: identity,
-		Pipeline: n.Pipeline, BatchSize: n.BatchSize, MaxTx: maxTx, KeyHorizon: keyHorizon,
-		Valid: isValid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins,
+		Pipeline: n.Pipeline, BatchSize: n.BatchSize, Share: n.Share, MaxTx: n.maxTx(), KeyHorizon: n.keyHorizon(),
+		Valid: n.valid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins,
 	}
 	n.process = &process{origin: n.now, store: store.NewMemory(memoryStore)}
 	var err error
 	if n.disk != nil {
-		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: segmentSize}
+		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize()}
 		n.store, err = store.Open("data", opts)
 	}
 	if err == nil {

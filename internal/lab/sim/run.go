@@ -22,16 +22,26 @@ const (
 	maxEvents          = 20_000_000
 )
 
+// inspectionInterval spaces the looks at deadlines and disks.
+const inspectionInterval = 100 * time.Millisecond
+
 // Outcome is what came of a run.
 type Outcome struct {
-	// Violation is the first property that failed, or nil.
+	// Violation is the property that ended the run, or else the first excess, or nil.
 	Violation *Violation
+	// Excesses are the bounds on costs that were passed. They do not end a run.
+	Excesses []*Violation
+	// Inputs are the scenario's, and then those of its loads.
+	Inputs []Input
 	// Latencies has, for each input to a correct member, the time until the last
 	// correct member had decided, or had committed all of the input.
 	Latencies []time.Duration
+	// OwnLatencies has the time until the input's own member had.
+	OwnLatencies []time.Duration
 	// MessageDelays, under Lockstep, is the highest latency in steady state.
 	MessageDelays int
 	Counts
+	Costs
 }
 
 // Counts shows what runs have reached.
@@ -81,7 +91,8 @@ type world struct {
 	net       *network
 	nodes     [][]*node // by member: one, or two twins
 
-	inputsDue int
+	inputs    []Input
+	inputsDue int // a load counts as one
 }
 
 // Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
@@ -90,15 +101,19 @@ func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
 	w := newWorld(s, recorder)
 	w.play(ctx)
 
-	outcome := Outcome{Violation: w.check.violation, Counts: w.counts}
+	outcome := Outcome{Violation: w.check.violation, Excesses: w.check.excesses, Inputs: w.inputs, Counts: w.counts, Costs: w.check.Costs}
+	if outcome.Violation == nil && len(outcome.Excesses) > 0 {
+		outcome.Violation = outcome.Excesses[0]
+	}
 	outcome.Blocks, outcome.HighestRound = len(w.check.log.lastCommitted), w.check.highestRound
 	if v := outcome.Violation; v != nil {
 		summary, _, _ := strings.Cut(v.Detail, "\n")
 		w.notef(wholeCluster, "VIOLATION of %s: %s", v.Property, summary)
-		return outcome
 	}
-	for _, in := range s.Inputs {
-		latency := max(w.check.doneAt(in)-in.At, 0)
+	for _, in := range w.inputs {
+		own, last := w.check.doneAt(in)
+		latency := max(last-in.At, 0)
+		outcome.OwnLatencies = append(outcome.OwnLatencies, max(own-in.At, 0))
 		outcome.Latencies = append(outcome.Latencies, latency)
 		if s.Schedule == Lockstep && s.isCorrect(in.Member) && (s.Protocol != Log || in.At > warmUp) {
 			outcome.MessageDelays = max(outcome.MessageDelays, int((latency+s.Delay-1)/s.Delay))
@@ -119,12 +134,18 @@ func (w *world) play(ctx context.Context) {
 			w.check.fail(NoFailure, "panic: %v\n%s", reason, debug.Stack())
 		}
 	}()
-	deadline := w.setUp() + patience
+	deadline, inspected := w.setUp()+patience, time.Duration(0)
 	for w.check.violation == nil && ctx.Err() == nil && w.step() {
+		if w.now >= inspected+inspectionInterval {
+			inspected = w.now
+			w.inspect()
+		}
 		if w.isDone() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
 			break
 		}
 	}
+	w.inspect()
+	w.check.checkTraffic()
 	switch {
 	case !w.isDone():
 		w.check.fail(Termination, "%s%s", w.check.missing(), w.describeNodes())
@@ -136,15 +157,27 @@ func (w *world) play(ctx context.Context) {
 	}
 }
 
+func (w *world) inspect() {
+	w.check.checkDeadlines()
+	w.eachCorrect(func(n *node) {
+		if n.disk != nil {
+			w.check.stored(n.member, int(n.disk.Used()))
+		}
+	})
+}
+
 // setUp plans the scenario, and returns the time of its last event.
 func (w *world) setUp() (last time.Duration) {
-	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay})
+	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay, MaxTx: w.maxTx()})
 	w.net = newNetwork(w)
 	w.attacker = newAttacker(w)
 	for k, behavior := range w.Members {
 		w.nodes = append(w.nodes, []*node{newNode(w, k, 0)})
 		if behavior == faulty.Twins {
 			w.nodes[k] = append(w.nodes[k], newNode(w, k, 1))
+		}
+		if w.Protocol == Log && (behavior == faulty.Junk || behavior == faulty.EmptyBlocks) {
+			w.at(linksUp*w.Delay, func() { w.net.pester(k) })
 		}
 	}
 	for _, n := range slices.Concat(w.nodes...) {
@@ -153,26 +186,35 @@ func (w *world) setUp() (last time.Duration) {
 	for _, m := range w.Outages {
 		w.at(m.At, func() { w.startOutage(m) })
 	}
-	w.inputsDue = len(w.Inputs)
+	w.inputs, w.inputsDue = slices.Clone(w.Inputs), len(w.Inputs)+len(w.Loads)
 	for _, in := range w.Inputs {
 		last = max(last, in.At)
-		w.at(in.At, func() { w.give(in) })
+		w.at(in.At, func() {
+			w.inputsDue--
+			w.give(in)
+		})
 	}
+	for _, l := range w.Loads {
+		last = max(last, l.Until)
+		w.at(l.From, func() { w.offer(l) })
+	}
+	w.at(w.Until, func() {})
 	if w.Timely > 0 {
 		w.at(w.Timely, func() { w.notef(wholeCluster, "the network is timely from here on") })
 	}
-	return max(last, w.Timely)
+	return max(last, w.Timely, w.Until)
 }
 
 func (w *world) give(in Input) {
-	w.inputsDue--
 	for _, n := range w.nodes[in.Member] {
 		n.waiting = append(n.waiting, in)
 		n.takeInputs()
 	}
 }
 
-func (w *world) isDone() bool { return w.inputsDue == 0 && w.now >= w.Timely && w.check.isSatisfied() }
+func (w *world) isDone() bool {
+	return w.inputsDue == 0 && w.now >= max(w.Timely, w.Until) && w.check.isSatisfied()
+}
 
 // isRestless reports whether the cluster may go on for ever: the safe algorithm
 // never stops, and a faulty member can ask for one height after another.

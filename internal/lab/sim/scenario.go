@@ -5,7 +5,9 @@
 package sim
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -23,10 +25,9 @@ const (
 	Quorum Protocol = "quorum" // one value, by reduction.Quorum
 	First  Protocol = "first"  // one value, by reduction.First
 	Log    Protocol = "log"
-	// These run only [Bare].
-	All Protocol = "all" // many values, by reduction.All
-	RB  Protocol = "rb"  // a reliable broadcast by each member
-	BV  Protocol = "bv"  // one BV-broadcast
+	RB     Protocol = "rb"  // a reliable broadcast by each member
+	BV     Protocol = "bv"  // one BV-broadcast
+	All    Protocol = "all" // many values, by reduction.All; only [Bare]
 )
 
 func (p Protocol) isBinary() bool { return p == Binary || p == BV }
@@ -67,17 +68,56 @@ type Scenario struct {
 	Safe bool
 
 	Pipeline, BatchSize int
+	// MaxTx and KeyHorizon are 1,024 by default.
+	MaxTx, KeyHorizon int
+	// Share is the bytes that a member may have uncommitted, or 0 for the default.
+	Share int
+	// Hosts has the members whose resources have limits.
+	Hosts map[int]Host
 
 	// From Timely on, a message takes at most Delay, plus Distance to or from a
 	// member that is Far.
 	Timely, Delay, Distance time.Duration
 	Far                     instance.Set
 
-	Inputs  []Input
+	Inputs []Input
+	Loads  []Load
+	// Until keeps the run going, though its work is done.
+	Until   time.Duration
 	Outages []Outage // all over by Timely
 	// SpareRounds is how many rounds a binary consensus may take in a timely
 	// network, beyond the highest round before: 40 by default.
 	SpareRounds int
+}
+
+func (s *Scenario) maxTx() int { return cmp.Or(s.MaxTx, 1<<10) }
+
+func (s *Scenario) keyHorizon() int { return cmp.Or(s.KeyHorizon, 1<<10) }
+
+// Host is what a member runs on. Whatever is 0 takes no time.
+type Host struct {
+	// Uplink is in bytes a second, for all links together.
+	Uplink int
+	// Valid is the time to judge a transaction, and SlowValid one that starts with "slow".
+	Valid, SlowValid time.Duration
+	// Sync is the time of a write. A member that has one keeps its data on a disk.
+	Sync time.Duration
+	// Apply is the time that the application takes for a block.
+	Apply time.Duration
+}
+
+func (h Host) timeToSend(size int) time.Duration {
+	if h.Uplink == 0 {
+		return 0
+	}
+	return time.Duration(size) * time.Second / time.Duration(h.Uplink)
+}
+
+func (h Host) timeToJudge(tx string) time.Duration {
+	if strings.HasPrefix(tx, "slow") {
+		return h.SlowValid
+	}
+	return h.Valid
 }
 
 // Input is what a client gives a member: one proposal, or transactions for the
@@ -85,6 +125,7 @@ type Scenario struct {
 //
 // A value that starts with "!" is invalid. A transaction that starts with "key" is
 // its own idempotency key, and may be given to several members; the others are distinct.
+// One that ends in "*4096" is padded to so many bytes.
 type Input struct {
 	At     time.Duration
 	Member int
@@ -117,6 +158,10 @@ const (
 )
 
 func (k OutageKind) stopsProcess() bool { return k == Kill || k == PowerFailure || k == DiskLoss }
+
+func (s *Scenario) losesDisk() bool {
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Kind == DiskLoss })
+}
 
 func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faulty.Correct }
 

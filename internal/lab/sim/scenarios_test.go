@@ -108,6 +108,13 @@ func TestSlowCorrectMemberDoesNotStarve(t *testing.T) {
 	}
 }
 
+// Its own proposals come long after their heights are over, so the others must name its batch.
+func TestMemberThatMissesEveryHeightDoesNotStarve(t *testing.T) {
+	s := calmLog(4, 0, "").give(3*time.Second, 3, "far").feed(0, 40*time.Second, 50*ms, 0)
+	s.Delay, s.Far, s.Distance = 2*ms, setOf(3), time.Second
+	atMost(t, "the far member's transaction", measure(t, s).Latencies[0], 24*s.Distance)
+}
+
 func TestFaultyMemberDoesNotSetThePace(t *testing.T) {
 	for _, b := range []faulty.Behavior{faulty.Late, faulty.Starving, faulty.Withhold} {
 		s := calmLog(4, 1, b).feed(100*ms, 12*time.Second, 100*ms, 1)

@@ -56,7 +56,8 @@ func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
 			}
 		}
 	}
-	for _, b := range append(faulty.Behaviors(), faulty.Behavior(Split), faulty.Behavior(Strand)) {
+	for _, b := range append(faulty.Behaviors(), faulty.Behavior(Split), faulty.Behavior(Strand), faulty.Censoring, faulty.Splitting,
+		faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Holding, faulty.Evicting, faulty.Loose) {
 		if !behaviors[string(b)] {
 			t.Errorf("no seed has %s", b)
 		}

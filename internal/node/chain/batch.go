@@ -1,11 +1,10 @@
-// Package chain defines batches and blocks, their encodings, and the rules by
-// which every node turns the accepted batches of a height into the same block.
+// Package chain defines batches, proposals and blocks, their encodings, and the rules by
+// which every node turns the accepted proposals of a height into the same block.
 package chain
 
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 
 	"github.com/dbft/dbft/instance"
@@ -18,6 +17,7 @@ type Hash = instance.Digest
 const (
 	MaxBatchTxs = 1 << 14
 	MaxKeySize  = 255
+
 	// batchFloor is the least that a batch may hold, however small transactions
 	// are. It also fits the largest block header.
 	batchFloor = 1 << 20
@@ -28,19 +28,8 @@ const (
 // MaxPayload is the size of the largest batch, given the largest transaction.
 func MaxPayload(maxTx int) int { return max(maxTx, batchFloor) + batchOverhead }
 
-// Preamble is what a batch says besides its transactions.
-type Preamble struct {
-	// Anchor is the hash of the block one pipeline length before the batch's height.
-	Anchor Hash
-	// First is the number of the first transaction among all of its proposer's.
-	First uint64
-	// Starving lists members for whom the proposer is willing to wait.
-	Starving instance.Set
-}
-
-// Batch is one member's proposal for a height.
+// Batch is a run of one member's transactions.
 type Batch struct {
-	Preamble
 	Payload []byte
 	Digest  Hash
 
@@ -65,31 +54,57 @@ func AppendTx(b []byte, key string, data []byte) []byte {
 	return append(append(b, key...), data...)
 }
 
-// EncodeBatch returns the payload for count transactions, whose entries were
-// made by [AppendTx] and lie end to end in runs.
-func EncodeBatch(p Preamble, count int, runs ...[]byte) []byte {
-	head := binary.AppendUvarint(p.Anchor[:], p.First)
-	head = appendInt(appendMembers(head, p.Starving), count)
+// EncodeBatch returns the payload for count transactions, one or more, whose entries
+// were made by [AppendTx] and lie end to end in runs.
+func EncodeBatch(count int, runs ...[]byte) []byte {
+	head := appendInt(appendFields(nil), count)
 	return bytes.Join(append([][]byte{head}, runs...), nil) // unlike slices.Concat, it does not zero first
 }
 
 // ParseBatch reads a payload, which it keeps. It does not check the digest.
 func ParseBatch(payload []byte, digest Hash) (*Batch, error) {
+	r := &reader{buf: payload}
+	return r.batch(r.batchPreamble(), digest)
+}
+
+// CheckBatch reports whether a payload is a batch whose transactions are all valid. It stops
+// at the first that is not.
+func CheckBatch(payload []byte, valid func(tx []byte) bool) bool {
 	r := reader{buf: payload}
-	b := &Batch{Payload: payload, Digest: digest}
-	b.Anchor, b.First, b.Starving = r.hash(), r.uint(), r.members()
-	b.spans = make([]span, r.count(MaxBatchTxs))
-	for i := range b.spans {
-		tag := r.upTo(2*len(payload) + 1)
-		keyStart, hasKey := r.offset, tag&1 == 1
-		if hasKey {
-			r.take(r.upTo(MaxKeySize))
+	for range r.batchPreamble() {
+		if _, s := r.tx(); r.failed || !valid(payload[s.start:s.end:s.end]) {
+			return false
 		}
-		start := r.offset
-		r.take(tag >> 1)
-		b.spans[i] = span{uint32(start), uint32(r.offset)}
-		if hasKey {
-			b.keyed = append(b.keyed, keyedTx{i, sha256.Sum256(payload[keyStart:r.offset])})
+	}
+	return r.end() == nil
+}
+
+func (r *reader) batchPreamble() (count int) {
+	r.fields()
+	count = r.count(MaxBatchTxs)
+	r.failed = r.failed || count == 0
+	return count
+}
+
+// tx reads one entry. Its key, if it has one, runs from keyStart to the data.
+func (r *reader) tx() (keyStart uint32, data span) {
+	tag := r.upTo(2*len(r.buf) + 1)
+	keyStart = uint32(r.offset)
+	if tag&1 == 1 {
+		r.take(r.upTo(MaxKeySize))
+	}
+	data.start = uint32(r.offset)
+	r.take(tag >> 1)
+	data.end = uint32(r.offset)
+	return keyStart, data
+}
+
+func (r *reader) batch(count int, digest Hash) (*Batch, error) {
+	b := &Batch{Payload: r.buf, Digest: digest, spans: make([]span, count)}
+	for i := range b.spans {
+		keyStart, data := r.tx()
+		if b.spans[i] = data; keyStart < data.start {
+			b.keyed = append(b.keyed, keyedTx{i, sha256.Sum256(r.buf[keyStart:data.end])})
 		}
 	}
 	if err := r.end(); err != nil {

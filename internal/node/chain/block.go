@@ -10,9 +10,12 @@ import (
 )
 
 const (
-	headerVersion = 1
+	headerVersion, oldHeaderVersion = 2, 1
 	// epoch numbers the membership, which cannot change yet.
 	epoch = 0
+
+	// MaxParts is the number of batches that a block can hold.
+	MaxParts = instance.MaxMembers
 )
 
 // Header is the part of a block that its hash covers. The digests in it cover the rest.
@@ -20,9 +23,16 @@ type Header struct {
 	Height uint64
 	// Parent is the hash of the block before, or at height 1 the cluster's identity.
 	Parent Hash
-	// Awaited lists the members that get more time one pipeline length from here.
+	Parts  []Part
+	// Closed lists the members whose generations end here, after their Parts.
+	Closed     instance.Set
+	Complaints []Complaint
+	// Excluded lists the members whose proposals do not count one pipeline length from here.
+	Excluded instance.Set
+
+	// Old means format 1, which has Awaited in place of the three fields above.
+	Old     bool
 	Awaited instance.Set
-	Parts   []Part
 
 	// Encoded holds the fields above, and Hash is its SHA-256.
 	Encoded []byte
@@ -32,7 +42,9 @@ type Header struct {
 // Part is a batch's entry in a header.
 type Part struct {
 	Proposer int
-	Digest   Hash
+	// Number is the batch's place in its proposer's stream. Format 1 has none.
+	Number uint64
+	Digest Hash
 	// Count is the number of transactions in the batch, the omitted ones included.
 	Count int
 	// Omitted is empty, or has a bit for each transaction, set where it repeats
@@ -42,6 +54,13 @@ type Part struct {
 
 // Omits reports whether the batch's transaction i is left out of the log.
 func (p *Part) Omits(i int) bool { return i/8 < len(p.Omitted) && p.Omitted[i/8]&(1<<(i%8)) != 0 }
+
+func (p *Part) omit(i int) {
+	if p.Omitted == nil {
+		p.Omitted = make([]byte, (p.Count+7)/8)
+	}
+	p.Omitted[i/8] |= 1 << (i % 8)
+}
 
 // Len is the number of transactions that the batch adds to the log.
 func (p *Part) Len() int {
@@ -62,28 +81,52 @@ func (h *Header) Len() int {
 }
 
 func (h *Header) seal() {
-	b := binary.AppendUvarint([]byte{headerVersion, epoch}, h.Height)
-	b = appendMembers(append(b, h.Parent[:]...), h.Awaited)
+	b := append(binary.AppendUvarint([]byte{headerVersion, epoch}, h.Height), h.Parent[:]...)
+	if h.Old {
+		b[0] = oldHeaderVersion
+		b = appendMembers(b, h.Awaited)
+	} else {
+		var complaints []byte
+		for _, c := range h.Complaints {
+			complaints = appendMembers(appendInt(complaints, c.By), c.Against)
+		}
+		b = appendFields(b, field{1, membersField(h.Closed)}, field{2, complaints}, field{3, membersField(h.Excluded)})
+	}
 	b = appendInt(b, len(h.Parts))
 	for _, p := range h.Parts {
-		b = append(appendInt(b, p.Proposer), p.Digest[:]...)
+		if b = appendInt(b, p.Proposer); !h.Old {
+			b = binary.AppendUvarint(b, p.Number)
+		}
+		b = append(b, p.Digest[:]...)
 		b = append(appendInt(appendInt(b, p.Count), len(p.Omitted)), p.Omitted...)
 	}
 	h.Encoded, h.Hash = b, instance.Sum(b)
 }
 
-// ParseHeader reads an encoded header, which it keeps, and computes its hash.
+// ParseHeader reads an encoded header of any format, which it keeps, and computes its hash.
 func ParseHeader(encoded []byte) (*Header, error) {
 	r := reader{buf: encoded}
-	if version, e := r.uint(), r.uint(); version != headerVersion || e != epoch {
+	version, e := r.uint(), r.uint()
+	if version != headerVersion && version != oldHeaderVersion || e != epoch {
 		return nil, fmt.Errorf("block header of version %d and epoch %d: %w", version, e, ErrMalformed)
 	}
-	h := &Header{Encoded: encoded, Hash: instance.Sum(encoded)}
-	h.Height, h.Parent, h.Awaited = r.uint(), r.hash(), r.members()
-	h.Parts = make([]Part, r.count(instance.MaxMembers))
+	h := &Header{Height: r.uint(), Parent: r.hash(), Old: version == oldHeaderVersion, Encoded: encoded, Hash: instance.Sum(encoded)}
+	if h.Old {
+		h.Awaited = r.members()
+	} else {
+		r.fields(func(r *reader) { h.Closed = r.members() }, func(r *reader) {
+			for last := -1; r.more(); {
+				h.Complaints = append(h.Complaints, Complaint{r.member(&last), r.members()})
+			}
+		}, func(r *reader) { h.Excluded = r.members() })
+	}
+	h.Parts = make([]Part, r.count(MaxParts))
 	for i := range h.Parts {
 		p := &h.Parts[i]
-		p.Proposer, p.Digest, p.Count = r.upTo(instance.MaxMembers-1), r.hash(), r.upTo(MaxBatchTxs)
+		if p.Proposer = r.upTo(instance.MaxMembers - 1); !h.Old {
+			p.Number = r.uint()
+		}
+		p.Digest, p.Count = r.hash(), r.upTo(MaxBatchTxs)
 		p.Omitted = r.take(r.upTo((p.Count + 7) / 8))
 		r.failed = r.failed || p.Len() < 0
 	}
@@ -91,6 +134,19 @@ func ParseHeader(encoded []byte) (*Header, error) {
 		return nil, fmt.Errorf("block header: %w", err)
 	}
 	return h, nil
+}
+
+// ParsePart reads the batch of one of the header's parts. It does not check the digest.
+func (h *Header) ParsePart(i int, payload []byte) (*Batch, error) {
+	parse := ParseBatch
+	if h.Old {
+		parse = parseOldBatch
+	}
+	batch, err := parse(payload, h.Parts[i].Digest)
+	if err == nil && batch.Len() != h.Parts[i].Count {
+		return nil, fmt.Errorf("batch: %w", ErrMalformed)
+	}
+	return batch, err
 }
 
 // Block is one height of the log. It is never changed.
@@ -111,8 +167,8 @@ func NewBlock(h *Header, payloads [][]byte, summary []byte) (*Block, error) {
 	}
 	b := &Block{Header: *h, Batches: make([]*Batch, len(payloads)), Summary: summary}
 	for i, payload := range payloads {
-		batch, err := ParseBatch(payload, h.Parts[i].Digest)
-		if err != nil || batch.Len() != h.Parts[i].Count {
+		batch, err := h.ParsePart(i, payload)
+		if err != nil {
 			return nil, fmt.Errorf("block %d, batch %d: %w", h.Height, i, ErrMalformed)
 		}
 		b.Batches[i] = batch

@@ -1,77 +1,106 @@
 package chain
 
 import (
-	"encoding/binary"
-
-	"github.com/dbft/dbft/instance"
+	"slices"
 )
 
-// keyTable remembers where the latest keyed transactions committed. Each is named
-// by the hash of its key and content.
+// keyTable remembers where keyed transactions committed. A key is known while it is on a
+// list: the common one, of the last KeyHorizon keys, or that of a member, of the last
+// KeyHorizon/n keys in its batches, repeats included. Nobody else adds to a member's list, so
+// nobody else can push a key off it.
 type keyTable struct {
-	horizon   int
-	positions map[Hash]Position
-	order     []Hash // oldest first
-	lastKeyed uint64 // the height of the last block that added a key
+	known map[Hash]*knownKey
+	lists []keyList
 }
 
-// claim reports whether id is new, and makes it known.
-func (t *keyTable) claim(id Hash) bool {
-	if _, known := t.positions[id]; known {
-		return false
+// common is the index of the common list. Member k's is k+1.
+const common = 0
+
+type keyList struct {
+	limit int
+	keys  []*knownKey // oldest first
+}
+
+type knownKey struct {
+	id Hash // of the key and the content
+	Position
+	listings int32
+	isCommon bool
+}
+
+// keyRecord is a keyed transaction in a block.
+type keyRecord struct {
+	*knownKey
+	// list is its member's or, in format 1, common for none.
+	list int
+	// renewed means that it enters the common list: it is new, or that list had forgotten it.
+	renewed bool
+}
+
+func newKeyTable(r Rules) keyTable {
+	t := keyTable{known: make(map[Hash]*knownKey), lists: make([]keyList, r.N+1)}
+	for i := range t.lists {
+		t.lists[i].limit = max(r.KeyHorizon/r.N, 1)
 	}
-	t.positions[id] = Position{}
-	return true
+	t.lists[common].limit = r.KeyHorizon
+	return t
 }
 
-func (t *keyTable) remember(h *Header, keys []keyedTx) {
-	for _, tx := range keys {
-		t.positions[tx.id] = Position{h.Height, tx.index, h.Hash}
-		t.order = append(t.order, tx.id)
-		t.lastKeyed = h.Height
+// intern returns the known key with the id of this one, which it makes known if there is none.
+func (t *keyTable) intern(key knownKey) (_ *knownKey, isNew bool) {
+	known, ok := t.known[key.id]
+	if !ok {
+		known = new(key)
+		t.known[key.id] = known
+	}
+	return known, !ok
+}
+
+// withoutRepeats lists each key once for a member, at its last place in the block. A repeat
+// takes three bytes in a batch, and its record takes many more in the summary.
+func withoutRepeats(records []keyRecord) (kept []keyRecord) {
+	seen := make(map[keyRecord]bool)
+	for _, r := range slices.Backward(records) {
+		listing := keyRecord{knownKey: r.knownKey, list: r.list}
+		if seen[listing] {
+			r.list = common
+		}
+		if seen[listing] = true; r.renewed || r.list != common {
+			kept = append(kept, r)
+		}
+	}
+	slices.Reverse(kept)
+	return kept
+}
+
+func (t *keyTable) enter(r keyRecord) {
+	if r.renewed {
+		r.isCommon = true
+		t.lists[common].add(r.knownKey)
+	}
+	if r.list != common {
+		t.lists[r.list].add(r.knownKey)
 	}
 }
 
-// forget cuts the table back to the horizon. It runs only before a block is
+func (l *keyList) add(key *knownKey) {
+	key.listings++
+	l.keys = append(l.keys, key)
+}
+
+// forget cuts the lists back to their limits. It runs only before a block is
 // made, so that every repeat in that block can still be looked up after it.
 func (t *keyTable) forget() {
-	excess := max(len(t.order)-t.horizon, 0)
-	for _, id := range t.order[:excess] {
-		delete(t.positions, id)
+	for i := range t.lists {
+		l := &t.lists[i]
+		excess := l.keys[:max(len(l.keys)-l.limit, 0)]
+		for _, key := range excess {
+			key.isCommon = key.isCommon && i != common
+			if key.listings--; key.listings == 0 {
+				delete(t.known, key.id)
+			}
+		}
+		clear(excess)
+		l.keys = l.keys[len(excess):]
 	}
-	t.order = t.order[excess:]
-}
-
-// summary is the decoded form of Block.Summary.
-type summary struct {
-	next          []uint64
-	previousKeyed uint64
-	keys          []keyedTx // by index in the block
-}
-
-func (s summary) encode() []byte {
-	b := appendInt(nil, len(s.next))
-	for _, next := range s.next {
-		b = binary.AppendUvarint(b, next)
-	}
-	b = appendInt(binary.AppendUvarint(b, s.previousKeyed), len(s.keys))
-	for _, tx := range s.keys {
-		b = append(appendInt(b, tx.index), tx.id[:]...)
-	}
-	return b
-}
-
-func parseSummary(encoded []byte) (summary, error) {
-	const maxBlockTxs = instance.MaxMembers * MaxBatchTxs
-	r := reader{buf: encoded}
-	s := summary{next: make([]uint64, r.count(instance.MaxMembers))}
-	for i := range s.next {
-		s.next[i] = r.uint()
-	}
-	s.previousKeyed = r.uint()
-	s.keys = make([]keyedTx, r.count(len(encoded)/len(Hash{})))
-	for i := range s.keys {
-		s.keys[i] = keyedTx{r.upTo(maxBlockTxs), r.hash()}
-	}
-	return s, r.end()
 }

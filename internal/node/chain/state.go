@@ -17,64 +17,182 @@ type Position struct {
 // State is what a node must know of the chain so far to make the next block. It
 // is a function of the chain alone, so it is the same at every node.
 type State struct {
-	group  instance.Group
+	Rules
 	height uint64
 	head   Hash
-	next   []uint64 // for each member, the number of its next transaction
-	keys   keyTable
+	old    bool // no block is of format 2
+	tip
+	keys      keyTable
+	lastKeyed []uint64 // for each list of keys, the last height that added to it
 }
 
-// NewState returns the state of an empty chain among n members that remembers
-// the last horizon idempotency keys.
-func NewState(n int, identity Hash, horizon int) *State {
+// Anchor is what later heights need to know of a block. It is never changed.
+type Anchor struct {
+	Hash Hash
+	// Old means that no block up to here is of format 2.
+	Old      bool
+	Excluded instance.Set
+	// Next has, for each member, the next number of its stream.
+	Next []uint64
+}
+
+// NewState returns the state of an empty chain.
+func NewState(r Rules, identity Hash) *State {
 	return &State{
-		group: instance.Group{N: n},
-		head:  identity,
-		next:  make([]uint64, n),
-		keys:  keyTable{horizon: horizon, positions: make(map[Hash]Position)},
+		Rules: r, head: identity, old: true, tip: tip{make([]uint64, r.N), make([]uint64, r.N), make(records, r.N)},
+		keys: newKeyTable(r), lastKeyed: make([]uint64, r.N+1),
 	}
 }
 
 // Height is the height of the last block, or 0.
 func (s *State) Height() uint64 { return s.height }
 
-// Head is the hash of the last block, or the cluster's identity.
-func (s *State) Head() Hash { return s.head }
+// Anchor describes the last block. At height 0, its hash is the cluster's identity.
+func (s *State) Anchor() Anchor {
+	return Anchor{s.head, s.old, s.records.excluded(s.height), slices.Clone(s.next)}
+}
 
-// Next is the number that member's next batch must start with to be in turn.
-func (s *State) Next(member int) uint64 { return s.next[member] }
+// Txs counts the transactions in all batches so far, omitted repeats included.
+func (s *State) Txs() (count uint64) {
+	for _, txs := range s.txs {
+		count += txs
+	}
+	return count
+}
 
-// Build makes the next block from the accepted batches, given by proposer with
-// nil for the others. It leaves out those that are empty or out of turn.
-func (s *State) Build(accepted []*Batch) *Block {
-	n := s.group.N
-	var proposers []int
-	var batches []*Batch
-	for i := range n {
-		k := (int((s.height+1)%uint64(n)) + i) % n
-		if b := accepted[k]; b != nil && b.Len() > 0 && b.First == s.next[k] {
-			proposers, batches = append(proposers, k), append(batches, b)
+// turns lists the members in the order of the next block's parts. Each comes first in turn.
+func (s *State) turns() []int {
+	members := make([]int, s.N)
+	for i := range members {
+		members[i] = (int((s.height+1)%uint64(s.N)) + i) % s.N
+	}
+	return members
+}
+
+// Build makes the next block from the accepted proposals, given by proposer with nil for the
+// others. It asks batch for those that they name and that are open.
+func (s *State) Build(accepted []*Proposal, batch func(member int, number uint64) *Batch) *Block {
+	if s.old && !slices.ContainsFunc(accepted, func(p *Proposal) bool { return p != nil && p.Old == nil }) {
+		return s.extend(s.draftOld(accepted))
+	}
+	b, ends := new(Block), slices.Clone(s.next)
+	for by, p := range accepted {
+		if p == nil || p.Old != nil {
+			continue
+		}
+		for _, name := range p.Names {
+			switch k := name.Member; {
+			case !s.IsOpen(s.next[k], name.Last):
+			case name.Closes():
+				b.Closed.Add(k)
+			default:
+				ends[k] = max(ends[k], name.Last+1)
+			}
+		}
+		if c, changed := s.records.complaint(by, p.Complaints, s.height+1); changed {
+			b.Complaints = append(b.Complaints, c)
 		}
 	}
-	return s.extend(proposers, batches, s.awaited(accepted))
+	for _, k := range s.turns() {
+		end := min(ends[k], s.next[k]+s.partsPerMember())
+		for number, size := s.next[k], 0; number < end && size < s.Share; number++ {
+			next := batch(k, number)
+			size += len(next.Payload)
+			b.Parts, b.Batches = append(b.Parts, Part{Proposer: k}), append(b.Batches, next)
+		}
+	}
+	return s.extend(b)
 }
 
 // Adopt makes the next block from a fetched header, whose hash the caller trusts,
 // and its batches. An error means that more than t members are faulty, and
 // leaves the state unusable.
 func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
-	proposers := make([]int, len(h.Parts))
-	for i, p := range h.Parts {
-		if !s.group.Has(p.Proposer) {
-			return nil, fmt.Errorf("block %d has a batch from member %d, who does not exist", h.Height, p.Proposer)
-		}
-		proposers[i] = p.Proposer
+	b := &Block{Header: Header{Old: h.Old, Closed: h.Closed, Complaints: h.Complaints, Awaited: h.Awaited}, Batches: batches}
+	named := h.Closed
+	for _, p := range h.Parts {
+		named.Add(p.Proposer)
+		b.Parts = append(b.Parts, Part{Proposer: p.Proposer})
 	}
-	b := s.extend(proposers, batches, h.Awaited)
-	if b.Hash != h.Hash {
+	for _, c := range h.Complaints {
+		named.Add(c.By)
+		for k := range c.Against.All() {
+			named.Add(k)
+		}
+	}
+	if !allBelow(named, s.N) || h.Old && !s.old || s.extend(b).Hash != h.Hash {
 		return nil, fmt.Errorf("block %d, which t+1 members vouch for, does not follow from this node's chain", h.Height)
 	}
 	return b, nil
+}
+
+// extend completes a block that has its batches, their proposers and what the proposals
+// said, and makes it the last.
+func (s *State) extend(b *Block) *Block {
+	s.height, s.old = s.height+1, b.Old
+	b.Height, b.Parent = s.height, s.head
+	s.keys.forget()
+	var keys []keyRecord
+	index := 0
+	for i, batch := range b.Batches {
+		p := &b.Parts[i]
+		p.Digest, p.Count = batch.Digest, batch.Len()
+		if s.txs[p.Proposer] += uint64(p.Count); !b.Old {
+			p.Number = s.next[p.Proposer]
+			s.next[p.Proposer]++
+		}
+		keys = s.omitRepeats(p, batch, index, keys)
+		index += p.Len()
+	}
+	if slices.ContainsFunc(b.Parts, func(p Part) bool { return p.Omitted != nil }) {
+		keys = withoutRepeats(keys)
+	}
+	for k := range b.Closed.All() {
+		s.next[k] = Closing(s.next[k]) + 1
+	}
+	s.records.judge(s.group(), s.height, b.Complaints)
+	b.Excluded = s.records.excluded(s.height)
+	b.seal()
+	for _, k := range keys {
+		if s.keys.enter(k); k.Height == s.height {
+			k.Block = b.Hash
+		}
+	}
+	s.head, b.Summary = b.Hash, s.encode(&b.Header, s.lastKeyed, keys)
+	s.noteKeyed(keys)
+	return b
+}
+
+// omitRepeats marks the part's transactions whose keys are known, and appends the part's
+// records to keys. The part starts at that index of the block.
+func (s *State) omitRepeats(p *Part, batch *Batch, index int, keys []keyRecord) []keyRecord {
+	for _, tx := range batch.keyed {
+		key, isNew := s.keys.intern(knownKey{id: tx.id, Position: Position{Height: s.height, Index: index + tx.index}})
+		if !isNew {
+			p.omit(tx.index)
+			index--
+		}
+		r := keyRecord{key, p.Proposer + 1, !key.isCommon}
+		if s.old {
+			r.list = common
+		}
+		if isNew || !s.old {
+			key.isCommon = true
+			keys = append(keys, r)
+		}
+	}
+	return keys
+}
+
+func (s *State) noteKeyed(keys []keyRecord) {
+	for _, k := range keys {
+		if k.renewed {
+			s.lastKeyed[common] = s.height
+		}
+		if k.list != common {
+			s.lastKeyed[k.list] = s.height
+		}
+	}
 }
 
 // Positions returns where each transaction of the last block's part stands. For
@@ -93,93 +211,9 @@ func (s *State) Positions(b *Block, part int) []Position {
 		}
 	}
 	for _, tx := range batch.keyed {
-		positions[tx.index] = s.keys.positions[tx.id]
+		if p.Omits(tx.index) {
+			positions[tx.index] = s.keys.known[tx.id].Position
+		}
 	}
 	return positions
-}
-
-// awaited returns the members that t+1 batches, so a correct one, call starving.
-func (s *State) awaited(accepted []*Batch) (members instance.Set) {
-	var counts [instance.MaxMembers]int
-	for _, b := range accepted {
-		if b == nil {
-			continue
-		}
-		for k := range b.Starving.All() {
-			if counts[k]++; counts[k] >= s.group.OneCorrect() {
-				members.Add(k)
-			}
-		}
-	}
-	return members
-}
-
-func (s *State) extend(proposers []int, batches []*Batch, awaited instance.Set) *Block {
-	s.keys.forget()
-	b := &Block{Header: Header{Height: s.height + 1, Parent: s.head, Awaited: awaited}, Batches: batches}
-	sum := summary{previousKeyed: s.keys.lastKeyed}
-	index := 0
-	for i, batch := range batches {
-		p := Part{Proposer: proposers[i], Digest: batch.Digest, Count: batch.Len()}
-		omitted := 0
-		for _, tx := range batch.keyed {
-			if s.keys.claim(tx.id) {
-				sum.keys = append(sum.keys, keyedTx{index + tx.index - omitted, tx.id})
-				continue
-			}
-			if p.Omitted == nil {
-				p.Omitted = make([]byte, (p.Count+7)/8)
-			}
-			p.Omitted[tx.index/8] |= 1 << (tx.index % 8)
-			omitted++
-		}
-		index += p.Count - omitted
-		s.next[p.Proposer] += uint64(p.Count)
-		b.Parts = append(b.Parts, p)
-	}
-	b.seal()
-	s.keys.remember(&b.Header, sum.keys)
-	sum.next = s.next
-	b.Summary = sum.encode()
-	s.height, s.head = b.Height, b.Hash
-	return b
-}
-
-// Summaries reads stored blocks without their batches.
-type Summaries interface {
-	Height() uint64
-	Summary(height uint64) (*Header, []byte, error)
-}
-
-// Resume brings a new state to the end of a stored chain. It reads the last
-// block's summary, and those of the blocks with keys inside the horizon.
-func (s *State) Resume(stored Summaries) error {
-	type keyedBlock struct {
-		header *Header
-		keys   []keyedTx
-	}
-	var newestFirst []keyedBlock
-	found := 0
-	for height := stored.Height(); height > 0 && found < s.keys.horizon; {
-		header, encoded, err := stored.Summary(height)
-		if err != nil {
-			return err
-		}
-		sum, err := parseSummary(encoded)
-		if err != nil || len(sum.next) != s.group.N || sum.previousKeyed >= height {
-			return fmt.Errorf("summary of block %d: %w", height, ErrMalformed)
-		}
-		if s.height == 0 {
-			s.height, s.head, s.next = height, header.Hash, sum.next
-		}
-		// A key from beyond the horizon may have committed again since.
-		keys := sum.keys[max(found+len(sum.keys)-s.keys.horizon, 0):]
-		newestFirst = append(newestFirst, keyedBlock{header, keys})
-		found += len(keys)
-		height = sum.previousKeyed
-	}
-	for _, b := range slices.Backward(newestFirst) {
-		s.keys.remember(b.header, b.keys)
-	}
-	return nil
 }

@@ -113,3 +113,17 @@ func (m bv) step(e *Event, out *Output) {
 		m.Broadcast(e.Value.Bit, &out.Output)
 	}
 }
+
+// NewCheck returns a task that judges a payload at its first event.
+func NewCheck(a Address, payload instance.Delivery, judge Judge) *Task {
+	return &Task{Address: a, machine: check{payload, judge}}
+}
+
+type check struct {
+	payload instance.Delivery
+	judge   Judge
+}
+
+func (m check) clone() machine { return m }
+
+func (m check) step(_ *Event, out *Output) { out.Verdict = m.judge(m.payload) }

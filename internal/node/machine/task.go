@@ -18,9 +18,11 @@ const (
 	RB Role = iota
 	Binary
 	BV
+	// Check is no machine of the protocol: it judges one payload, however long that takes.
+	Check
 )
 
-func (r Role) String() string { return [...]string{"RB", "Binary", "BV"}[r] }
+func (r Role) String() string { return [...]string{"RB", "Binary", "BV", "Check"}[r] }
 
 // Address names one machine of a node.
 type Address struct {
@@ -64,7 +66,9 @@ type Event struct {
 // Verdict is what became of a delivered payload when it was judged.
 type Verdict struct {
 	Valid bool
-	Batch *chain.Batch // in the log, if Valid
+	// In the log, one of these is set if it is Valid.
+	Batch    *chain.Batch
+	Proposal *chain.Proposal
 }
 
 // Judge decides whether a delivered payload is valid. It runs with its RB, so
@@ -74,7 +78,7 @@ type Judge func(instance.Delivery) Verdict
 // Output is what one run of a task produced.
 type Output struct {
 	instance.Output
-	Verdict Verdict // on Output.Delivery
+	Verdict Verdict // on Output.Delivery, or of a Check
 }
 
 // Task is one machine, with the events that it is to take next. The same Task

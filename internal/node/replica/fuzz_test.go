@@ -23,9 +23,10 @@ const (
 var (
 	fuzzKinds = []message.Kind{
 		message.Init, message.Echo, message.Ready, message.Fetch, message.Answer, message.Est, message.Coord, message.Aux,
-		message.Status, message.Starving, message.Vouch, message.GetBlock, message.Header, message.Part, message.Join, message.Retired, 0, 255,
+		message.Status, message.Starving, message.Vouch, message.GetBlock, message.Header, message.Part, message.Join, message.Retired,
+		message.Refuse, message.Abstain, message.Skip, message.Got, 0, 255,
 	}
-	fuzzNumbers = []uint64{1, 2, 3, 4, 5, 6, 7, 0, SlotWindow, VouchWindow, VouchWindow + 1, 1 << 62, 1 << 63, math.MaxUint64 - 1, math.MaxUint64}
+	fuzzNumbers = []uint64{1, 2, 3, 4, 5, 6, 7, 0, chain.Closing(0), chain.Closing(0) + 1, SlotWindow, VouchWindow, VouchWindow + 1, 1 << 62, 1 << 63, math.MaxUint64 - 1, math.MaxUint64}
 	fuzzIndexes = []int{0, 1, 2, 3, 4, -1, instance.MaxMembers}
 	fuzzRounds  = []int{1, 2, 3, 4, 5, RoundWindow, RoundWindow + 1, 2 * RoundWindow, 0, -1, math.MaxInt}
 )
@@ -33,16 +34,15 @@ var (
 // fuzzPayloads are batches and headers that fit the chain, that do not, and junk.
 func fuzzPayloads() [][]byte {
 	block := blockWith("tx")
-	stranger := chain.NewState(8, chain.Hash{1}, 10).Build([]*chain.Batch{7: block.Batches[0]})
-	foreign := chain.NewState(4, chain.Hash{1}, 10).Build(make([]*chain.Batch, 4))
-	var outsider instance.Set
-	outsider.Add(200)
+	stranger, foreign := extend(newChain(8, chain.Hash{1}), "tx", chain.Name{Member: 7}), extend(newChain(4, chain.Hash{1}), "")
 	return [][]byte{
 		block.Batches[0].Payload, block.Encoded, foreign.Encoded, stranger.Encoded, nil, []byte("junk"),
-		chain.EncodeBatch(chain.Preamble{}, 0),
-		chain.EncodeBatch(chain.Preamble{Starving: instance.Set{0b1111}}, 0),
-		chain.EncodeBatch(chain.Preamble{Starving: outsider}, 0),
-		chain.EncodeBatch(chain.Preamble{Anchor: block.Hash, First: 1}, 1, chain.AppendTx(nil, "key", nil)),
+		(&chain.Proposal{Names: []chain.Name{{Member: 1}}}).Encode(),
+		(&chain.Proposal{Names: []chain.Name{{Member: 0, Last: 1}, {Member: 1, Last: chain.Closing(0)}}, Complaints: instance.Set{0b1111}}).Encode(),
+		(&chain.Proposal{Anchor: block.Hash, Names: []chain.Name{{Member: 2, Last: math.MaxUint64}}}).Encode(),
+		(&chain.Proposal{Complaints: instance.Set{1 << 20}}).Encode(),
+		new(chain.Proposal).Encode(),
+		append(make([]byte, len(chain.Hash{})+2), 1, 2, 'x'), // format 1
 	}
 }
 
@@ -66,7 +66,7 @@ func fuzzMessage(step []byte, payloads [][]byte) message.Message {
 func (b *subject) act(step []byte, m message.Message) {
 	switch peer := 1 + int(step[3]%3); step[1] % 4 {
 	case 0:
-		b.Tick(b.now + time.Millisecond<<(step[4]%12))
+		b.Tick(b.clock.now + time.Millisecond<<(step[4]%12))
 	case 1:
 		b.Down(peer, nil)
 		b.Up(peer)
@@ -82,9 +82,10 @@ func (b *subject) act(step []byte, m message.Message) {
 }
 
 func FuzzPeerInput(f *testing.F) {
-	var height []byte // every instance of height 1 decides 1
+	const batch = byte(message.LaneBatch<<5) | 7                        // number 0
+	height := []byte{1, 0, batch, 1, 0, 0, allPeers, 2, batch, 1, 0, 0} // a batch is delivered, and every instance of height 1 decides 1
 	for index := range byte(4) {
-		height = append(height, allPeers, 0, 0, index, 0, 0, allPeers, 2, 0, index, 0, 0, allPeers, 4, 0, index, 0, 0, allPeers, 7, 0, index, 2, 0)
+		height = append(height, allPeers, 0, 0, index, 0, 6, allPeers, 2, 0, index, 0, 6, allPeers, 4, 0, index, 0, 6, allPeers, 7, 0, index, 2, 0)
 	}
 	f.Add(height)
 	f.Add([]byte{allPeers, 10, 0, 0, 0, 1, 1, 12, 0, 0, 0, 1, 1, 13, 0, 0, 0, 0}) // a block is fetched
@@ -119,10 +120,10 @@ func FuzzPeerInput(f *testing.F) {
 
 func (b *subject) checkBounds() {
 	heights := 0
-	for id, s := range b.slots {
+	for id, s := range b.slots.byID {
 		if id.Lane == message.LaneLog {
 			heights++
-		} else if !slices.Contains(b.lanes[id.Lane], id.Number) {
+		} else if !slices.Contains(b.agreements.lanes[id.Lane], id.Number) {
 			b.t.Fatalf("a peer has started %v", id)
 		}
 		rounds := s.reach[0] + RoundWindow
@@ -136,17 +137,15 @@ func (b *subject) checkBounds() {
 			b.t.Fatalf("%v holds %d own votes", id, len(s.sent))
 		}
 	}
-	if heights > 3*pipeline || len(b.catchUp.wanted) > VouchWindow || b.backlog != 0 {
+	if heights > 3*pipeline || len(b.catchUp.wanted) > VouchWindow || b.machines.backlog != 0 || b.Status().Broadcasts > 4*(pipeline+1)*int(b.rules.Window()+1) {
 		b.t.Fatalf("%+v", b.Status())
 	}
 }
 
 func TestBlockOfAnotherChainStopsTheReplicaWithAnError(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
-	foreign := chain.NewState(4, chain.Hash{1}, 10).Build(make([]*chain.Batch, 4))
-	for k := 1; k <= 2; k++ {
-		b.hear(k, append([]message.Message{vote(message.Echo, 1+pipeline, 0), {Kind: message.Vouch, Slot: logSlot(1), Digest: foreign.Hash}}, BlockMessages(foreign)...)...)
-	}
+	b.hear(1, vote(message.Echo, 1+pipeline, 0))
+	b.adopt(extend(newChain(4, chain.Hash{1}), ""))
 	if b.Err() == nil || b.store.Height() != 0 || b.count(3, message.Vouch) > 0 {
 		t.Errorf("error %v, stored height %d, sent %v", b.Err(), b.store.Height(), b.sent[3])
 	}

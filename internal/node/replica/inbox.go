@@ -1,35 +1,66 @@
 package replica
 
 import (
+	"errors"
+
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/machine"
 )
 
+// Up starts a session with a peer. Votes follow once it has said its height.
+func (r *Replica) Up(k int) {
+	r.resetSession(k, true)
+	r.forEachSlot(func(s *slot) { r.slots.reconnect(s, k) })
+}
+
+// Down ends a session.
+func (r *Replica) Down(k int, cause error) {
+	r.resetSession(k, false)
+	if r.catchUp.sources[k].open > 0 {
+		r.catchUp.avoid(k) // or one that keeps reconnecting would be asked for ever
+	}
+	switch {
+	case errors.Is(cause, message.ErrBadFrame):
+		r.peers.blame(k, BadFrame)
+	case errors.Is(cause, message.ErrBacklog):
+		r.peers.blame(k, NotReading)
+	}
+}
+
+func (r *Replica) resetSession(k int, up bool) {
+	r.peers.resetSession(k, up)
+	r.streams.resetSession(k)
+	r.slots.transfers[k] = linkTransfers{}
+}
+
+func (r *Replica) forEachSlot(visit func(*slot)) {
+	for s := range r.heights(r.floor()) {
+		visit(s)
+	}
+	for s := range r.agreements.all {
+		visit(s)
+	}
+}
+
 // Receive takes messages from a peer, and lets in those within the windows.
 func (r *Replica) Receive(from int, msgs []message.Message) {
 	var s *slot // most messages are for the slot of the one before
 	for i := range msgs {
-		m := &msgs[i]
-		switch {
+		switch m := &msgs[i]; {
 		case !r.wellFormed(m):
-			r.blame(from, instance.MalformedVote)
-		case m.Kind.IsVote():
-			r.noteProposal(from, m)
+			r.peers.blame(from, instance.MalformedVote)
+		case !m.Kind.IsVote():
+			r.onNotice(from, m)
+		case m.Slot.Lane == message.LaneBatch:
+			r.keptWindow(from, r.streams.onVote(from, m))
+		default:
 			if s == nil || s.id != m.Slot {
 				s = r.admit(from, m.Slot)
 			}
 			if s != nil {
 				r.onVote(s, from, m)
 			}
-		case m.Kind == message.Status, m.Kind == message.Starving:
-			r.onStatus(from, m)
-		case m.Kind == message.Join:
-			r.onJoin(from, m.Slot)
-		case m.Kind == message.Retired:
-			r.onRetired(from, m.Slot)
-		default:
-			r.onCatchUp(from, m)
 		}
 	}
 }
@@ -38,15 +69,23 @@ func (r *Replica) Receive(from int, msgs []message.Message) {
 func (r *Replica) wellFormed(m *message.Message) bool {
 	lane, role := m.Slot.Lane, machine.RoleOf(m.Kind)
 	switch {
-	case lane > message.LaneBV:
+	case lane >= message.NumLanes:
 		return false
 	case m.Kind == message.Join:
-		return true
+		return lane != message.LaneBatch
 	case m.Kind == message.Retired:
-		return lane != message.LaneLog
+		return lane != message.LaneBatch && lane != message.LaneLog
+	case m.Kind >= message.Refuse:
+		return lane == message.LaneBatch && m.Kind <= message.Got
 	case !m.Kind.IsVote():
-		return lane == message.LaneLog && m.Kind >= message.Status && m.Kind <= message.Part
-	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1, lane != message.LaneLog && len(m.Payload) > r.cfg.MaxTx:
+		return lane == message.LaneLog && m.Kind >= message.Status
+	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1:
+		return false
+	case lane == message.LaneLog:
+		return true
+	case lane == message.LaneBatch:
+		return role == machine.RB
+	case len(m.Payload) > r.cfg.MaxTx:
 		return false
 	case lane == message.LaneBit:
 		return role != machine.RB && m.Index == 0
@@ -58,64 +97,101 @@ func (r *Replica) wellFormed(m *message.Message) bool {
 	return true
 }
 
-// noteProposal takes an INIT as a sign of life, even if it comes too late to count.
-func (r *Replica) noteProposal(from int, m *message.Message) {
-	if m.Kind == message.Init && m.Slot.Lane == message.LaneLog && m.Slot.Number <= r.height()+2*r.w {
-		r.peers[from].lastProposal = max(r.peers[from].lastProposal, m.Slot.Number)
-		r.peers[from].withheld.noteInit(m.Slot.Number, r.now)
-	}
-}
-
 // admit returns the slot that a peer's vote is for, or nil to drop the vote. Peers
-// can make a node start heights within its window, and no other slot.
+// can make a node echo in heights within its window, and start no other slot.
 func (r *Replica) admit(from int, id message.Slot) *slot {
-	if s := r.slots[id]; s != nil {
+	switch s, inLog := r.slots.byID[id], id.Lane == message.LaneLog; {
+	case s != nil:
 		return s
-	}
-	switch p := &r.peers[from]; {
-	case id.Number < r.marks.Floors[id.Lane]:
-		if id.Lane != message.LaneLog {
-			p.send(message.Message{Kind: message.Retired, Slot: id})
+	case r.marks.Retired(id, 0):
+		if !inLog {
+			r.peers.send(from, message.Message{Kind: message.Retired, Slot: id})
 		}
-	case id.Lane == message.LaneLog && id.Number > r.height()+2*r.w:
-		r.blameOutsideWindow(from)
-	case id.Lane == message.LaneLog && id.Number > r.marks.Fence:
-		return r.newSlot(id)
+	case inLog && id.Number > r.height()+2*r.w:
+		r.keptWindow(from, false)
+	case inLog && id.Number > r.marks.Fence:
+		return r.addHeight(id.Number)
 	default:
-		p.dropped[id.Lane] = true
-		p.highestDropped[id.Lane] = max(p.highestDropped[id.Lane], id.Number)
+		r.slots.drop(from, id)
 	}
 	return nil
 }
 
 func (r *Replica) onVote(s *slot, from int, m *message.Message) {
-	if machine.RoleOf(m.Kind) != machine.RB && m.Round > s.reach[r.group.Self]+RoundWindow {
-		r.blameOutsideWindow(from)
+	if s.id.Lane == message.LaneLog && !r.noteVote(s, from, m) {
+		r.peers.blame(from, instance.InvalidProposal)
 		return
 	}
-	s.heard.Add(from)
-	if m.Kind == message.Init {
-		s.instances[from].initArrived = true
-	}
 	if m.Kind == message.Answer {
-		r.peers[from].asking.finish(m)
+		r.slots.transfers[from].asking.finish(m)
 	}
-	if old := s.reach[from]; m.Kind == message.Aux && m.Round > old {
-		s.reach[from] = m.Round
-		if s.lastRound > old+RoundWindow {
-			r.resend(s, from, old+RoundWindow+1)
+	r.keptWindow(from, r.slots.onVote(s, from, m))
+}
+
+// keptWindow blames a peer that has not. It spares the peers of a rejoining member: they may
+// have queued the message before they learnt that its windows have fallen back.
+func (r *Replica) keptWindow(k int, kept bool) {
+	if !kept && r.marks.Fence <= r.height() {
+		r.peers.blame(k, OutsideWindow)
+	}
+}
+
+// onNotice takes a message that is for the node as a whole.
+func (r *Replica) onNotice(from int, m *message.Message) {
+	switch number := m.Slot.Number; m.Kind {
+	case message.Status, message.Starving:
+		r.onStatus(from, number)
+	case message.Join:
+		r.onJoin(from, m.Slot)
+	case message.Retired:
+		r.agreements.onRetired(from, m.Slot)
+	case message.Refuse, message.Abstain:
+		r.sender.onDeclined(from, m, r.clock.now)
+	case message.Skip:
+		r.streams.onSkip(from, number)
+	case message.Got:
+		r.streams.onGot(from, number)
+	case message.GetBlock:
+		r.onGetBlock(from, m)
+	default:
+		inWindow := number <= r.height()+VouchWindow
+		switch r.keptWindow(from, inWindow); {
+		case !inWindow || number <= r.height():
+		case m.Kind == message.Vouch:
+			r.catchUp.onVouch(from, number, m.Digest)
+		default:
+			r.onBlockPiece(from, m)
 		}
 	}
-	r.post(r.handleAt(s, machine.AddressOf(m)), machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
+}
+
+func (r *Replica) onStatus(k int, height uint64) {
+	if before, isFirst := r.peers.onStatus(k, height); isFirst {
+		r.forEachSlot(func(s *slot) {
+			r.slots.resend(s, k, 0)
+			if s.id.Lane == message.LaneRB { // a mere listener has no vote to draw a RETIRED
+				r.peers.send(k, message.Message{Kind: message.Join, Slot: s.id})
+			}
+		})
+		r.lowerFence()
+	} else if r.peers.all[k].height > before {
+		for s := range r.heights(max(before+2*r.w, r.floor())) {
+			r.slots.resend(s, k, 0)
+		}
+	}
+	r.streams.recheckLinks()
+	r.announceSoon()
 }
 
 func (r *Replica) onJoin(from int, id message.Slot) {
-	switch s := r.slots[id]; {
-	case s != nil:
-		if s.resent.Add(from) {
-			r.resend(s, from, 0)
-		}
-	case id.Number < r.marks.Floors[id.Lane], id.Lane == message.LaneLog && id.Number <= r.height()+2*r.w:
-		r.admit(from, id)
+	s := r.slots.byID[id]
+	if s != nil && s.resent.Add(from) {
+		r.slots.resend(s, from, 0)
+	}
+	if s == nil && (r.marks.Retired(id, 0) || id.Lane == message.LaneLog && id.Number <= r.height()+2*r.w) {
+		s = r.admit(from, id)
+	}
+	if s != nil {
+		s.invited = true
 	}
 }

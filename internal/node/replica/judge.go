@@ -7,39 +7,43 @@ import (
 	"github.com/dbft/dbft/internal/node/machine"
 )
 
-// judge returns a lane's valid() predicate. A batch's anchor is checked apart,
-// when its height opens.
-func (c *Config) judge(lane message.Lane) machine.Judge {
-	switch lane {
-	case message.LaneLog:
-		return c.judgeBatch
-	case message.LaneRB:
-		return func(instance.Delivery) machine.Verdict { return machine.Verdict{Valid: true} }
-	default:
-		return c.judgeValue
-	}
-}
+// The judges run in machines' tasks, off the hub. They read only the Config.
 
-func (c *Config) judgeBatch(d instance.Delivery) machine.Verdict {
-	batch, err := chain.ParseBatch(d.Payload, d.Digest)
+// judgeProposal is the part of valid() that needs no chain. The anchor and the names are
+// looked at once the height is open.
+func (c *Config) judgeProposal(d instance.Delivery) machine.Verdict {
+	p, err := chain.ParseProposal(d.Payload, d.Digest, c.Group.N)
 	if err != nil {
 		return machine.Verdict{}
 	}
-	for k := range batch.Starving.All() {
-		if !c.Group.Has(k) {
+	for i := 0; p.Old != nil && i < p.Old.Len(); i++ {
+		if !c.accepts(c.Valid, p.Old.Tx(i)) {
 			return machine.Verdict{}
 		}
 	}
-	for i := range batch.Len() {
-		if !c.accepts(c.Valid, batch.Tx(i)) {
-			return machine.Verdict{}
-		}
-	}
-	return machine.Verdict{Valid: true, Batch: batch}
+	return machine.Verdict{Valid: true, Proposal: p}
 }
 
-func (c *Config) judgeValue(d instance.Delivery) machine.Verdict {
-	return machine.Verdict{Valid: c.accepts(c.ValidValue, d.Payload)}
+// checkBatch is what a batch must pass before this member echoes it.
+func (c *Config) checkBatch(d instance.Delivery) machine.Verdict {
+	return machine.Verdict{Valid: chain.CheckBatch(d.Payload, func(tx []byte) bool { return c.accepts(c.Valid, tx) })}
+}
+
+// parseBatch judges a delivered batch, which t+1 correct members have checked.
+func parseBatch(d instance.Delivery) machine.Verdict {
+	batch, err := chain.ParseBatch(d.Payload, d.Digest)
+	return machine.Verdict{Valid: err == nil, Batch: batch}
+}
+
+func acceptAll(instance.Delivery) machine.Verdict { return machine.Verdict{Valid: true} }
+
+func (c *Config) judgeValue(lane message.Lane) machine.Judge {
+	if lane == message.LaneRB {
+		return acceptAll
+	}
+	return func(d instance.Delivery) machine.Verdict {
+		return machine.Verdict{Valid: c.accepts(c.ValidValue, d.Payload)}
+	}
 }
 
 func (c *Config) accepts(valid func([]byte) bool, data []byte) bool {

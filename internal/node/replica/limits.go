@@ -19,50 +19,68 @@ const (
 const (
 	// SlotWindow is how many slots a node keeps in each lane but the log's.
 	SlotWindow = 256
-	// MaxFetches is how many blocks a node asks for at once, and how many requests
-	// of one peer a driver should queue.
+	// MaxFetches is how many blocks a node asks for at once.
 	MaxFetches = 256
-	// MaxUnappliedBlocks is how far a replica commits ahead of its application.
-	MaxUnappliedBlocks = 512
+	// MaxServes is how many of one peer's requests a driver should queue.
+	MaxServes = MaxFetches + VouchWindow
 
 	maxBacklog         = 32 << 20 // bytes of events waiting for machines
 	maxValuesInFlight  = 16 << 20 // bytes of own values not yet RB-delivered
-	maxUnappliedBytes  = 32 << 20
-	recentBlocks       = 2 * MaxUnappliedBlocks // so that all older ones are in the store
-	fetchTarget        = 24 << 20               // bytes of blocks asked for at once
+	recentBlocks       = 1024     // whose anchors are in memory: more than three pipelines
+	fetchTarget        = 24 << 20 // bytes of blocks asked for at once
 	maxFetchedBytes    = 48 << 20
-	maxTransfers       = 8 // largest payloads under way on a link, asked for or sent again
+	maxTransfers       = 8 // largest values under way on a link, asked for or sent again
+	maxChecks          = 8 // of one member's batches at once
 	maxSpareEvents     = 1 << 14
-	lightInstances     = 256 // in all the heights that run for less than a full batch
+	lightInstances     = 256 // in all the heights that one node starts
 	maxFaultsPerCommit = 64
+	// farBehind is how many blocks an application must lag before the status says so.
+	farBehind = 512
 )
 
 // Local timing. None of it bears on safety.
 const (
 	announceDelay = 10 * time.Millisecond // how long a Status waits for a frame to share
-	initPatience  = 50 * time.Millisecond // see instance.NewRB
+	answerSlack   = 50 * time.Millisecond
 
 	// minSpacing keeps a fast network from spending all its time on small heights that
 	// only delay each other.
 	minSpacing = 15 * time.Millisecond
+	// waitPerVote is how long large batches may wait to share a height, for each of its votes.
+	waitPerVote = 400 * time.Microsecond
+	minGrace    = 10 * time.Millisecond
+	graceSlack  = 250 * time.Millisecond
 
-	minGrace   = 10 * time.Millisecond
-	graceSlack = 250 * time.Millisecond
-	// absentAfter is how many blocks in a row without a proposal make a member absent.
-	absentAfter = 2
+	// A node complains about a member whose debt is above maxDebt. Each block forgives some.
+	maxDebt, debtForgiven = 200, 2
+	// costMemory is about how many blocks it is remembered how long a member held heights up.
+	costMemory = 1024
 
-	starvingAfter   = 200 * time.Millisecond
-	minExtendedWait = time.Second
-	maxExtendedWait = 4 * time.Second
-	maxIgnoring     = 32 * time.Second
-	// restPerWait is how much longer than it has waited a node will not wait again.
-	restPerWait = 2
+	// With a default pipeline, these allow 48 + 40 + 8 empty blocks in any one minute.
+	emptyBlockBurst    = 48
+	emptyBlockInterval = 1500 * time.Millisecond
+
+	slowestRate = 64 << 10 // bytes a second to one peer
+	// linkQueueTime is how long batches may queue on a link before its window shrinks.
+	linkQueueTime = 300 * time.Millisecond
+	// smallPayload takes no longer than a vote.
+	smallPayload = 4 << 10
+	// firstQuickSize is what a sender takes for quick until it has measured.
+	firstQuickSize = 64 << 10
+
+	stuckPatience, maxStuckPatience = 2 * time.Second, time.Hour
+	// rejoinInterval is how often a member's word that it has rejoined closes an idle generation.
+	rejoinInterval = 10 * time.Minute
+	// avoidPerWait is how much longer than it was waited for in vain a holder is not asked first.
+	avoidPerWait = 30
 
 	transferPatience = 2 * time.Second
+	// transferMemory is how long it is remembered how slowly a holder's answer came.
+	transferMemory = time.Minute
 
-	stallDelay    = 100 * time.Millisecond
-	fetchPatience = 500 * time.Millisecond
-	avoidTime     = 5 * time.Second
+	stallDelay                      = 100 * time.Millisecond
+	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute
+	avoidTime                       = 5 * time.Second
 )
 
 // The faults that a replica detects, beside those of the machines.

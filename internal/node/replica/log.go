@@ -1,110 +1,73 @@
 package replica
 
 import (
-	"time"
-
-	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// logState is where a replica stands in the log.
-type logState struct {
-	chain       *chain.State
-	recent      []recentBlock // up to the chain's height
-	committedAt time.Duration
-	announceAt  time.Duration
-
-	active   uint64 // the highest height that has had a slot
-	proposed uint64 // the highest height of an own proposal since the start
-	// inherited is the highest height of an own proposal from before a restart. Lower
-	// ones may have missed the disk.
-	inherited uint64
-
-	heightsChanged bool
-	frontier       uint64 // t+1 members, so a correct one, have committed this height
-	stable         uint64 // n−t have, so t+1 correct ones can vouch for it
-
-	unapplied      []int // the sizes of the blocks that the application has yet to take
-	unappliedBytes int
+// application follows how far the application is behind the chain.
+type application struct {
+	applied uint64
+	sizes   []int // of the blocks that it has yet to take, if MaxUnapplied bounds them
+	bytes   int
 }
 
-type recentBlock struct {
-	hash    chain.Hash
-	awaited instance.Set
-}
-
-func logSlot(height uint64) message.Slot { return message.Slot{Lane: message.LaneLog, Number: height} }
-
-func (r *Replica) height() uint64 { return r.log.chain.Height() }
-
-// floor is the highest retired height.
-func (r *Replica) floor() uint64 { return r.marks.Floors[message.LaneLog] - 1 }
-
-// pipelineBefore is the height one pipeline length before the given one, or 0.
-func (r *Replica) pipelineBefore(height uint64) uint64 { return height - min(height, r.w) }
-
-// anchor returns the block that the proposals of an open height build on.
-func (r *Replica) anchor(height uint64) recentBlock {
-	if height <= r.w {
-		return recentBlock{hash: r.cfg.Identity}
-	}
-	return r.recent(height - r.w)
-}
-
-func (r *Replica) recent(height uint64) recentBlock {
-	return r.log.recent[len(r.log.recent)-1-int(r.height()-height)]
-}
-
-// Applied says that the application has taken the blocks up to height. A replica
-// commits only so far ahead of it.
+// Applied says that the application has taken the blocks up to height.
 func (r *Replica) Applied(height uint64) {
-	l := &r.log
-	for len(l.unapplied) > 0 && r.height()-uint64(len(l.unapplied)) < height {
-		l.unappliedBytes -= l.unapplied[0]
-		l.unapplied = l.unapplied[1:]
+	a := &r.application
+	for a.applied = height; uint64(len(a.sizes)) > minus(r.height(), height); a.sizes = a.sizes[1:] {
+		a.bytes -= a.sizes[0]
 	}
 }
 
-func (r *Replica) applicationBehind() bool {
-	return len(r.log.unapplied) >= MaxUnappliedBlocks || r.log.unappliedBytes >= maxUnappliedBytes
+func (r *Replica) waitsForApplication() bool {
+	return r.cfg.MaxUnapplied > 0 && r.application.bytes >= r.cfg.MaxUnapplied
 }
 
 // commitBlocks extends the chain, with the one height that comes next, from
 // whichever of consensus and catch-up has it first.
 func (r *Replica) commitBlocks() {
-	for r.err == nil && !r.applicationBehind() {
-		next := r.height() + 1
-		s, fetched := r.slots[logSlot(next)], r.catchUp.wanted[next]
+	for r.err == nil && !r.waitsForApplication() {
+		s := r.at(r.height() + 1)
+		if s != nil && s.open {
+			r.advanceHeight(s)
+		}
 		var block *chain.Block
-		switch {
-		case s != nil && s.chosen != nil:
-			accepted := make([]*chain.Batch, r.group.N)
+		if s != nil && s.chosen != nil {
+			accepted := make([]*chain.Proposal, r.group.N)
 			for k := range s.chosen.All() {
-				accepted[k] = s.instances[k].verdict.Batch
+				accepted[k] = s.instances[k].verdict.Proposal
 			}
-			block = r.log.chain.Build(accepted)
-		case fetched != nil && fetched.complete():
-			block, r.err = r.log.chain.Adopt(fetched.header, fetched.batches)
+			block = r.chain.Build(accepted, r.streams.batch)
+		} else if header, batches := r.catchUp.fetched(r.height() + 1); header != nil {
+			block, r.err = r.chain.Adopt(header, batches)
 		}
 		if block == nil {
 			return
+		}
+		if s != nil && s.open {
+			r.pace.onBlock(&block.Header, r.clock.now)
 		}
 		r.onBlock(block)
 	}
 }
 
 func (r *Replica) onBlock(b *chain.Block) {
-	l := &r.log
-	l.recent = append(l.recent, recentBlock{b.Hash, b.Awaited})
-	l.recent = l.recent[max(len(l.recent)-recentBlocks, 0):]
-	l.unapplied = append(l.unapplied, b.Size())
-	l.unappliedBytes += b.Size()
-	l.committedAt, l.heightsChanged = r.now, true
+	r.history.add(r.chain.Anchor())
+	if a := &r.application; r.cfg.MaxUnapplied > 0 {
+		a.sizes, a.bytes = append(a.sizes, b.Size()), a.bytes+b.Size()
+	}
+	if b.Height == r.marks.Fence {
+		r.streams.passFence()
+	}
+	r.committedAt, r.peers.changed = r.clock.now, true
 	r.commit.Group.Blocks = append(r.commit.Group.Blocks, b)
-	r.settleProposal(b)
-	r.forgetWanted(b)
+	r.commit.Finished = append(r.commit.Finished, r.sender.onBlock(b, r.chain, r.streams.next(r.group.Self), r.clock.now)...)
+	r.streams.commit(&b.Header)
+	r.catchUp.forget(b)
 	r.announceSoon()
+	// No height may outlive the anchors that it needs, however many blocks come at once.
+	r.retireUpTo(minus(b.Height, r.w))
 }
 
 // retireHeights drops the heights that t+1 correct members have committed, since
@@ -113,17 +76,60 @@ func (r *Replica) onBlock(b *chain.Block) {
 // an AUX there, which a correct one does only with the anchor block on its disk.
 //
 // Within that length a height stays while a linked member is still at it, since that
-// member may lack only one payload, which is much quicker to fetch than the block.
+// member may lack only one payload, which is much quicker to fetch than the block. That is a
+// courtesy, which a faulty member must not use to keep a stream clogged.
 func (r *Replica) retireHeights() {
-	if !r.log.heightsChanged {
+	if r.peers.changed {
+		r.peers.rank(r.height())
+		slowest := append(r.peers.claims(), r.height())[0]
+		r.retireUpTo(min(r.peers.stable, slowest, r.height()))
+	}
+	if r.streams.areClogged() {
+		r.retireUpTo(min(r.peers.stable, r.height()))
+	}
+}
+
+// retireUpTo drops heights, and the broadcasts that they have committed or closed.
+func (r *Replica) retireUpTo(floor uint64) {
+	if floor <= r.floor() {
 		return
 	}
-	r.rankHeights()
-	floor := max(min(r.log.stable, r.slowestLinked()), r.pipelineBefore(r.height()))
 	for h := r.floor() + 1; h <= floor; h++ {
-		if s := r.slots[logSlot(h)]; s != nil {
-			r.retire(s)
+		if s := r.at(h); s != nil {
+			r.slots.retire(s)
 		}
-		r.marks.Floors[message.LaneLog] = h + 1
+	}
+	r.marks.Floors[message.LaneLog], r.marks.Streams = floor+1, r.history.at(floor).Next
+	r.streams.retire(r.marks.Streams)
+}
+
+// fetchBlocks asks for the blocks that consensus will not bring, or not soon.
+func (r *Replica) fetchBlocks() {
+	next, ok := r.catchUp.trustedSince(r.height() + 1)
+	if !ok {
+		return
+	}
+	upTo := r.height()
+	holders := &r.streams.holders
+	stalled := r.clock.due(max(next, r.committedAt, holders.answeredAt) + stallDelay + r.pace.quorumTime + holders.transferTime(false))
+	for h := range r.catchUp.window(r.height()) {
+		// Votes travel ahead of hashes, so if too few have come, no more will.
+		if s := r.at(h); stalled || s == nil || s.heard.Len()+1 < r.group.Quorum() {
+			upTo = h
+		}
+	}
+	r.catchUp.ask(r.height(), upTo, r.streams.holdsAny())
+}
+
+// onBlockPiece takes a header or a part. The parts that are here already need not be fetched.
+func (r *Replica) onBlockPiece(from int, m *message.Message) {
+	header := r.catchUp.onPiece(from, m, r.height())
+	if header == nil {
+		return
+	}
+	for i := range header.Parts {
+		if payload := r.streams.payloadOf(&header.Parts[i]); payload != nil {
+			r.catchUp.supply(m.Slot.Number, i, payload)
+		}
 	}
 }

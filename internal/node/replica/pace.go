@@ -1,124 +1,118 @@
 package replica
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// pace decides how long a node waits for other members' proposals.
-//
-// It does not wait for an absent member, and gives the others a grace about as
-// long as the quorum took. A member that is always later than that says that it
-// is starving; once t+1 batches of a block repeat this, all correct nodes extend
-// their wait for it, one pipeline length on. Each such wait is followed by a longer rest,
-// so a faulty member cannot set the pace by pretending to starve.
+// pace measures how fast the cluster is, and derives from that how long to wait for what.
+// None of it bears on safety.
 type pace struct {
-	quorumTime time.Duration // smoothed: from opening a height to n−t decisions
-	openedAt   time.Duration
+	quorumTime    time.Duration // smoothed: from opening a height to n−t decisions
+	broadcastTime time.Duration // smoothed: from making a proposal to delivering it
+	openedAt      time.Duration // the last height
+	// withholdsUntil has, for each member, until when its missing payloads are fetched at once.
+	withholdsUntil []time.Duration
 
-	extendedWait *extendedWait
-	restUntil    time.Duration
+	// debts has, for each member, how long heights have lately waited for it alone, in
+	// hundredths of a quorumTime.
+	debts []int
+	// costs has how long that was each time, smoothed.
+	costs []time.Duration
+	// emptyUntil is when the empty blocks so far are paid for, at emptyBlockInterval each.
+	emptyUntil time.Duration
 }
 
-// extendedWait is a wait for starving members, which all the awaited heights that are open at once share.
-type extendedWait struct {
-	start, end time.Duration
-	failed     instance.Set
+func newPace(n int) *pace {
+	return &pace{withholdsUntil: make([]time.Duration, n), debts: make([]int, n), costs: make([]time.Duration, n)}
 }
 
-// observe takes one height's time to a quorum. It caps the sample, so that a
-// partition leaves no slow pace behind.
-func (p *pace) observe(elapsed time.Duration) {
-	p.quorumTime += (p.plausible(elapsed) - p.quorumTime) / 4
+// smooth takes a sample into a mean. It caps it, so that a partition leaves no slow pace behind.
+func smooth(mean *time.Duration, sample time.Duration) (capped time.Duration) {
+	sample = min(sample, 2**mean+graceSlack)
+	*mean = cmp.Or(*mean, sample)
+	*mean += (sample - *mean) / 4
+	return sample
 }
 
-func (p *pace) plausible(elapsed time.Duration) time.Duration {
-	return min(elapsed, 2*p.quorumTime+graceSlack)
+func (p *pace) observeBroadcast(elapsed time.Duration) { smooth(&p.broadcastTime, elapsed) }
+
+// observe takes one height's time to a quorum, and returns the grace for the other members.
+func (p *pace) observe(elapsed time.Duration) (grace time.Duration) {
+	return max(smooth(&p.quorumTime, elapsed)/2, minGrace)
 }
 
-func (p *pace) nextHeight(pipeline uint64) time.Duration {
-	return p.openedAt + max(p.quorumTime/time.Duration(pipeline), minSpacing)
-}
+// jitter is how much later than a quorum's a correct member's message may well come.
+func (p *pace) jitter() time.Duration { return max(p.quorumTime/4, minGrace) }
 
-// FlushPause is how long a driver should let votes gather after it has sent some. Each
-// flush costs a packet to every peer, so a large cluster spends a twentieth or so of a
-// height's time on this, and a small one next to none.
-func (r *Replica) FlushPause() time.Duration {
-	return min(r.pace.quorumTime*time.Duration(min(r.group.N, 128))/2048, time.Second)
-}
-
-// isAbsent reports whether a member has no link, or has not proposed lately.
-func (r *Replica) isAbsent(k int) bool {
-	p := &r.peers[k]
-	return k != r.group.Self && (!p.known || p.lastProposal+absentAfter <= r.height())
-}
-
-func (r *Replica) startGrace(s *slot) {
-	r.setTimer(timer{at: r.now + max(minGrace, r.pace.plausible(r.now-s.openedAt)), slot: s})
-}
-
-func (r *Replica) endGrace(s *slot) {
-	if r.extendsWait(s) {
-		r.setTimer(timer{at: r.now + minGrace, slot: s})
-		return
+// patienceWith is how long to wait for a member's small payload that a quorum has.
+func (p *pace) patienceWith(k int, now time.Duration) time.Duration {
+	if now < p.withholdsUntil[k] {
+		return 0
 	}
-	r.reduce(s, s.reduction.GraceOver)
+	return p.jitter()
 }
 
-// extendsWait reports whether a height goes on waiting for an awaited member.
-func (r *Replica) extendsWait(s *slot) bool {
-	var missing instance.Set
-	patience := minExtendedWait
-	for k := range s.awaited.All() {
-		switch p, m := &r.peers[k], &s.instances[k]; {
-		case m.delivery == nil && m.decision == nil:
-			missing.Add(k)
-			patience = max(patience, doubled(minExtendedWait, p.failedWaits, maxExtendedWait))
-		case m.delivery != nil:
-			p.failedWaits = 0
-		}
+// roundTrip is ample time for a question and its small answer.
+func (p *pace) roundTrip() time.Duration { return p.quorumTime + answerSlack }
+
+// quick is how long a broadcast may take without holding a height up.
+func (p *pace) quick() time.Duration {
+	if p.broadcastTime == 0 {
+		return graceSlack
 	}
-	if missing.Len() == 0 || s.id.Number <= r.height() {
-		return false
-	}
-	if r.pace.extendedWait == nil {
-		r.pace.extendedWait = &extendedWait{start: r.now, end: r.now + patience}
-	}
-	v := r.pace.extendedWait
-	r.pace.restUntil = r.now + restPerWait*(min(r.now, v.end)-v.start)
-	if r.now < v.end {
-		return true
-	}
-	for k := range missing.All() {
-		if p := &r.peers[k]; v.failed.Add(k) {
-			p.failedWaits++
-			p.ignoredUntil = r.now + doubled(minExtendedWait, p.failedWaits, maxIgnoring)
-		}
-	}
-	return false
+	return p.broadcastTime*3/2 + minGrace
 }
 
-// worthWaitingFor returns the starving members that this node would wait for now.
-func (r *Replica) worthWaitingFor() (members instance.Set) {
-	for h := r.height() + 1; h <= r.height()+r.w; h++ {
-		if r.anchor(h).awaited.Len() > 0 {
-			return members // one extended wait at a time
-		}
-	}
-	r.pace.extendedWait = nil
-	for k := range r.peers {
-		if p := &r.peers[k]; p.starving && r.now >= max(r.pace.restUntil, p.ignoredUntil) {
+// spacing spreads so many heights evenly over a height's duration. The pipeline would else
+// fill at once with tiny batches, and then stand still.
+func (p *pace) spacing(atOnce uint64) time.Duration {
+	return max(p.quorumTime/time.Duration(atOnce), minSpacing)
+}
+
+// slowestTransfer is how long so many bytes take on the slowest link that is provided for.
+// On a slower one, members get impatient and fetch some batches twice.
+func slowestTransfer(size int) time.Duration {
+	return time.Duration(size) * time.Second / slowestRate
+}
+
+// charge notes that a height has waited for a member beyond the grace.
+func (p *pace) charge(k int, waited time.Duration) {
+	smooth(&p.costs[k], waited)
+	p.debts[k] = min(p.debts[k]+int(100*waited/max(p.quorumTime, 2*minGrace)), 2*maxDebt)
+}
+
+// complaints leaves out the members that cost less than the one whose place among the excluded
+// they would take, if any. Or a far member would free a faulty one again and again.
+func (p *pace) complaints(displaced int, ok bool) (members instance.Set) {
+	for k, debt := range p.debts {
+		if debt > maxDebt && (!ok || p.costs[k] >= p.costs[displaced]*3/4) {
 			members.Add(k)
 		}
 	}
 	return members
 }
 
-// doubled returns d doubled so many times, up to limit.
-func doubled(d time.Duration, times int, limit time.Duration) time.Duration {
-	for ; times > 0 && d < limit; times-- {
-		d *= 2
+// onBlock takes a block that this node has helped to agree on.
+func (p *pace) onBlock(h *chain.Header, now time.Duration) {
+	for k := range p.debts {
+		p.costs[k] -= p.costs[k] / costMemory
+		if p.debts[k] = max(p.debts[k]-debtForgiven, 0); h.Excluded.Has(k) {
+			p.debts[k] = 0
+		}
 	}
-	return min(d, limit)
+	if h.Len() == 0 {
+		p.emptyUntil = max(p.emptyUntil, now) + emptyBlockInterval
+	} else {
+		p.emptyUntil -= emptyBlockInterval
+	}
+}
+
+// mayRiskEmptyBlock reports whether to open a height for a reason that a faulty member can
+// make up. A rejoin takes 3W such heights, so two fit into one burst.
+func (p *pace) mayRiskEmptyBlock(c *clock, pipeline uint64) bool {
+	return c.due(p.emptyUntil - time.Duration(max(6*pipeline, emptyBlockBurst))*emptyBlockInterval)
 }

@@ -1,10 +1,7 @@
 package replica
 
 import (
-	"bytes"
-	"slices"
 	"sort"
-	"time"
 
 	"github.com/dbft/dbft/internal/node/chain"
 )
@@ -13,6 +10,8 @@ import (
 type Submission struct {
 	// Positions has an entry for each transaction once the submission is Finished.
 	Positions []chain.Position
+	// Err is set instead if it was refused. Those with a position have committed, and no other will.
+	Err error
 	// Notify is the driver's to set and to call.
 	Notify func()
 
@@ -49,45 +48,13 @@ type pool struct {
 	queue      []*Submission
 	head, tail uint64 // the first transaction not committed, and the next to come
 	tailOffset uint64
-	proposals  []proposal // not yet settled, by height
-
-	waitingSince time.Duration
-	starving     bool
 }
 
-// proposal is an own batch: count transactions of the pool, starting at from.
-type proposal struct {
-	height  uint64
-	from    uint64
-	count   int
-	awaited bool
-	payload []byte
-}
-
-// Submit adds a submission, of one transaction or more, to the pool.
-func (r *Replica) Submit(s *Submission) {
-	p := &r.pool
-	if p.head == p.tail {
-		p.waitingSince = r.now
-	}
+func (p *pool) add(s *Submission) {
 	s.start, s.offset = p.tail, p.tailOffset
 	p.tail += uint64(len(s.ends))
 	p.tailOffset += uint64(len(s.entries))
 	p.queue = append(p.queue, s)
-}
-
-// cursor is the first transaction that no proposal in flight can commit. A
-// proposal that follows a lost one is out of turn, and does not count. At a height
-// where the others wait for this member, only proposals at such heights count:
-// the rest are as good as lost.
-func (p *pool) cursor(awaited bool) uint64 {
-	cursor := p.head
-	for _, proposal := range p.proposals {
-		if proposal.from == cursor && (proposal.awaited || !awaited) {
-			cursor += uint64(proposal.count)
-		}
-	}
-	return cursor
 }
 
 // locate returns the queue from the submission that holds a transaction, and its index there.
@@ -126,11 +93,6 @@ func (p *pool) take(tx uint64, size int) (runs [][]byte, count int) {
 	return runs, count
 }
 
-// withdraw forgets the proposal at a height, which frees its transactions.
-func (p *pool) withdraw(height uint64) {
-	p.proposals = slices.DeleteFunc(p.proposals, func(own proposal) bool { return own.height == height })
-}
-
 // complete records where the transactions at the head of the pool stand.
 func (p *pool) complete(positions []chain.Position) (finished []*Submission) {
 	p.head += uint64(len(positions))
@@ -153,21 +115,17 @@ func (p *pool) complete(positions []chain.Position) (finished []*Submission) {
 	return finished
 }
 
-// settleProposal learns from the newest block what became of this member's batch.
-func (r *Replica) settleProposal(b *chain.Block) {
-	p := &r.pool
-	var own *proposal
-	if len(p.proposals) > 0 && p.proposals[0].height == b.Height {
-		own = &p.proposals[0]
+// remove takes out the submissions for which it is true, given their ranges, and numbers the rest afresh.
+func (p *pool) remove(chosen func(from, to uint64) bool) (removed []*Submission) {
+	queue := p.queue
+	*p = pool{}
+	for _, s := range queue {
+		if chosen(s.start, s.start+uint64(len(s.ends))) {
+			removed = append(removed, s)
+		} else {
+			p.add(s)
+			p.head += uint64(len(s.Positions))
+		}
 	}
-	part := slices.IndexFunc(b.Parts, func(part chain.Part) bool { return part.Proposer == r.group.Self })
-	switch {
-	case own != nil && own.count == 0:
-	case own != nil && part >= 0 && own.from == p.head && bytes.Equal(own.payload, b.Batches[part].Payload):
-		r.commit.Finished = append(r.commit.Finished, p.complete(r.log.chain.Positions(b, part))...)
-		p.waitingSince, p.starving = r.now, false
-	default:
-		p.starving = p.head < p.tail && r.mayNumberTxs() && r.now-p.waitingSince >= starvingAfter
-	}
-	p.withdraw(b.Height)
+	return removed
 }

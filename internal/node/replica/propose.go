@@ -1,101 +1,181 @@
 package replica
 
 import (
+	"slices"
+	"time"
+
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/chain"
-	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/reduction"
 )
 
-// openHeights opens, in order, the heights whose anchors are committed and that
-// some member wants. An idle cluster opens none.
-func (r *Replica) openHeights() {
-	if r.marks.Fence >= r.height()+r.w {
+// sealBatches broadcasts what the pool holds, as far as that is due. A batch that can ride
+// along with a proposal need not wait for the spacing.
+func (r *Replica) sealBatches(spacing time.Duration) {
+	self, s := r.group.Self, &r.sender
+	if r.marks.Fence > r.height() || !r.peers.hasQuorum() {
 		return
 	}
-	for h := max(r.floor(), r.marks.Fence) + 1; h <= r.height()+r.w; h++ {
-		s := r.slots[logSlot(h)]
-		switch {
-		case s != nil:
-		case r.isOver(h):
-			continue
-		case h < r.log.active || r.wantsHeight(h):
-			s = r.newSlot(logSlot(h))
-		default:
-			return
+	mayHaveUsed := !s.closing && s.sealed < s.tail && r.streams.mayHaveEchoed(self, s.next)
+	if mayHaveUsed || s.shouldClose(r.clock, r.peers.linked) {
+		s.closing = true
+		r.streams.broadcast(chain.Closing(r.streams.next(self)), nil)
+	}
+	for s.wantsBatch(r.clock, spacing, r.pace.quick()) {
+		r.streams.broadcast(s.seal(r.clock.now))
+	}
+}
+
+// atOnce is how many heights this node starts without waiting for the first. Each costs the
+// cluster n³ votes, so a large one runs few.
+func (r *Replica) atOnce() uint64 { return min(uint64(max(lightInstances/r.group.N, 2)), r.w) }
+
+// openHeights opens, in order, the heights that this node has a reason for. An idle cluster
+// opens none, and faulty members cannot change that by much.
+func (r *Replica) openHeights() {
+	last, first := r.height()+r.w, max(r.floor(), r.marks.Fence)
+	if first >= last {
+		return
+	}
+	var followed uint64
+	for s := range r.heights(first) {
+		if s.id.Number <= last && !s.open && r.follows(s) {
+			followed = s.id.Number
 		}
-		if !s.open {
+	}
+	for h := first + 1; h <= last; h++ {
+		switch s := r.at(h); {
+		case s != nil && s.open:
+		case s != nil && h <= followed:
+			r.open(s)
+		case r.isOver(h):
+		case h > followed && !r.wantsHeight(h):
+			return
+		case s == nil:
+			r.open(r.addHeight(h))
+		default:
 			r.open(s)
 		}
 	}
 }
 
 // isOver reports whether a correct member has committed a height.
-func (r *Replica) isOver(height uint64) bool { return height <= max(r.height(), r.log.frontier) }
+func (r *Replica) isOver(height uint64) bool { return height <= max(r.height(), r.peers.frontier) }
 
-// wantsHeight reports whether this member's transactions call for a new height now.
-// While others are running, new ones are spread evenly over a height's duration:
-// the pipeline would else fill at once with tiny batches, and then stand still.
+// follows reports whether to open a height because others have. A correct member is among t+1.
+// One member's word is taken only while empty blocks are few: it may be rejoining, or have named
+// a batch that is here, and waiting for that to be delivered would cost two message delays.
+func (r *Replica) follows(s *slot) bool {
+	if s.joined.Len() >= r.group.OneCorrect() || s.wasOpen {
+		return true
+	}
+	worthIt := s.invited
+	for k := range s.joined.All() {
+		for _, name := range s.instances[k].announced {
+			if name.Member != k || name.Closes() || r.anchor(s.id.Number).Excluded.Has(k) || r.isCovered(k, name.Last+1) {
+				continue
+			}
+			if s.id.Number == r.height()+1 && r.streams.isDeliveredUpTo(name) {
+				return true
+			}
+			worthIt = worthIt || r.streams.isValid(k, name.Last)
+		}
+	}
+	return worthIt && r.pace.mayRiskEmptyBlock(r.clock, r.w)
+}
+
+// isCovered reports whether the chain or a running height takes a stream up to a number.
+func (r *Replica) isCovered(k int, end uint64) bool {
+	for s := range r.heights(r.height()) {
+		if s.open && s.covered[k] >= end {
+			return true
+		}
+	}
+	return r.streams.next(k) >= end
+}
+
+// wantsHeight reports whether this node sees a reason of its own to open a height now.
 func (r *Replica) wantsHeight(h uint64) bool {
-	awaited := r.anchor(h).awaited.Has(r.group.Self)
-	waiting := r.pool.bytesFrom(r.pool.cursor(awaited))
-	return waiting > 0 && r.mayNumberTxs() && r.linked() >= r.group.Quorum() &&
-		(awaited || h == r.height()+1 || waiting >= r.cfg.BatchSize || r.maySpendHeight(h))
+	if !r.peers.hasQuorum() || h > r.height()+r.atOnce() {
+		return false
+	}
+	hasChores := false
+	var batches []*broadcast
+	for k := range r.group.N {
+		switch name, ok := r.nameOf(k, h); {
+		case !ok || r.isCovered(k, name.Last+1):
+		case name.Closes():
+			hasChores = true
+		default:
+			for end := name.Last + 1; !r.isCovered(k, end); end-- {
+				batches = append(batches, r.streams.all[k].find(end-1))
+			}
+		}
+	}
+	for k := range r.history.head().Excluded.All() {
+		hasChores = hasChores || !r.anchor(h).Excluded.Has(k) // better empty heights wait for it than transactions
+	}
+	return (r.areDue(batches) || hasChores && r.pace.mayRiskEmptyBlock(r.clock, r.w)) &&
+		(h == r.height()+1 || r.clock.due(r.pace.openedAt+r.pace.spacing(r.atOnce())))
 }
 
-// maySpendHeight reports whether a height may be opened for less than a full batch. It
-// costs the cluster n³ votes all the same, so a large one runs few such heights at once.
-func (r *Replica) maySpendHeight(h uint64) bool {
-	atOnce := min(uint64(max(lightInstances/r.group.N, 2)), r.w)
-	return h <= r.height()+atOnce && r.due(r.pace.nextHeight(atOnce))
+// areDue reports whether some batches are worth a height. That costs n³ votes, for one batch as for
+// many, so large ones use their slack to wait for those that are still under way. In a small
+// cluster that would save little, and leave the links idle while the height runs.
+func (r *Replica) areDue(batches []*broadcast) bool {
+	longest := time.Duration(r.group.N*r.group.N*r.group.N) * waitPerVote
+	return slices.ContainsFunc(batches, func(b *broadcast) bool { return r.clock.due(b.deliveredAt + min(b.slack, longest)) }) ||
+		len(batches) > 0 && !r.streams.areUnderWay()
 }
 
-// mayNumberTxs reports whether all proposals from before a restart are settled.
-// Until then, the number of this member's next transaction is not known.
-func (r *Replica) mayNumberTxs() bool { return r.height() >= max(r.log.inherited, r.marks.Fence) }
+// nameOf returns what a proposal for a height would name of a stream, if anything.
+//
+// Others give up on an early proposal if it keeps them waiting. So a member names nothing early
+// after one of its proposals was left out. Were all correct ones left out, the next would not be.
+func (r *Replica) nameOf(k int, h uint64) (name chain.Name, ok bool) {
+	end := r.streams.all[k].ripe
+	if k == r.group.Self && !r.wasLeftOut && !r.anchor(h).Excluded.Has(k) && r.sender.isQuick(r.clock.now, r.pace.quick()) {
+		end = max(end, r.sender.next)
+	}
+	return chain.Name{Member: k, Last: end - 1}, end > r.streams.next(k)
+}
 
 func (r *Replica) open(s *slot) {
 	h := s.id.Number
-	s.open, s.openedAt, s.awaited = true, r.now, r.anchor(h).awaited
-	r.pace.openedAt = r.now
-	if !s.proposed && h > r.log.proposed && !r.isOver(h) {
+	s.open, s.openedAt, s.excluded = true, r.clock.now, r.anchor(h).Excluded
+	r.pace.openedAt = r.clock.now
+	if !s.proposed && !r.isOver(h) && !s.excluded.Has(r.group.Self) {
 		r.propose(s)
 	}
+	// Once the network is timely all correct members are linked, so this guess leaves none of them out.
 	var absent instance.Set
-	for k := range r.peers {
-		if r.isAbsent(k) && !s.awaited.Has(k) && s.instances[k].delivery == nil {
+	for k := range r.group.N {
+		if k != r.group.Self && !r.peers.linked.Has(k) && !s.excluded.Has(k) && !s.waiting.Has(k) {
 			absent.Add(k)
 		}
 	}
-	r.reduce(s, func(out *reduction.Output) { s.reduction.Absent(absent, out) })
+	r.slots.reduce(s, func(out *reduction.Output) { s.reduction.Absent(absent, out) })
+	for k := range s.excluded.All() {
+		s.waiting.Remove(k)
+		r.slots.decide(s, k, &instance.RoundBit{Bit: 0})
+		s.recount()
+	}
 	for k := range s.instances {
-		if s.instances[k].delivery != nil {
-			r.onDelivery(s, k)
-		}
-		if s.instances[k].binValues.Has(0) {
-			r.reduce(s, func(out *reduction.Output) { s.reduction.Opposed(k, out) })
-		}
+		r.slots.heedOpposition(s, k)
 	}
+	r.advanceHeight(s)
 }
 
-// propose broadcasts this member's batch, which is empty if it has nothing to add.
 func (r *Replica) propose(s *slot) {
-	h := s.id.Number
-	r.log.proposed = h
-	preamble := chain.Preamble{Anchor: r.anchor(h).hash, Starving: r.worthWaitingFor()}
-	p := proposal{height: h, awaited: s.awaited.Has(r.group.Self)}
-	var runs [][]byte
-	if r.mayNumberTxs() {
-		p.from = r.pool.cursor(p.awaited)
-		runs, p.count = r.pool.take(p.from, r.cfg.BatchSize)
-		preamble.First = r.log.chain.Next(r.group.Self) + p.from - r.pool.head
+	r.sealBatches(0)
+	p := chain.Proposal{Anchor: r.anchor(s.id.Number).Hash, Complaints: r.pace.complaints(r.chain.Displaceable())}
+	for k := range r.group.N {
+		if name, ok := r.nameOf(k, s.id.Number); ok {
+			p.Names = append(p.Names, name)
+			p.Early = p.Early || !r.streams.isDeliveredUpTo(name)
+		}
 	}
-	p.payload = chain.EncodeBatch(preamble, p.count, runs...)
-	r.pool.proposals = append(r.pool.proposals, p)
-	r.broadcastValue(s, p.payload)
-}
-
-func (r *Replica) broadcastValue(s *slot, payload []byte) {
-	s.proposed, s.proposalSize = true, len(payload)
-	r.post(r.rb(s, r.group.Self), machine.Event{Type: machine.Proposed, Vote: instance.Vote{Payload: payload}})
+	s.announce(r.group.Self, p.Names)
+	s.proposedAt = r.clock.now
+	r.slots.broadcast(s, p.Encode())
 }

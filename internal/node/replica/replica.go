@@ -1,7 +1,17 @@
-// Package replica is all of a node's logic outside its machines: which output
-// feeds which machine, the windows, proposing, committing, retiring, catching up
-// and restarting. It has no goroutine, clock, lock or socket. The actors and the
-// simulator both drive it, like this:
+// Package replica is all of a node's logic outside its machines. It has no goroutine,
+// clock, lock or socket. Its parts each keep their own state, and none calls the Replica:
+//
+//	sender      cuts the pool into this member's batches
+//	streams     broadcasts, checks and fetches all members' batches
+//	slots       runs the machines of heights and single agreements, and resends votes
+//	agreements  starts, answers and retires single agreements
+//	catchUp     fetches blocks
+//	peers       sessions, heights, outboxes and faults
+//	pace        how long to wait, and whom to complain about
+//	scheduler   events and timers for machines
+//
+// The Replica itself opens heights, commits blocks and passes events to the parts.
+// The actors and the simulator both drive it, like this:
 //
 //  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request,
 //     Applied, and Done for tasks that have run.
@@ -11,6 +21,7 @@
 package replica
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/dbft/dbft/instance"
@@ -30,6 +41,8 @@ type Config struct {
 	MaxTx int
 	// BatchSize is the size up to which this member fills a batch.
 	BatchSize int
+	// Share is chain.Rules.Share, or 0 for chain.ShareAmong.
+	Share int
 	// KeyHorizon is the number of idempotency keys remembered.
 	KeyHorizon int
 	// Valid judges a transaction and ValidValue a value. Nil accepts all.
@@ -38,53 +51,70 @@ type Config struct {
 	Timeouts instance.Timeouts
 	// Safe swaps Psync for the algorithm of Figure 1, which may never decide.
 	Safe bool
+	// MaxUnapplied, unless 0, bounds the bytes of blocks that are committed ahead of the
+	// application. It is for a store that cannot give them back later.
+	MaxUnapplied int
 	// Rejoin says that this member may have cast votes that its store lacks.
 	Rejoin bool
 }
 
-// Replica is one node's state.
-type Replica struct {
+// shared is what the parts of a replica have in common.
+type shared struct {
 	cfg   Config
 	group instance.Group
+	rules chain.Rules
 	w     uint64 // the pipeline length
-	store store.Reader
-	err   error
 
-	now    time.Duration
-	timers []timer       // by time
-	wake   time.Duration // when a rule that depends on the time is next due, or 0
+	clock    *clock
+	machines scheduler
+	peers    *peers
+	pace     *pace
+	history  history
+	marks    store.Marks
+	journal  []message.Message // own votes since the last Flush
+}
 
-	peers []peer
-	slots map[message.Slot]*slot
-	lanes [message.LaneBV + 1][]uint64 // the numbers of the slots outside the log, ascending
-	marks store.Marks
+func (s *shared) height() uint64 { return s.history.height }
 
-	runnable []*handle
-	spare    spareInboxes
-	stopped  []*machine.Task
-	backlog  int // the weight of all events that wait or run
+// floor is the highest retired height.
+func (s *shared) floor() uint64 { return s.marks.Floors[message.LaneLog] - 1 }
 
-	log     logState
-	pool    pool
-	pace    pace
-	catchUp catchUp
+// Replica is one node's state.
+type Replica struct {
+	*shared
+	sender      sender
+	streams     *streams
+	slots       *slots
+	agreements  agreements
+	catchUp     catchUp
+	application application
 
-	unflushed []*slot
-	commit    Commit
+	chain       *chain.State
+	active      uint64 // the highest height that has had a slot
+	wasLeftOut  bool   // this member's last proposal to be decided on
+	committedAt time.Duration
+	announceAt  time.Duration // or 0
+
+	commit Commit
+	err    error
 }
 
 // New returns a replica that goes on from what the store holds. Its clock starts
 // at the first Tick; any origin will do, but time never goes back.
 func New(cfg Config, st store.Store) (*Replica, error) {
-	r := &Replica{
-		cfg:     cfg,
-		group:   cfg.Group,
-		w:       uint64(cfg.Pipeline),
-		store:   st,
-		peers:   make([]peer, cfg.Group.N),
-		slots:   make(map[message.Slot]*slot),
-		catchUp: catchUp{wanted: make(map[uint64]*wantedBlock)},
+	n := cfg.Group.N
+	rules := chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon}
+	state := chain.NewState(rules, cfg.Identity)
+	s := &shared{
+		cfg: cfg, group: cfg.Group, rules: rules, w: uint64(cfg.Pipeline), clock: new(clock), peers: newPeers(cfg.Group),
+		pace: newPace(n), history: history{anchors: []chain.Anchor{state.Anchor()}},
 	}
+	r := &Replica{
+		shared: s, chain: state, streams: newStreams(s), slots: newSlots(s),
+		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
+		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
+	}
+	r.agreements.slots = r.slots
 	if err := r.resume(st); err != nil {
 		return nil, err
 	}
@@ -94,33 +124,74 @@ func New(cfg Config, st store.Store) (*Replica, error) {
 // Err is not nil once the replica cannot go on. The driver must then stop.
 func (r *Replica) Err() error { return r.err }
 
+// Tick sets the time, and fires the timers that are due.
+func (r *Replica) Tick(now time.Duration) {
+	r.clock.now = max(r.clock.now, now)
+	r.machines.fireTimers(r.clock.now)
+}
+
+// Submit adds a submission, of one transaction or more, to the pool.
+func (r *Replica) Submit(s *Submission) { r.sender.add(s) }
+
+// Request starts on a request. A [Result] follows in some later [Commit].
+func (r *Replica) Request(q Request) { r.agreements.request(q) }
+
 // Tasks applies the log's rules to the inputs so far. It returns the tasks that
 // have events to take, each to be run and given to Done, and those whose machines
 // have retired. A retired task that is still running is given to Done all the same.
 func (r *Replica) Tasks() (run, retired []*machine.Task) {
-	r.wake = 0
+	r.clock.wake = 0
 	if r.commitBlocks(); r.err != nil {
 		return nil, nil
 	}
-	r.retireHeights()
-	r.passFence()
-	r.openHeights()
-	r.fetchBlocks()
-	r.startTransfers()
-
-	for _, c := range r.runnable {
-		if !c.slot.retired {
-			c.task.Events, c.inbox = c.inbox, nil
-			c.running, c.started = true, true
-			run = append(run, c.task)
+	r.approachFence()
+	for s := range r.heights(r.floor()) {
+		if s.open {
+			r.advanceHeight(s)
 		}
 	}
-	clear(r.runnable)
-	r.runnable = r.runnable[:0]
-	retired, r.stopped = r.stopped, nil
-	return run, retired
+	r.sealBatches(r.pace.spacing(r.atOnce()))
+	r.streams.advance()
+	r.retireHeights()
+	r.openHeights()
+	r.streams.advance()
+	r.fetchBlocks()
+	r.slots.startTransfers()
+	return r.machines.take()
+}
+
+// Done takes back a task that has run, and passes each of its outputs on. The votes of one that
+// has retired meanwhile were never sent, and never will be.
+func (r *Replica) Done(t *machine.Task) {
+	switch s := r.slots.byID[t.Slot]; {
+	case t.Slot.Lane == message.LaneBatch:
+		if r.streams.done(t) && t.Index == r.group.Self {
+			r.sender.onDelivered(t.Slot.Number, r.clock.now, r.pace.quick())
+		}
+	case s == nil:
+	case t.Slot.Lane == message.LaneLog:
+		r.slots.done(s, t)
+		r.onHeightOutput(s, t)
+	default:
+		r.slots.done(s, t)
+		r.agreements.onOutput(s, t)
+	}
+}
+
+// Deadline returns when Tick, Tasks and Flush are next due, if ever.
+func (r *Replica) Deadline() (at time.Duration, ok bool) {
+	times := [...]time.Duration{r.clock.wake, r.announceAt, 0}
+	if len(r.machines.timers) > 0 {
+		times[2] = r.machines.timers[0].at
+	}
+	for _, t := range times {
+		if t != 0 && (!ok || t < at) {
+			at, ok = t, true
+		}
+	}
+	return at, ok
 }
 
 // Congested reports whether the machines are so far behind that the driver should
 // hold back the peers' frames.
-func (r *Replica) Congested() bool { return r.backlog > maxBacklog }
+func (r *Replica) Congested() bool { return r.machines.backlog > maxBacklog }

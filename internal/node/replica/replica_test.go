@@ -17,19 +17,21 @@ import (
 
 // Whole clusters of replicas are tested by the simulator. These tests talk to one.
 
-const pipeline = 2
+const pipeline, share = 2, 400
 
 // subject is member 0 of four, linked to peers that the test plays.
 type subject struct {
 	*Replica
-	t     *testing.T
-	store store.Store
-	sent  [4][]message.Message
+	t        *testing.T
+	store    store.Store
+	sent     [4][]message.Message
+	finished []*Submission
+	serves   []Serve
 }
 
 func newSubject(t *testing.T, rejoin bool, peerHeights ...uint64) *subject {
 	b := &subject{t: t, store: store.NewMemory(1 << 20)}
-	cfg := Config{Group: instance.Group{N: 4}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, KeyHorizon: 10, Rejoin: rejoin}
+	cfg := Config{Group: instance.Group{N: 4}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, Share: share, KeyHorizon: 10, Rejoin: rejoin}
 	var err error
 	if b.Replica, err = New(cfg, b.store); err != nil {
 		t.Fatal(err)
@@ -62,6 +64,7 @@ func (b *subject) hear(from int, msgs ...message.Message) {
 		if err := b.store.Append(&c.Group); err != nil {
 			b.t.Fatal(err)
 		}
+		b.finished, b.serves = append(b.finished, c.Finished...), append(b.serves, c.Serves...)
 		for peer, msgs := range c.Sends {
 			b.sent[peer] = append(b.sent[peer], msgs...)
 		}
@@ -113,29 +116,67 @@ func TestRoundsBeyondAPeersWindowAreSentWhenItMoves(t *testing.T) {
 
 func TestPayloadCrossesALinkOncePerSession(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
-	b.hear(1, vote(message.Echo, 1, 0), status(1))
-	if b.count(1, message.Init) != 1 {
+	b.submit("tx")
+	if b.hear(1, status(1)); b.count(1, message.Init) != 2 { // the batch and the proposal
 		t.Fatalf("sent %v", b.sent[1])
 	}
 	b.Down(1, nil)
 	b.Up(1)
-	if b.hear(1, status(0)); b.count(1, message.Init) != 2 || b.count(2, message.Init) != 1 {
+	if b.hear(1, status(0)); b.count(1, message.Init) != 4 || b.count(2, message.Init) != 2 {
 		t.Errorf("sent %v", b.sent)
 	}
 }
 
-func blockWith(tx string) *chain.Block {
-	payload := chain.EncodeBatch(chain.Preamble{}, 1, chain.AppendTx(nil, "", []byte(tx)))
+func batchOf(tx string) *chain.Batch {
+	payload := chain.EncodeBatch(1, chain.AppendTx(nil, "", []byte(tx)))
 	batch, _ := chain.ParseBatch(payload, instance.Sum(payload))
-	return chain.NewState(4, chain.Hash{}, 10).Build([]*chain.Batch{nil, batch, nil, nil})
+	return batch
+}
+
+func newChain(n int, identity chain.Hash) *chain.State {
+	return chain.NewState(chain.Rules{N: n, Share: share, KeyHorizon: 10}, identity)
+}
+
+// extend makes a block that names something, and in which every batch holds tx.
+func extend(s *chain.State, tx string, names ...chain.Name) *chain.Block {
+	return s.Build([]*chain.Proposal{{Names: names}}, func(int, uint64) *chain.Batch { return batchOf(tx) })
+}
+
+func blockWith(tx string) *chain.Block {
+	return extend(newChain(4, chain.Hash{}), tx, chain.Name{Member: 1})
+}
+
+func vouch(block *chain.Block) message.Message {
+	return message.Message{Kind: message.Vouch, Slot: logSlot(block.Height), Digest: block.Hash}
+}
+
+// adopt has two peers vouch for the next block, and serve it.
+func (b *subject) adopt(block *chain.Block) {
+	b.hear(1, vouch(block))
+	b.hear(2, vouch(block))
+	b.wait(time.Second)
+	b.hear(1, BlockMessages(block)...)
+	b.hear(2, BlockMessages(block)...)
+}
+
+func (b *subject) wait(d time.Duration) {
+	b.Tick(b.clock.now + d)
+	b.hear(1)
+}
+
+func (b *subject) submit(txs ...string) *Submission {
+	s := NewSubmission(len(txs), 0)
+	for _, tx := range txs {
+		s.Add("", []byte(tx))
+	}
+	b.Submit(s)
+	b.hear(1)
+	return s
 }
 
 func TestBlockIsAdoptedOnlyIfACorrectMemberVouches(t *testing.T) {
 	b := newSubject(t, false, 1, 1, 1)
 	truth, lie := blockWith("truth"), blockWith("lie")
-	vouch := func(block *chain.Block) message.Message {
-		return message.Message{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}
-	}
 	b.hear(3, append([]message.Message{vouch(lie), vouch(lie)}, BlockMessages(lie)...)...)
 	b.hear(1, vouch(truth))
 	if b.count(1, message.GetBlock)+b.count(3, message.GetBlock) > 0 {
@@ -164,7 +205,7 @@ func TestRejoiningMemberIsSilentUpToAFenceThatNoLiarSets(t *testing.T) {
 
 func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		var r Replica
+		var p pool
 		var want, got []byte
 		counts := rapid.SliceOfN(rapid.IntRange(1, 5), 1, 10).Draw(t, "submissions")
 		for _, count := range counts {
@@ -174,10 +215,10 @@ func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
 				s.Add("", tx)
 				want = chain.AppendTx(want, "", tx)
 			}
-			r.Submit(s)
+			p.add(s)
 		}
 		finished := 0
-		for p := &r.pool; p.head < p.tail; {
+		for p.head < p.tail {
 			size := rapid.IntRange(0, 20).Draw(t, "size")
 			runs, count := p.take(p.head, size)
 			taken := slices.Concat(runs...)
@@ -194,15 +235,13 @@ func TestPoolHandsOutEachTransactionOnceInOrder(t *testing.T) {
 }
 
 func TestGreedyPeerDoesNotCrowdOutAnothersRequest(t *testing.T) {
-	b, block := newSubject(t, false, 1, 1, 0), blockWith("tx")
-	for k := 1; k <= 2; k++ {
-		b.hear(k, append([]message.Message{{Kind: message.Vouch, Slot: logSlot(1), Digest: block.Hash}}, BlockMessages(block)...)...)
-	}
+	b := newSubject(t, false, 1, 1, 0)
+	b.adopt(blockWith("tx"))
 	request := []message.Message{{Kind: message.GetBlock, Slot: logSlot(1)}}
 	for range 2 {
 		b.Receive(1, slices.Repeat(request, 10*MaxFetches))
 		b.Receive(3, request)
-		if serves := b.Flush().Serves; len(serves) != MaxFetches+1 || !slices.Contains(serves, Serve{3, 1}) {
+		if serves := b.Flush().Serves; len(serves) != MaxFetches+1 || !slices.Contains(serves, Serve{Peer: 3, Height: 1}) {
 			t.Fatalf("%d requests are served, the last %v", len(serves), serves[len(serves)-1])
 		}
 	}
@@ -215,5 +254,18 @@ func TestAValueOverTheLimitIsNotEchoed(t *testing.T) {
 	b.hear(1, message.Message{Kind: message.Init, Slot: slot, Index: 1, Digest: instance.Sum(value), Payload: value})
 	if b.count(2, message.Echo) != 0 || b.faults(1, instance.MalformedVote) != 1 {
 		t.Errorf("sent %v", b.sent[2])
+	}
+}
+
+// Members whose chains are of different lengths must run the same instances.
+func TestExclusionTakesEffectOnePipelineLater(t *testing.T) {
+	b, complaint := newSubject(t, false, 0, 0, 0), &chain.Proposal{Complaints: instance.Set{1 << 3}}
+	b.adopt(newChain(4, chain.Hash{}).Build([]*chain.Proposal{1: complaint, 2: complaint}, nil))
+	for k := 1; k <= 2; k++ {
+		b.hear(k, vote(message.Aux, 1+pipeline, 1))
+	}
+	open := b.Status().Open
+	if len(open) != pipeline || open[0].Instances[3].Decision != nil || open[1].Instances[3].Decision == nil {
+		t.Errorf("%+v", open)
 	}
 }

@@ -1,8 +1,6 @@
 package replica
 
 import (
-	"slices"
-
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
@@ -12,68 +10,73 @@ import (
 // resume takes up the stored chain, and binds the machines to the stored votes.
 // What peers sent is not stored: they send it again on the next connection.
 func (r *Replica) resume(st store.Store) error {
-	r.log.chain = chain.NewState(r.group.N, r.cfg.Identity, r.cfg.KeyHorizon)
-	if err := r.log.chain.Resume(st); err != nil {
+	if err := r.chain.Resume(st); err != nil {
 		return err
 	}
-	for h := r.pipelineBefore(r.pipelineBefore(r.height())) + 1; h <= r.height(); h++ {
-		header, _, err := st.Summary(h)
-		if err != nil {
-			return err
-		}
-		r.log.recent = append(r.log.recent, recentBlock{header.Hash, header.Awaited})
-	}
-	for k := range r.peers {
-		r.peers[k].lastProposal = r.height()
-	}
-
 	votes, marks := st.Recovered()
-	r.marks = marks
-	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], r.pipelineBefore(r.height())+1)
-	if r.cfg.Rejoin && r.height() == 0 && len(votes) == 0 && marks.Fence == 0 {
+	r.marks, r.application.applied = marks, r.chain.Height()
+	if r.cfg.Rejoin && r.chain.Height() == 0 && len(votes) == 0 && marks.Fence == 0 {
 		r.marks.Fence = store.FenceUnknown
 	}
-	for i := range votes {
-		r.recall(&votes[i])
+	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.chain.Height(), r.w)+1)
+	if err := r.resumeHistory(st); err != nil {
+		return err
 	}
-	r.resumeBits(votes)
-	r.log.heightsChanged = true
+	r.marks.Streams, r.sender.next = r.history.at(r.floor()).Next, r.streams.next(r.group.Self)
+	var singles []message.Message
+	for i := range votes {
+		switch m := &votes[i]; {
+		case r.marks.Retired(m.Slot, m.Index):
+		case m.Slot.Lane == message.LaneLog:
+			r.recallHeight(m)
+		case m.Slot.Lane != message.LaneBatch:
+			singles = append(singles, *m)
+		default:
+			if r.streams.recall(m); m.Kind == message.Init && m.Slot.Number >= r.sender.next {
+				r.sender.recall(m.Slot.Number, m.Payload)
+			}
+		}
+	}
+	r.agreements.resume(singles)
 	return nil
 }
 
-func (r *Replica) recall(m *message.Message) {
-	s := r.slots[m.Slot]
-	switch {
-	case m.Slot.Number < r.marks.Floors[m.Slot.Lane]:
-		return
-	case s != nil:
-	case m.Slot.Lane == message.LaneLog:
-		s = r.newSlot(m.Slot)
-	default:
-		if s = r.joinSlot(m.Slot); s.retired {
-			return
+// resumeHistory reads the blocks that heights which have not retired refer to.
+func (r *Replica) resumeHistory(st store.Store) error {
+	if first := minus(r.chain.Height(), 2*r.w+1); first > 0 {
+		r.history = history{height: first - 1}
+	}
+	for h := r.history.height + 1; h <= r.chain.Height(); h++ {
+		header, anchor, err := r.chain.Stored(st, h)
+		if err != nil {
+			return err
+		}
+		if r.history.add(anchor); h > r.floor() {
+			r.streams.commit(header)
 		}
 	}
-	if m.Kind == message.Init {
-		s.proposed = true
-		if m.Slot.Lane == message.LaneLog {
-			r.log.inherited = max(r.log.inherited, m.Slot.Number)
-		}
+	if fence := r.marks.Fence; fence > 0 && fence <= r.height() {
+		_, anchor, err := r.chain.Stored(st, fence)
+		r.streams.forgotten = anchor.Next
+		return err
 	}
-	s.keep(*m)
-	r.noteOwnVote(s, m)
-	r.post(r.handleAt(s, machine.AddressOf(m)), machine.Event{Type: machine.Recalled, Vote: m.Vote()})
+	return nil
 }
 
-// resumeBits proposes again in the lanes that have no reduction to do it. Any own
-// EST of round 1 will do: if it was an echo, a correct member proposed that value.
-func (r *Replica) resumeBits(votes []message.Message) {
-	for _, m := range votes {
-		s := r.slots[m.Slot]
-		if bit, _ := m.Bits.Single(); s != nil && s.reduction == nil && !s.proposed && m.Kind == message.Est && m.Round == 1 {
-			r.proposeBit(s, bit)
+func (r *Replica) recallHeight(m *message.Message) {
+	s := r.at(m.Slot.Number)
+	if s == nil {
+		s = r.addHeight(m.Slot.Number)
+	}
+	if m.Kind == message.Init || machine.RoleOf(m.Kind) != machine.RB {
+		s.wasOpen = true
+	}
+	if m.Kind == message.Init {
+		if p, err := chain.ParseProposal(m.Payload, m.Digest, r.group.N); err == nil {
+			s.announce(m.Index, p.Names)
 		}
 	}
+	r.slots.recall(s, m)
 }
 
 // lowerFence bounds the heights at which this member voted before it lost its
@@ -87,31 +90,27 @@ func (r *Replica) lowerFence() {
 	if r.marks.Fence <= r.height() {
 		return
 	}
-	var claims []uint64
-	for k := range r.peers {
-		if r.peers[k].known {
-			claims = append(claims, r.peers[k].height)
-		}
-	}
-	if rank := max(2*r.group.T(), 1); len(claims) >= rank {
-		slices.Sort(claims)
-		if fence := claims[rank-1] + 3*r.w; fence < r.marks.Fence {
+	if claims, rank := r.peers.claims(), max(2*r.group.T(), 1); len(claims) >= rank {
+		if fence := max(claims[rank-1]+3*r.w, r.height()); fence < r.marks.Fence {
 			r.marks.Fence, r.commit.Write = fence, true
 		}
 	}
+	if r.marks.Fence == r.height() {
+		r.streams.passFence()
+	}
 }
 
-// passFence asks the peers to run the heights up to the fence, which an idle
+// approachFence asks the peers to run the heights up to the fence, which an idle
 // cluster would never reach.
-func (r *Replica) passFence() {
+func (r *Replica) approachFence() {
 	if r.marks.Fence <= r.height() || r.marks.Fence == store.FenceUnknown {
 		return
 	}
-	for k := range r.peers {
-		p := &r.peers[k]
-		if target := min(r.marks.Fence, r.height()+r.w, p.height+r.w); p.known && target > max(p.invited, p.height) {
+	for k := range r.peers.linked.All() {
+		p := &r.peers.all[k]
+		if target := min(r.marks.Fence, r.height()+r.w, p.height+r.w); target > max(p.invited, p.height) {
 			p.invited = target
-			p.send(message.Message{Kind: message.Join, Slot: logSlot(target)})
+			r.peers.send(k, message.Message{Kind: message.Join, Slot: logSlot(target)})
 		}
 	}
 }

@@ -20,7 +20,8 @@ func (j journal) Recovered() ([]message.Message, store.Marks) { return j.votes, 
 // the height before. The peers may need both proposals for a quorum.
 func TestRestartedMemberProposesBelowItsLastProposal(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
-	b.Receive(1, []message.Message{vote(message.Echo, 2, 0)})
+	b.Receive(1, []message.Message{vote(message.Est, 2, 1)})
+	b.Receive(2, []message.Message{vote(message.Est, 2, 1)})
 	run, _ := b.Tasks()
 	for _, task := range run {
 		if task.Slot == logSlot(2) {

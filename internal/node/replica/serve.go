@@ -1,46 +1,53 @@
 package replica
 
 import (
+	"encoding/binary"
 	"errors"
+	"math"
+	"slices"
 
+	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// vouch sends a peer the hashes of the blocks that it lacks, as far as its window goes.
-func (r *Replica) vouch(p *peer) {
-	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
-	if from > to {
-		return
-	}
-	p.vouched = to
-	if lastOld := min(to, r.height()-uint64(len(r.log.recent))); from <= lastOld {
-		hashes, err := r.store.Hashes(from, int(lastOld-from+1))
-		if err != nil {
-			if !errors.Is(err, store.ErrNoBlock) {
-				r.err = err
-			}
-			return
-		}
-		for _, hash := range hashes {
-			p.send(message.Message{Kind: message.Vouch, Slot: logSlot(from), Digest: hash})
-			from++
-		}
-	}
-	for ; from <= to; from++ {
-		p.send(message.Message{Kind: message.Vouch, Slot: logSlot(from), Digest: r.recent(from).hash})
-	}
+// Serve is something that a peer needs from the store. The replica does not read that itself,
+// since a slow disk would hold up its votes.
+type Serve struct {
+	Peer   int
+	Height uint64
+	// Hashes, unless 0, asks to vouch for so many blocks from Height on, and not for a block.
+	Hashes  int
+	leftOut instance.Set
 }
 
-func (r *Replica) onGetBlock(from int, height uint64) {
-	if p := &r.peers[from]; height >= 1 && height <= r.height() && p.serves < MaxFetches {
-		p.serves++
-		r.commit.Serves = append(r.commit.Serves, Serve{from, height})
-	}
+// Blocks is what serving needs of a store.
+type Blocks interface {
+	Block(height uint64) (*chain.Block, error)
+	Hashes(from uint64, count int) ([]chain.Hash, error)
 }
 
-// BlockMessages returns the answer to a peer's request for a block.
+// Messages returns what to send, which is nothing if the store has dropped the blocks.
+func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
+	if s.Hashes > 0 {
+		var hashes []chain.Hash
+		hashes, err = from.Hashes(s.Height, s.Hashes)
+		for i, hash := range hashes {
+			msgs = append(msgs, message.Message{Kind: message.Vouch, Slot: logSlot(s.Height + uint64(i)), Digest: hash})
+		}
+	} else if block, blockErr := from.Block(s.Height); blockErr == nil {
+		msgs = slices.DeleteFunc(BlockMessages(block), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
+	} else {
+		err = blockErr
+	}
+	if errors.Is(err, store.ErrNoBlock) {
+		return nil, nil // the peer will turn to another
+	}
+	return msgs, err
+}
+
+// BlockMessages returns a whole block as it travels.
 func BlockMessages(b *chain.Block) []message.Message {
 	slot := logSlot(b.Height)
 	msgs := []message.Message{{Kind: message.Header, Slot: slot, Digest: b.Hash, Payload: b.Encoded}}
@@ -48,4 +55,59 @@ func BlockMessages(b *chain.Block) []message.Message {
 		msgs = append(msgs, message.Message{Kind: message.Part, Slot: slot, Index: i, Digest: batch.Digest, Payload: batch.Payload})
 	}
 	return msgs
+}
+
+// A GET-BLOCK's Digest has a bit for each part to leave out.
+var allParts = instance.Set{math.MaxUint64, math.MaxUint64, math.MaxUint64, math.MaxUint64}
+
+func packParts(parts instance.Set) (d instance.Digest) {
+	for i, word := range parts {
+		binary.LittleEndian.PutUint64(d[8*i:], word)
+	}
+	return d
+}
+
+func unpackParts(d instance.Digest) (parts instance.Set) {
+	for i := range parts {
+		parts[i] = binary.LittleEndian.Uint64(d[8*i:])
+	}
+	return parts
+}
+
+func (r *Replica) onGetBlock(from int, m *message.Message) {
+	if p, height := &r.peers.all[from], m.Slot.Number; height >= 1 && height <= r.height() && p.serves < MaxFetches {
+		p.serves++
+		r.commit.Serves = append(r.commit.Serves, Serve{Peer: from, Height: height, leftOut: unpackParts(m.Digest)})
+	}
+}
+
+func (r *Replica) announceSoon() {
+	if r.announceAt == 0 {
+		r.announceAt = r.clock.now + announceDelay
+	}
+}
+
+// announce tells a peer this node's height, and the hashes that the peer lacks.
+// Packets are the cost, so a new height waits a little for a frame to travel in.
+func (r *Replica) announce(k int, now bool) {
+	p := &r.peers.all[k]
+	if !p.up || !now && len(p.outbox) == 0 && p.told != nil {
+		return
+	}
+	if p.told == nil || *p.told != r.height() {
+		p.told = new(r.height())
+		r.peers.send(k, message.Message{Kind: message.Status, Slot: logSlot(r.height())})
+	}
+	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
+	if from > to || !r.peers.linked.Has(k) {
+		return
+	}
+	p.vouched = to
+	if end := min(to+1, r.history.oldest()); from < end {
+		r.commit.Serves = append(r.commit.Serves, Serve{Peer: k, Height: from, Hashes: int(end - from)})
+		from = end
+	}
+	for ; from <= to; from++ {
+		r.peers.send(k, message.Message{Kind: message.Vouch, Slot: logSlot(from), Digest: r.history.at(from).Hash})
+	}
 }

@@ -16,6 +16,8 @@ type Status struct {
 	Txs uint64
 	// Frontier is a height that some correct member has committed.
 	Frontier uint64
+	// Retired is the height up to which it keeps nothing but the blocks.
+	Retired uint64
 	// Fence is the height up to which a rejoining member does not vote.
 	Fence uint64
 
@@ -23,20 +25,24 @@ type Status struct {
 	Linked             int // members that this one can talk to, itself included
 	CatchingUp         bool
 	ApplicationBehind  bool
-	// Stalled is how long the next height has been open.
+	// Stalled is how long the next height has been open, if anyone needs it.
 	Stalled time.Duration
+	// Refusal is the latest, or nil.
+	Refusal *Refusal
 
 	Peers []PeerStatus
 	Open  []HeightStatus
-	// Slots, Timers, Backlog and Wanted measure the state, which is bounded.
-	Slots, Timers, Backlog, Wanted int
+	// Slots, Broadcasts, Timers, Backlog and Wanted measure the state, which is bounded.
+	Slots, Broadcasts, Timers, Backlog, Wanted int
 }
 
 // PeerStatus describes a member.
 type PeerStatus struct {
-	Up, Known, Absent, Starving bool
-	Height                      uint64
-	Faults                      map[instance.FaultKind]uint64
+	Up, Known bool
+	// Absent means that this node does not wait for its proposals: it is excluded, or has no link.
+	Absent bool
+	Height uint64
+	Faults map[instance.FaultKind]uint64
 }
 
 // HeightStatus describes an open height.
@@ -55,29 +61,32 @@ type InstanceStatus struct {
 
 // Status describes the replica, and shares nothing with it that changes.
 func (r *Replica) Status() Status {
+	head, pool := r.history.head(), &r.sender.pool
 	st := Status{
-		Height: r.height(), Head: r.log.chain.Head(), Frontier: r.log.frontier, Fence: r.marks.Fence,
-		PoolTxs: int(r.pool.tail - r.pool.head), PoolBytes: r.pool.bytesFrom(r.pool.head),
-		Linked:            r.linked(),
-		CatchingUp:        r.log.frontier > r.height()+r.w || r.marks.Fence > r.height(),
-		ApplicationBehind: r.applicationBehind(),
-		Slots:             len(r.slots), Timers: len(r.timers), Backlog: r.backlog, Wanted: len(r.catchUp.wanted),
+		Height: r.height(), Head: head.Hash, Txs: r.chain.Txs(), Frontier: r.peers.frontier, Retired: r.floor(), Fence: r.marks.Fence,
+		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(),
+		Linked:            r.peers.linked.Len() + 1,
+		CatchingUp:        r.peers.frontier > r.height()+r.w || r.marks.Fence > r.height(),
+		ApplicationBehind: r.waitsForApplication() || r.application.applied+farBehind <= r.height(),
+		Slots:             len(r.slots.byID), Timers: len(r.machines.timers), Backlog: r.machines.backlog, Wanted: len(r.catchUp.wanted),
 	}
-	for k := range r.peers {
-		p := &r.peers[k]
-		st.Txs += r.log.chain.Next(k)
-		st.Peers = append(st.Peers, PeerStatus{p.up, p.known, r.isAbsent(k), p.starving, p.height, maps.Clone(p.faults)})
+	hasWork := st.PoolTxs > 0
+	for k, p := range r.peers.all {
+		if k == r.group.Self {
+			p.up, p.height = true, r.height()
+		}
+		known := k == r.group.Self || r.peers.linked.Has(k)
+		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults)})
+		st.Broadcasts += len(r.streams.all[k].broadcasts)
+		hasWork = hasWork || r.streams.all[k].ripe > head.Next[k]
 	}
-	self := &st.Peers[r.group.Self]
-	self.Up, self.Known, self.Starving, self.Height = true, true, r.pool.starving, r.height()
-
-	for h := r.height() + 1; h <= r.height()+r.w; h++ {
-		s := r.slots[logSlot(h)]
-		if s == nil || !s.open {
+	for s := range r.heights(r.height()) {
+		h := s.id.Number
+		if !s.open {
 			continue
 		}
-		if h == r.height()+1 {
-			st.Stalled = r.now - max(s.openedAt, r.log.committedAt)
+		if h == r.height()+1 && (hasWork || s.joined.Len() >= r.group.OneCorrect()) {
+			st.Stalled = r.clock.now - max(s.openedAt, r.committedAt)
 		}
 		open := HeightStatus{Height: h, Heard: s.heard}
 		for k := range s.instances {

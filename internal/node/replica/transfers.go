@@ -8,13 +8,15 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// transfers paces messages that each put a payload on one link: FETCHes, or INITs
-// that are sent again outside the log. Hundreds can fall due at once, after a restart
+// transfers paces messages that each put a single agreement's value on one link: FETCHes,
+// or INITs that are sent again. Hundreds can fall due at once, after a restart
 // or at a late member, and would be more than the link queues.
 type transfers struct {
 	waiting []message.Message
 	open    []transfer
 }
+
+type linkTransfers struct{ asking, resending transfers }
 
 type transfer struct {
 	message.Message
@@ -34,28 +36,28 @@ func (t *transfers) finish(answer *message.Message) {
 	t.open = slices.DeleteFunc(t.open, func(o transfer) bool { return sameInstance(&o.Message, answer) })
 }
 
-func (r *Replica) startTransfers() {
-	for k := range r.peers {
-		if p := &r.peers[k]; p.up {
-			r.start(&p.asking, k)
-			r.start(&p.resending, k)
+func (ss *slots) startTransfers() {
+	for k := range ss.transfers {
+		if ss.peers.all[k].up {
+			ss.start(&ss.transfers[k].asking, k)
+			ss.start(&ss.transfers[k].resending, k)
 		}
 	}
 }
 
-func (r *Replica) start(t *transfers, k int) {
+func (ss *slots) start(t *transfers, k int) {
 	if len(t.waiting)+len(t.open) == 0 {
 		return
 	}
-	gone := func(m *message.Message) bool { return r.slots[m.Slot] == nil || r.slots[m.Slot].gone.Has(k) }
-	needless := func(m message.Message) bool { return gone(&m) || r.slots[m.Slot].instances[m.Index].delivery != nil }
+	gone := func(m *message.Message) bool { return ss.byID[m.Slot] == nil || ss.byID[m.Slot].gone.Has(k) }
+	needless := func(m message.Message) bool { return gone(&m) || ss.byID[m.Slot].instances[m.Index].delivery != nil }
 	t.waiting = slices.DeleteFunc(t.waiting, needless)
 	t.open = slices.DeleteFunc(t.open, func(o transfer) bool {
 		// An answer comes even if another peer's has come first.
-		return o.expires <= r.now || gone(&o.Message) || o.Kind == message.Init && needless(o.Message)
+		return o.expires <= ss.clock.now || gone(&o.Message) || o.Kind == message.Init && needless(o.Message)
 	})
 
-	largest := chain.MaxPayload(r.cfg.MaxTx)
+	largest := chain.MaxPayload(ss.cfg.MaxTx)
 	size := func(m *message.Message) int {
 		if m.Kind == message.Fetch {
 			return largest
@@ -69,10 +71,10 @@ func (r *Replica) start(t *transfers, k int) {
 	for ; len(t.waiting) > 0 && room > 0; t.waiting = t.waiting[1:] {
 		m := t.waiting[0]
 		room -= size(&m)
-		t.open = append(t.open, transfer{m, r.now + transferPatience})
-		r.peers[k].send(m)
+		t.open = append(t.open, transfer{m, ss.clock.now + transferPatience})
+		ss.peers.send(k, m)
 	}
 	if len(t.waiting) > 0 {
-		r.due(t.open[0].expires)
+		ss.clock.due(t.open[0].expires)
 	}
 }

@@ -10,19 +10,24 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// storedLanes are the six lanes of format 1. A commit has their floors in this order,
-// and a vote names its lane by its place here.
-var storedLanes = [6]message.Lane{
-	message.LaneLog, message.LaneQuorum, message.LaneFirst, message.LaneBit, message.LaneRB, message.LaneBV,
+// storedLanes are the lanes of the format. A vote names its lane by its place here. A commit
+// has one floor for each of the first six, in this order, and from format 2 on a counted
+// list of floors for the seventh.
+var storedLanes = [7]message.Lane{
+	message.LaneLog, message.LaneQuorum, message.LaneFirst, message.LaneBit, message.LaneRB, message.LaneBV, message.LaneBatch,
 }
 
-// If this line does not compile, a lane was added for whose floor and votes format 1 has
-// no place. Add a format that has, and go on reading format 1 with the six lanes above.
+const singleFloors = 6
+
+// If this line does not compile, a lane was added for whose floor and votes the format has
+// no place. Add a format that has, and go on reading the older ones with the lanes above.
 var _ [message.NumLanes]message.Lane = storedLanes
 
 // commit is a journal record. A group exists once its commit is on disk.
 type commit struct {
 	marks Marks
+	// unused has, for each member so far, the bytes of its payloads in the block log that no block holds.
+	unused []uint64
 	// synced is the length of the block log that its own files hold.
 	synced int64
 	// carried continues the block log, and spares a small group a second sync.
@@ -49,9 +54,10 @@ const (
 )
 
 func (c *commit) append(b []byte) []byte {
-	for _, lane := range storedLanes {
+	for _, lane := range storedLanes[:singleFloors] {
 		b = appendUints(b, c.marks.Floors[lane])
 	}
+	b = appendList(appendList(b, c.marks.Streams), c.unused)
 	b = appendUints(b, c.marks.Fence, uint64(c.synced))
 	b = appendUints(appendBytes(b, c.carried), c.indexed, uint64(len(c.blocks)))
 	for _, e := range c.blocks {
@@ -89,11 +95,14 @@ func (v *vote) append(b []byte) []byte {
 	return b
 }
 
-func parseCommit(body []byte) (*commit, bool) {
+func parseCommit(version int, body []byte) (*commit, bool) {
 	const leastEntrySize, leastVoteSize = 34, 7
 	d, c := decoder{rest: body}, new(commit)
-	for _, lane := range storedLanes {
+	for _, lane := range storedLanes[:singleFloors] {
 		c.marks.Floors[lane] = d.uint()
+	}
+	if version >= 2 {
+		c.marks.Streams, c.unused = d.list(), d.list()
 	}
 	c.marks.Fence, c.synced = d.uint(), int64(d.upTo(maxPosition))
 	c.carried, c.indexed = d.bytes(), d.upTo(uint64(c.synced)/frameSize)

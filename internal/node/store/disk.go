@@ -28,7 +28,7 @@ type Disk struct {
 	generation uint64
 	log        *appender
 	state      state
-	// payloads finds the payloads of live votes, for the blocks that take them.
+	// payloads finds the payloads of live slots, so that a vote and a block share one.
 	payloads map[payloadKey]extent
 	failure  error
 
@@ -50,18 +50,19 @@ func (d *Disk) Append(g *Group) error {
 }
 
 func (d *Disk) append(g *Group) error {
-	if len(g.Votes) == 0 && len(g.Blocks) == 0 && g.Marks == d.state.marks {
-		return nil
-	}
 	if d.state.marks.above(g.Marks) {
-		return fmt.Errorf("floors cannot fall from %v to %v", d.state.marks.Floors, g.Marks.Floors)
+		return fmt.Errorf("floors cannot fall from %v to %v", d.state.marks, g.Marks)
+	}
+	retires := g.Marks.above(d.state.marks)
+	if len(g.Votes) == 0 && len(g.Blocks) == 0 && !retires && g.Marks.Fence == d.state.marks.Fence {
+		return nil
 	}
 	if d.journal.full() {
 		if err := d.rotateJournal(); err != nil {
 			return err
 		}
 	}
-	next, err := newDraft(d.latest.Load(), d.payloads, g)
+	next, err := newDraft(d.latest.Load(), d.payloads, d.state.unused, g)
 	if err != nil {
 		return err
 	}
@@ -76,8 +77,8 @@ func (d *Disk) append(g *Group) error {
 	if err := d.journal.commit(&next.commit); err != nil {
 		return err
 	}
-	if floor := g.Marks.Floors[message.LaneLog]; floor != d.state.marks.Floors[message.LaneLog] {
-		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return k.height < floor })
+	if retires {
+		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return g.Marks.Retired(k.slot, k.proposer) })
 	}
 	d.state.apply(&next.commit)
 	d.latest.Store(d.view())
@@ -111,7 +112,7 @@ func (d *Disk) rotateJournal() (err error) {
 	s := &d.state
 	s.ends = ends{synced: s.end(), indexed: s.height()}
 	d.generation++
-	d.journal, err = d.folder.startJournal(d.generation, &commit{marks: s.marks, synced: s.synced, indexed: s.indexed, votes: s.live})
+	d.journal, err = d.folder.startJournal(d.generation, &commit{marks: s.marks, unused: s.unused, synced: s.synced, indexed: s.indexed, votes: s.live})
 	d.latest.Store(d.view())
 	return err
 }

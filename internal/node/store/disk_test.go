@@ -66,7 +66,7 @@ func TestFolderIsRefused(t *testing.T) {
 func TestBadGroupIsRefused(t *testing.T) {
 	w := newWorkload(1, 100)
 	w.build()
-	marks := Marks{Floors: [message.NumLanes]uint64{1}}
+	marks := Marks{Floors: [message.LaneBatch]uint64{1}}
 	for name, g := range map[string]*Group{
 		"gap in the chain": {Marks: marks, Blocks: []*chain.Block{w.build()}},
 		"falling floor":    {},
@@ -115,7 +115,9 @@ func TestPayloadIsWrittenOnce(t *testing.T) {
 	var m model
 	for _, g := range groups {
 		must(t, d.Append(g))
-		m = m.with(g)
+		if m = m.with(g); len(g.Blocks) > 0 {
+			continue // a node echoes a committed batch only if it was about to
+		}
 		disk.Crash()
 		d = mustOpen(t, testDir, opts)
 		mustHold(t, d, m)
@@ -247,4 +249,29 @@ func TestReadersBesideAWriter(t *testing.T) {
 	}
 	readers.Wait()
 	must(t, d.Close())
+}
+
+func TestPayloadsThatNeverCommitStopAddingToTheBlockLog(t *testing.T) {
+	disk, w := simdisk.New(1), newWorkload(1, 1<<20)
+	opts := options(disk)
+	opts.SegmentSize = 4 << 20
+	d := mustOpen(t, testDir, opts)
+	for i := range uint64(2 * maxUnused >> 20) {
+		junk := w.propose(2)
+		junk.Slot.Number, w.batches[2] = i, nil
+		must(t, d.Append(&Group{Votes: []message.Message{junk}, Marks: Marks{Streams: []uint64{0, 0, i}}}))
+		if i%8 == 0 {
+			must(t, d.Close())
+			d = mustOpen(t, testDir, opts)
+		}
+	}
+	junk := d.state.end()
+	if junk > maxUnused+2<<20 {
+		t.Errorf("the block log has %d bytes and no block", junk)
+	}
+	echo := w.propose(1)
+	must(t, d.Append(&Group{Votes: []message.Message{echo}, Blocks: []*chain.Block{w.build()}, Marks: d.state.marks}))
+	if added := d.state.end() - junk; added > 3<<19 || entry(d.state.unused, 1) != 0 {
+		t.Errorf("another member's batch of 1 MiB has added %d bytes, of which %d count as unused", added, entry(d.state.unused, 1))
+	}
 }

@@ -2,17 +2,24 @@ package store
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// maxTinyPayload fits an empty batch, which no block takes. Such payloads stay in the journal.
-const maxTinyPayload = 64
+const (
+	// maxUnused is how much of one member's payloads may lie in the block log without a block
+	// that holds them. Until then a batch is written there as soon as it is echoed, and so only
+	// once. From then on the member's batches wait in the journal, which is trimmed.
+	maxUnused = 16 << 20
+	// A batch up to maxTinyBatch is hardly larger than what refers to it.
+	maxTinyBatch = 64
+)
 
 // payloadKey is how votes and blocks name a batch.
 type payloadKey struct {
-	height   uint64
+	slot     message.Slot
 	proposer int
 	digest   chain.Hash
 }
@@ -28,9 +35,9 @@ type draft struct {
 }
 
 // newDraft adds the payloads of the group's votes to those already stored.
-func newDraft(before *view, payloads map[payloadKey]extent, g *Group) (*draft, error) {
+func newDraft(before *view, payloads map[payloadKey]extent, unused []uint64, g *Group) (*draft, error) {
 	d := &draft{
-		commit: commit{marks: g.Marks, synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
+		commit: commit{marks: g.Marks, unused: slices.Clone(unused), synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
 		end:    before.end(), before: before, payloads: payloads,
 	}
 	for i := range g.Votes {
@@ -50,19 +57,30 @@ func (d *draft) addVote(m *message.Message) (err error) {
 	if !storable(m) {
 		return fmt.Errorf("a %v for member %d in slot %v is malformed", m.Kind, m.Index, m.Slot)
 	}
-	if d.marks.retired(m.Slot) {
+	if d.marks.Retired(m.Slot, m.Index) {
 		return nil
 	}
 	v := vote{Message: *m}
-	if m.Slot.Lane == message.LaneLog && len(m.Payload) > maxTinyPayload {
-		key := payloadKey{m.Slot.Number, m.Index, m.Digest}
-		if v.stored, err = d.payload(key, m.Payload); err != nil {
-			return err
+	if mayCommit(m) {
+		key := payloadKey{m.Slot, m.Index, m.Digest}
+		if v.stored = d.payloads[key]; v.stored.size == 0 && entry(d.unused, m.Index) < maxUnused {
+			if v.stored, err = d.addPayload(key, m.Payload); err != nil {
+				return err
+			}
+			d.unused = append(d.unused, make([]uint64, max(m.Index+1-len(d.unused), 0))...)
+			d.unused[m.Index] += uint64(v.stored.size)
 		}
-		v.Payload, d.payloads[key] = nil, v.stored
+		if v.stored.size > 0 {
+			v.Payload = nil
+		}
 	}
 	d.votes = append(d.votes, v)
 	return nil
+}
+
+// mayCommit reports whether a vote holds a batch. In the log's lane that is one of format 1.
+func mayCommit(m *message.Message) bool {
+	return m.Slot.Lane == message.LaneBatch && len(m.Payload) > maxTinyBatch || m.Slot.Lane == message.LaneLog && len(m.Payload) > chain.MaxProposal
 }
 
 func (d *draft) addBlock(b *chain.Block) (err error) {
@@ -71,8 +89,16 @@ func (d *draft) addBlock(b *chain.Block) (err error) {
 	}
 	r := blockRecord{&b.Header, b.Summary, make([]extent, len(b.Parts))}
 	for i, p := range b.Parts {
-		if r.batches[i], err = d.payload(payloadKey{b.Height, p.Proposer, p.Digest}, b.Batches[i].Payload); err != nil {
-			return err
+		key := payloadKey{message.Slot{Lane: message.LaneBatch, Number: p.Number}, p.Proposer, p.Digest}
+		if b.Old {
+			key.slot = message.Slot{Lane: message.LaneLog, Number: b.Height}
+		}
+		if r.batches[i] = d.payloads[key]; r.batches[i].size == 0 {
+			if r.batches[i], err = d.addPayload(key, b.Batches[i].Payload); err != nil {
+				return err
+			}
+		} else if p.Proposer < len(d.unused) {
+			d.unused[p.Proposer] -= min(d.unused[p.Proposer], uint64(r.batches[i].size)) // format 1 did not count it
 		}
 	}
 	e, err := d.addRecord(kindBlock, r.append(nil))
@@ -80,23 +106,10 @@ func (d *draft) addBlock(b *chain.Block) (err error) {
 	return err
 }
 
-// payload returns where a payload is in the block log, and adds it if it is new.
-func (d *draft) payload(key payloadKey, payload []byte) (extent, error) {
-	if e, ok := d.payloads[key]; ok {
-		return e, nil
-	}
-	if key.height > 0 && key.height <= d.before.height() { // an ECHO that came after its block
-		r, err := d.before.blockRecord(key.height)
-		if err != nil {
-			return extent{}, err
-		}
-		for i, p := range r.header.Parts {
-			if p.Digest == key.digest {
-				return r.batches[i], nil
-			}
-		}
-	}
-	return d.addRecord(kindPayload, payload)
+func (d *draft) addPayload(key payloadKey, payload []byte) (extent, error) {
+	e, err := d.addRecord(kindPayload, payload)
+	d.payloads[key] = e
+	return e, err
 }
 
 func (d *draft) addRecord(kind byte, body []byte) (extent, error) {

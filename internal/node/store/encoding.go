@@ -43,6 +43,13 @@ func (d *decoder) take(size int) []byte {
 
 func (d *decoder) bytes() []byte { return d.take(d.count(1)) }
 
+func (d *decoder) list() (values []uint64) {
+	for range d.count(1) {
+		values = append(values, d.uint())
+	}
+	return values
+}
+
 func (d *decoder) hash() (h chain.Hash) {
 	copy(h[:], d.take(len(h)))
 	return h
@@ -60,6 +67,10 @@ func appendUints(b []byte, values ...uint64) []byte {
 		b = binary.AppendUvarint(b, v)
 	}
 	return b
+}
+
+func appendList(b []byte, values []uint64) []byte {
+	return appendUints(appendUints(b, uint64(len(values))), values...)
 }
 
 func appendBytes(b, field []byte) []byte { return append(appendUints(b, uint64(len(field))), field...) }

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 2
 	// membershipEpoch numbers the membership, which cannot change yet.
 	membershipEpoch = 0
 
@@ -69,7 +69,7 @@ func (s salt) parseRecord(b []byte, position int64) (f frame, body []byte, ok bo
 	return f, body, checksum(body) == f.bodySum
 }
 
-func (f frame) newer() bool { return f.version != formatVersion || f.epoch != membershipEpoch }
+func (f frame) newer() bool { return f.version > formatVersion || f.epoch != membershipEpoch }
 
 // extent locates a record in the block log, frame included.
 type extent struct{ position, size int64 }

@@ -55,7 +55,7 @@ func exercise(t *testing.T, im image) {
 	kept := model{}.with(&Group{Votes: votes, Marks: marks}).votes
 	votesAgain, marksAgain := second.Recovered()
 	keptAgain := model{}.with(&Group{Votes: votesAgain, Marks: marks}).votes
-	if first.Height() != second.Height() || marks != marksAgain || !reflect.DeepEqual(kept, keptAgain) {
+	if first.Height() != second.Height() || !reflect.DeepEqual(marks, marksAgain) || !reflect.DeepEqual(kept, keptAgain) {
 		t.Fatal("the store differs when it is opened again")
 	}
 }

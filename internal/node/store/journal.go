@@ -19,6 +19,7 @@ type journalHeader struct {
 	label
 	generation uint64
 	salt       salt
+	version    byte
 }
 
 func (h *journalHeader) appendHeader(b []byte) []byte {
@@ -45,7 +46,7 @@ func (f *folder) startJournal(generation uint64, base *commit) (*journal, error)
 	if err != nil {
 		return nil, err
 	}
-	j := &journal{journalHeader: journalHeader{f.label, generation, salt(f.fs.Salt())}}
+	j := &journal{journalHeader: journalHeader{f.label, generation, salt(f.fs.Salt()), formatVersion}}
 	size := min(f.segmentSize, maxJournalSize)
 	var length int64
 	err = f.appendTo(spareName, 0, func(a *appender) error {

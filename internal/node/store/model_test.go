@@ -63,7 +63,7 @@ type workload struct {
 func newWorkload(seed uint64, sizes ...int) *workload {
 	return &workload{
 		rng: rand.New(rand.NewPCG(seed, 1)), random: rand.NewChaCha8([32]byte{byte(seed)}),
-		chain: chain.NewState(members, identity, 100), batches: make([]*chain.Batch, members), sizes: sizes,
+		chain: chain.NewState(chain.Rules{N: members, Share: 1, KeyHorizon: 100}, identity), batches: make([]*chain.Batch, members), sizes: sizes,
 	}
 }
 
@@ -73,25 +73,31 @@ func (w *workload) bytes() []byte {
 	return b
 }
 
-// propose makes a member's batch for the next height, and returns its ECHO.
+// propose makes a member's batch for the next block, and returns its ECHO.
 func (w *workload) propose(member int) message.Message {
 	key := ""
 	if w.rng.IntN(4) == 0 {
 		key = fmt.Sprint(w.rng.Uint32())
 	}
-	payload := chain.EncodeBatch(chain.Preamble{First: w.chain.Next(member)}, 1, chain.AppendTx(nil, key, w.bytes()))
+	payload := chain.EncodeBatch(1, chain.AppendTx(nil, key, w.bytes()))
 	batch, err := chain.ParseBatch(payload, instance.Sum(payload))
 	if err != nil {
 		panic(err)
 	}
 	w.batches[member] = batch
-	return message.Message{Kind: message.Echo, Slot: message.Slot{Number: w.chain.Height() + 1}, Index: member, Digest: batch.Digest, Payload: payload}
+	return message.Message{Kind: message.Echo, Slot: message.Slot{Lane: message.LaneBatch, Number: w.chain.Anchor().Next[member]}, Index: member, Digest: batch.Digest, Payload: payload}
 }
 
 func (w *workload) build() *chain.Block {
-	b := w.chain.Build(w.batches)
+	proposal, before := new(chain.Proposal), w.chain.Anchor().Next
+	for member, batch := range w.batches {
+		if batch != nil {
+			proposal.Names = append(proposal.Names, chain.Name{Member: member, Last: before[member]})
+		}
+	}
+	b := w.chain.Build([]*chain.Proposal{proposal}, func(member int, _ uint64) *chain.Batch { return w.batches[member] })
 	clear(w.batches)
-	w.marks.Floors[message.LaneLog] = b.Height
+	w.marks.Floors[message.LaneLog], w.marks.Streams = b.Height, before
 	return b
 }
 
@@ -134,7 +140,7 @@ type model struct {
 
 func (m model) with(g *Group) model {
 	votes := slices.DeleteFunc(slices.Concat(m.votes, g.Votes), func(v message.Message) bool {
-		return v.Slot.Number < g.Marks.Floors[v.Slot.Lane]
+		return g.Marks.Retired(v.Slot, v.Index)
 	})
 	return model{votes, slices.Concat(m.blocks, g.Blocks), g.Marks}
 }
@@ -184,7 +190,7 @@ func holds(d *Disk, models ...model) (int, error) {
 	var errs []error
 	for i, m := range models {
 		err := m.checkBlocks(d)
-		if marks != m.marks || !slices.EqualFunc(votes, m.votes, func(a, b message.Message) bool { return reflect.DeepEqual(a, b) }) {
+		if !reflect.DeepEqual(marks, m.marks) || !slices.EqualFunc(votes, m.votes, func(a, b message.Message) bool { return reflect.DeepEqual(a, b) }) {
 			err = fmt.Errorf("%d votes and marks %v differ from %d votes and marks %v", len(votes), marks, len(m.votes), m.marks)
 		}
 		if err == nil {

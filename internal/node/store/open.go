@@ -165,7 +165,7 @@ func (d *Disk) recoverVotes(log *view) (err error) {
 				}
 			}
 			v.Payload = read[v.stored]
-			d.payloads[payloadKey{v.Slot.Number, v.Index, v.Digest}] = v.stored
+			d.payloads[payloadKey{v.Slot, v.Index, v.Digest}] = v.stored
 		}
 		d.recovered[i] = v.Message
 	}

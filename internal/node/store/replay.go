@@ -41,14 +41,14 @@ func (f *folder) replay(generation uint64, segment []byte) (*contents, error) {
 		switch {
 		case !ok && offset == headerSize:
 			return nil, f.damage(name, offset, "the first record fails its checksum")
-		case !ok && header.salt.anyFrame(segment, offset+frameSize+frame.size):
+		case !ok && header.anyFrame(segment, offset+frameSize+frame.size):
 			return nil, f.damage(name, offset, "a record fails its checksum, and later ones follow")
 		case !ok:
 			return c, nil
 		case frame.newer():
 			return nil, newerFormat(f.path(name), frame.version, frame.epoch)
 		}
-		next, ok := parseCommit(body)
+		next, ok := parseCommit(frame.version, body)
 		if !ok || frame.kind != kindCommit || !c.follows(next) {
 			return nil, f.damage(name, offset, "a record is malformed")
 		}
@@ -58,15 +58,15 @@ func (f *folder) replay(generation uint64, segment []byte) (*contents, error) {
 }
 
 // anyFrame reports whether a commit's frame is intact anywhere from offset on.
-func (s salt) anyFrame(segment []byte, offset int64) bool {
-	start := []byte{kindCommit, formatVersion, membershipEpoch, 0}
+func (h *journalHeader) anyFrame(segment []byte, offset int64) bool {
+	start := []byte{kindCommit, h.version, membershipEpoch, 0}
 	for ; offset < int64(len(segment)); offset++ {
 		skip := bytes.Index(segment[offset:], start)
 		if skip < 0 {
 			break
 		}
 		offset += int64(skip)
-		if _, ok := s.parseFrame(segment[offset:], offset); ok {
+		if _, ok := h.salt.parseFrame(segment[offset:], offset); ok {
 			return true
 		}
 	}
@@ -86,7 +86,7 @@ func (f *folder) parseHeader(generation uint64, b []byte) (h journalHeader, err 
 		return h, f.damage(name, 0, "the header fails its checksum")
 	}
 	h.self, h.identity, h.segmentSize = int(le.Uint32(b[12:])), chain.Hash(b[16:]), int64(le.Uint64(b[48:]))
-	h.generation, h.salt = le.Uint64(b[56:]), salt(le.Uint32(b[64:]))
+	h.generation, h.salt, h.version = le.Uint64(b[56:]), salt(le.Uint32(b[64:])), b[8]
 	if h.generation != generation || h.segmentSize <= 0 || h.segmentSize > maxSegmentSize || h.segmentSize%vfs.PageSize != 0 {
 		return h, f.damage(name, 0, "the header does not fit the file")
 	}

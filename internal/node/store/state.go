@@ -24,8 +24,9 @@ func (e *ends) height() uint64 { return e.indexed + uint64(len(e.recent)) }
 // when they are read back.
 type state struct {
 	ends
-	marks Marks
-	live  []vote // those at or above the floors
+	marks  Marks
+	unused []uint64
+	live   []vote // those at or above the floors
 }
 
 // follows reports whether c can be the next commit.
@@ -45,18 +46,37 @@ func (s *state) apply(c *commit) {
 	s.tail = append(s.tail, c.carried...)
 	s.recent = append(s.recent, c.blocks...)
 	s.live = append(s.live, c.votes...)
-	if c.marks.Floors != s.marks.Floors {
-		s.live = slices.DeleteFunc(s.live, func(v vote) bool { return c.marks.retired(v.Slot) })
+	if c.marks.above(s.marks) {
+		s.live = slices.DeleteFunc(s.live, func(v vote) bool { return c.marks.Retired(v.Slot, v.Index) })
 	}
-	s.marks = c.marks
+	s.marks, s.unused = c.marks, c.unused
 }
 
-func (m *Marks) retired(s message.Slot) bool { return s.Number < m.Floors[s.Lane] }
+// Retired reports whether an instance of a slot is below its floor.
+func (m *Marks) Retired(s message.Slot, index int) bool {
+	if s.Lane == message.LaneBatch {
+		return s.Number < entry(m.Streams, index)
+	}
+	return s.Number < m.Floors[s.Lane]
+}
+
+// entry reads a list by member, which ends early where only zeros would follow.
+func entry(list []uint64, member int) uint64 {
+	if member >= len(list) {
+		return 0
+	}
+	return list[member]
+}
 
 // above reports whether any floor is higher than the other's.
 func (m *Marks) above(other Marks) bool {
 	for lane, floor := range m.Floors {
 		if floor > other.Floors[lane] {
+			return true
+		}
+	}
+	for member, floor := range m.Streams {
+		if floor > entry(other.Streams, member) {
 			return true
 		}
 	}

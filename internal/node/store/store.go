@@ -38,17 +38,18 @@ type Reader interface {
 type Group struct {
 	// Votes are this node's own. An INIT or an ECHO carries its payload.
 	Votes []message.Message
-	// Blocks continue the chain. Most of their batches came with an earlier ECHO
-	// for the same height and proposer.
+	// Blocks continue the chain. Most of their batches came with an earlier ECHO.
 	Blocks []*chain.Block
 	Marks  Marks
 }
 
 // Marks says where a node votes no more.
 type Marks struct {
-	// Floors has, for each lane, the lowest slot whose votes are still needed.
-	// They never fall.
-	Floors [message.NumLanes]uint64
+	// Floors has, for each lane before that of the batches, the lowest slot whose votes are
+	// still needed. Streams has the same for each member's batches, or is empty for zeros.
+	// They never fall, and the slice is never changed.
+	Floors  [message.LaneBatch]uint64
+	Streams []uint64
 	// Fence is the highest height at which the node may have voted before it lost
 	// its data: 0 if it never did, and FenceUnknown until its peers have told it.
 	Fence uint64

@@ -88,13 +88,15 @@ func (v *Votes) Add(vote Vote) error {
 	switch {
 	case voted && earlier != vote:
 		return fmt.Errorf("the vote %+v conflicts with %+v", vote, earlier)
-	case v.lost > 0 && vote.Slot.Number <= v.lost:
+	case v.lost > 0 && vote.Slot.Lane == wire.LaneLog && vote.Slot.Number <= v.lost:
 		return fmt.Errorf("%+v: the node voted up to height %d before it lost its data", vote, v.lost)
 	case voted:
 		v.repeated++
 	case v.answers == nil:
 		v.answers = make(map[Vote]Vote)
 	}
-	v.answers[question], v.highest = vote, max(v.highest, vote.Slot.Number)
+	if v.answers[question] = vote; vote.Slot.Lane == wire.LaneLog {
+		v.highest = max(v.highest, vote.Slot.Number)
+	}
 	return nil
 }

@@ -140,3 +140,13 @@ func FreePorts(t testing.TB, count int) (first int) {
 	})
 	return first
 }
+
+// BenchEachSize runs a benchmark, which reports its own figures, at n=4 and n=7.
+func BenchEachSize(b *testing.B, bench func(b *testing.B, n int)) {
+	for _, n := range []int{4, 7} {
+		b.Run(fmt.Sprint("n=", n), func(b *testing.B) {
+			bench(b, n)
+			b.ReportMetric(0, "ns/op")
+		})
+	}
+}

@@ -191,8 +191,8 @@ func leavesOutLaggard(f *fixture, b *chain.Block) bool {
 	return !slices.ContainsFunc(b.Parts, func(p chain.Part) bool { return p.Proposer == laggard }) &&
 		!slices.ContainsFunc(f.folders[:], func(m folder) bool { return !m.voted(wire.Aux, slot, laggard, instance.OnlyOne) }) &&
 		slices.ContainsFunc(f.folders[laggard].votes, func(v wire.Message) bool {
-			batch, err := chain.ParseBatch(v.Payload, v.Digest)
-			return v.Kind == wire.Init && v.Slot == slot && err == nil && batch.Len() > 0
+			p, err := chain.ParseProposal(v.Payload, v.Digest, members)
+			return v.Kind == wire.Init && v.Slot == slot && err == nil && p.Old.Len() > 0
 		})
 }
 

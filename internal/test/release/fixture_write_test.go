@@ -204,7 +204,7 @@ func (r *recording) load(i, step int) {
 	}
 	api := r.api(i)
 	r.clients.Go(func() {
-		receipts, _ := api.Submit(r.t.Context(), txs) // a node that is not ready, or is killed, gives none
+		receipts, _ := api.Submit(r.t.Context(), txs, remote.Order{}) // a node that is not ready, or is killed, gives none
 		if i == holder {
 			r.holderReceipts.Add(1)
 		}

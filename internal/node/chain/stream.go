@@ -1,0 +1,50 @@
+package chain
+
+import (
+	"math"
+
+	"github.com/dbft/dbft/instance"
+)
+
+// Each member broadcasts its batches in a stream, under rising numbers, and the chain takes
+// them in that order. A batch may never be delivered: it is refused, or its owner has half
+// sent it and lost its disk. So numbers come in generations. The owner closes a generation by
+// broadcasting nothing under its last number, and once a block says so, the batches left in
+// it never commit.
+const indexBits = 40
+
+// Closing returns the number that closes the generation of a number.
+func Closing(number uint64) uint64 { return number | (1<<indexBits - 1) }
+
+// Rules are the numbers by which all members must build blocks alike.
+type Rules struct {
+	N int
+	// Share bounds the bytes that a member has broadcast and not yet committed, and those
+	// that it has in one block. The last batch may go beyond it.
+	Share int
+	// KeyHorizon is the number of idempotency keys remembered.
+	KeyHorizon int
+}
+
+// ShareAmong is the Share of a real cluster. It fills a fast link across an ocean.
+func ShareAmong(n int) int { return 32 << 20 / max(n, 4) }
+
+// partsPerMember keeps a block within MaxParts.
+func (r Rules) partsPerMember() uint64 { return uint64(min(MaxParts/r.N, 16)) }
+
+// InFlight is how many batches a correct member has broadcast and not yet committed, at most.
+func (r Rules) InFlight() uint64 { return max(r.partsPerMember(), 2) }
+
+// Window is how many numbers of a stream are open, from the next to commit on. It has room
+// for a sender whose chain is ahead of the receiver's.
+func (r Rules) Window() uint64 { return 2 * r.InFlight() }
+
+// IsOpen reports whether a number is open in a stream whose next number to commit is next.
+func (r Rules) IsOpen(next, number uint64) bool {
+	if number == Closing(next) {
+		return number != math.MaxUint64 // the last generation cannot be closed
+	}
+	return number >= next && number-next < r.Window() && number < Closing(next)
+}
+
+func (r Rules) group() instance.Group { return instance.Group{N: r.N} }

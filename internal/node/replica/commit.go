@@ -1,0 +1,57 @@
+package replica
+
+import (
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// Commit is all that a replica has to show to the world since the last one. The
+// driver first appends Group to the store, if Write is set, and only then carries
+// out the rest: no vote, claim or receipt may outrun the disk.
+type Commit struct {
+	Write bool
+	Group store.Group
+
+	// Sends holds the messages for each peer, by member number, or is nil.
+	Sends [][]message.Message
+	// Serves are to be sent as fast as the peer reads.
+	Serves []Serve
+	// Finished are the submissions that Group.Blocks have completed or ruled out.
+	Finished []*Submission
+	Results  []Result
+	// Faults are the first few that were seen. Status counts them all.
+	Faults []instance.Fault
+}
+
+// Flush returns what is pending, or nil. Call Tasks before it.
+func (r *Replica) Flush() *Commit {
+	if r.err != nil {
+		return nil
+	}
+	r.slots.flush()
+	announceNow := r.announceAt != 0 && r.announceAt <= r.clock.now
+	if announceNow {
+		r.announceAt = 0
+	}
+	for k := range r.group.N {
+		r.announce(k, announceNow)
+	}
+	c := r.commit
+	c.Group.Votes, c.Group.Marks, c.Sends, c.Results, c.Faults = r.journal, r.marks, r.peers.takeSends(), r.agreements.results, r.peers.faults
+	r.commit, r.journal, r.agreements.results, r.peers.faults = Commit{}, nil, nil, nil
+	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0
+	if !c.Write && len(c.Sends)+len(c.Serves)+len(c.Results)+len(c.Faults) == 0 {
+		return nil
+	}
+	return new(c)
+}
+
+// FlushPause is how long a driver should let votes gather after it has sent some. Each
+// flush costs a packet to every peer, so a large cluster spends a twentieth or so of a
+// height's time on this, and a small one next to none.
+func (r *Replica) FlushPause() time.Duration {
+	return min(r.pace.quorumTime*time.Duration(min(r.group.N, 128))/2048, time.Second)
+}

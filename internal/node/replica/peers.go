@@ -1,0 +1,121 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+)
+
+// peers is what a replica knows of the other members, and what it has for them.
+type peers struct {
+	instance.Group
+	all []peer
+	// linked holds the peers that have said their height in this session.
+	linked instance.Set
+	faults []instance.Fault // since the last Flush
+
+	changed  bool   // a height or a link has, since rank
+	frontier uint64 // t+1 members, so a correct one, have committed this height
+	stable   uint64 // n−t have, so t+1 correct ones can vouch for it
+}
+
+type peer struct {
+	session
+	height uint64 // committed, by its own account
+	faults map[instance.FaultKind]uint64
+}
+
+// session is the part of a peer's state that starts afresh with each connection.
+type session struct {
+	up     bool
+	outbox []message.Message
+
+	told    *uint64 // the height in the last Status sent
+	vouched uint64
+	invited uint64 // the last height that a fenced node asked it to run
+	serves  int    // blocks that it has asked for since the last Flush
+}
+
+// maxHeight keeps sums with a peer's claim from overflowing.
+const maxHeight = 1 << 62
+
+func newPeers(g instance.Group) *peers {
+	return &peers{Group: g, all: make([]peer, g.N), changed: true}
+}
+
+func (ps *peers) send(k int, m message.Message) {
+	if p := &ps.all[k]; p.up {
+		p.outbox = append(p.outbox, m)
+	}
+}
+
+func (ps *peers) resetSession(k int, up bool) {
+	ps.all[k].session, ps.changed = session{up: up}, true
+	ps.linked.Remove(k)
+}
+
+// onStatus returns the peer's height before, and whether that is from an earlier session.
+func (ps *peers) onStatus(k int, height uint64) (before uint64, isFirst bool) {
+	p := &ps.all[k]
+	before, isFirst, ps.changed = p.height, ps.linked.Add(k), true
+	if isFirst || height > before {
+		p.height = min(height, maxHeight)
+	}
+	return before, isFirst
+}
+
+// hasQuorum reports whether this node can talk to n−t members, itself included.
+func (ps *peers) hasQuorum() bool { return ps.linked.Len()+1 >= ps.Quorum() }
+
+// rank works out what the members' heights prove, given this node's.
+func (ps *peers) rank(own uint64) {
+	heights := make([]uint64, ps.N)
+	for k := range ps.all {
+		heights[k] = ps.all[k].height
+	}
+	heights[ps.Self] = own
+	slices.Sort(heights)
+	ps.changed, ps.frontier, ps.stable = false, heights[ps.N-ps.OneCorrect()], heights[ps.N-ps.Quorum()]
+}
+
+// claims returns the linked peers' heights, in ascending order.
+func (ps *peers) claims() (heights []uint64) {
+	for k := range ps.linked.All() {
+		heights = append(heights, ps.all[k].height)
+	}
+	slices.Sort(heights)
+	return heights
+}
+
+func (ps *peers) blameAll(faults []instance.Fault) {
+	for _, f := range faults {
+		ps.blame(f.Member, f.Kind)
+	}
+}
+
+func (ps *peers) blame(k int, kind instance.FaultKind) {
+	p := &ps.all[k]
+	if p.faults == nil {
+		p.faults = make(map[instance.FaultKind]uint64)
+	}
+	p.faults[kind]++
+	if len(ps.faults) < maxFaultsPerCommit {
+		ps.faults = append(ps.faults, instance.Fault{Member: k, Kind: kind})
+	}
+}
+
+// takeSends empties the outboxes. It returns nil if they all are empty.
+func (ps *peers) takeSends() (sends [][]message.Message) {
+	for k := range ps.all {
+		p := &ps.all[k]
+		if p.serves = 0; len(p.outbox) == 0 {
+			continue
+		}
+		if sends == nil {
+			sends = make([][]message.Message, ps.N)
+		}
+		sends[k], p.outbox = p.outbox, nil
+	}
+	return sends
+}
