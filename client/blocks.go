@@ -37,13 +37,17 @@ func (c *Client) Blocks(ctx context.Context, from uint64) iter.Seq2[*dbft.Block,
 type source func(ctx context.Context, node *remote.Node, from uint64, each func(*dbft.Block) error) error
 
 func (c *Client) fetchOne(ctx context.Context, node *remote.Node, height uint64, each func(*dbft.Block) error) error {
-	attempt, cancel := context.WithTimeout(ctx, c.timeout)
-	block, err := node.Block(attempt, height)
-	cancel()
-	if err != nil {
-		return err
+	for timeout := c.timeout; ; timeout = longer(timeout) {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
+		block, err := node.Block(attempt, height)
+		late := attempt.Err() != nil && ctx.Err() == nil
+		cancel()
+		if err == nil {
+			return each(block)
+		} else if !late {
+			return err
+		}
 	}
-	return each(block)
 }
 
 // claim is one node's word on a height, or its error.

@@ -44,9 +44,10 @@ type Config struct {
 	// tolerates. Every receipt, block and refusal then needs the word of Faulty+1 nodes.
 	// It needs 2×Faulty+1 Nodes or more. With 0, the client believes any one.
 	Faulty int
-	// Timeout is how long one node may take over one request: 10 s by default.
+	// Timeout is how long one node may take over one request, once those before it have their
+	// receipts: 10 s by default. A block that does not arrive in that time gets longer.
 	Timeout time.Duration
-	// MaxBlockSize bounds the JSON of one block: 256 MiB by default.
+	// MaxBlockSize bounds the JSON of one block: 512 MiB by default.
 	MaxBlockSize int
 	// HTTPClient may be nil. Set it to trust a private certificate authority, and leave
 	// its Timeout at 0, which would cut streams.
@@ -101,6 +102,9 @@ func (c *Client) Close() {
 		c.own.CloseIdleConnections()
 	}
 }
+
+// longer is the time for the next try to fetch blocks, which can be large for their link.
+func longer(timeout time.Duration) time.Duration { return max(timeout, min(2*timeout, time.Hour)) }
 
 // backoff spaces retries: from 10 ms up to a second, and at random, so that clients spread out.
 type backoff struct{ last time.Duration }
@@ -160,7 +164,7 @@ func isLasting(err error) bool {
 		return false
 	}
 	switch refusal.Status {
-	case http.StatusNotFound, http.StatusRequestTimeout, http.StatusTooManyRequests:
+	case http.StatusNotFound, http.StatusRequestTimeout, http.StatusPreconditionFailed, http.StatusTooManyRequests:
 		return false
 	}
 	return refusal.Status < http.StatusInternalServerError

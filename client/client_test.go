@@ -175,10 +175,11 @@ type service struct {
 	nodes   []client.Node
 }
 
-func serve(t *testing.T, first front) *service {
-	s := &service{t: t, ctx: harness.Patient(t), Cluster: harness.StartInMemory(t, 4, func(_ int, cfg *dbft.Config) {
+func serve(t *testing.T, first front, options ...harness.Option) *service {
+	options = slices.Insert(options, 0, func(_ int, cfg *dbft.Config) {
 		cfg.Valid = func(tx []byte) bool { return string(tx) != "invalid" }
-	})}
+	})
+	s := &service{t: t, ctx: harness.Patient(t), Cluster: harness.StartInMemory(t, 4, options...)}
 	for i, node := range s.Nodes {
 		token := "token-of-node-" + string(rune('0'+i))
 		api, handle := httpapi.New(node, httpapi.Config{Token: token}), honest

@@ -128,10 +128,13 @@ func stateOf(s *remote.Status) string {
 	return "ready"
 }
 
-// notesOn says in words what holds a node up, and why links are refused.
+// notesOn says in words what holds a node up, which batch of its was refused, and why links are refused.
 func notesOn(s *remote.Status) (notes []string) {
 	if s.Waiting != "" {
 		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Waiting)))
+	}
+	if s.Refused != "" && s.Refused != s.Waiting {
+		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Refused)))
 	}
 	for _, p := range s.Peers {
 		if p.Problem != "" {

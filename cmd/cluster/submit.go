@@ -76,7 +76,7 @@ func (o *submitOptions) run(cmd *cobra.Command, files []string) error {
 		return err
 	}
 	progress := newStatusLine(cmd.ErrOrStderr())
-	done, err := daemon.Submit(cmd.Context(), cluster.SubmitAll, input, o.timeout, func(committed int) {
+	done, err := daemon.Submit(cmd.Context(), cluster, input, o.timeout, func(committed int) {
 		progress.show(counted(committed, "transaction") + " committed")
 	})
 	progress.clear()
@@ -102,7 +102,10 @@ func (o *submitOptions) explain(err error, committed, open int) error {
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("no receipt in %v (--timeout), with %s: %w", o.timeout, state, err)
 	case errors.Is(err, dbft.ErrTooLarge) || errors.Is(err, dbft.ErrInvalid):
-		return usageErrorf("%w; stopped with %s committed", err, counted(committed, "transaction"))
+		if open > 0 {
+			state = fmt.Sprintf("%s committed, and perhaps some of the next %s", counted(committed, "transaction"), grouped(open))
+		}
+		return usageErrorf("%w; stopped with %s", err, state)
 	}
 	return fmt.Errorf("%w; stopped with %s", err, state)
 }

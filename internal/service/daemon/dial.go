@@ -46,7 +46,7 @@ type Remotes struct {
 
 // Dial returns a client's config for the nodes, and the API of each. It sends nothing.
 func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
-	transport := &http.Transport{Proxy: http.ProxyFromEnvironment}
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 16}
 	cfg.HTTPClient = &http.Client{Transport: transport}
 	if r.CAFile != "" {
 		certificates, err := os.ReadFile(r.CAFile)

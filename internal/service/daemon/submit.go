@@ -2,9 +2,11 @@ package daemon
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/client"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/text"
 )
@@ -17,7 +19,7 @@ type Submitted struct {
 	Open int `json:"-"`
 }
 
-// SubmitSource reads files in batches of one request each. It allows the longest line
+// SubmitSource reads files in batches of the largest request's size. It allows the longest line
 // that any node claims to take, since the nodes refuse what is too large themselves.
 func SubmitSource(files []string, reports []Report) text.Source {
 	const largestPossible = 16 << 20
@@ -30,29 +32,39 @@ func SubmitSource(files []string, reports []Report) text.Source {
 	return source
 }
 
-// A SubmitFunc commits transactions, as a client's SubmitAll does.
-type SubmitFunc func(context.Context, ...dbft.Tx) ([]dbft.Receipt, error)
+// Submit commits an input's lines in order. It gives up when lines wait and none has committed for that long.
+func Submit(ctx context.Context, cluster *client.Client, input *text.Input, timeout time.Duration, progress func(committed int)) (done Submitted, err error) {
+	var reader sync.WaitGroup
+	defer reader.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	txs := make(chan []dbft.Tx)
+	reader.Go(func() { passLines(ctx, input, txs) })
+	done.Open, err = cluster.SubmitFeed(ctx, client.Feed{Txs: txs, Timeout: timeout, Committed: func(receipts []dbft.Receipt) {
+		done.Transactions, done.Receipt = done.Transactions+len(receipts), remote.Receipt(receipts[len(receipts)-1])
+		progress(done.Transactions)
+	}})
+	return done, err
+}
 
-// Submit commits an input's lines, and gives each batch that long. It has one request
-// open at a time, which keeps the lines in order on any node.
-func Submit(ctx context.Context, submit SubmitFunc, input *text.Input, timeout time.Duration, progress func(committed int)) (done Submitted, _ error) {
+// passLines closes the channel only at the input's end, so that a stop does not pass for that.
+func passLines(ctx context.Context, input *text.Input, to chan<- []dbft.Tx) {
 	for {
 		lines, err := input.Next(ctx)
-		if err != nil || len(lines) == 0 {
-			return done, err
+		if err != nil {
+			return
+		} else if len(lines) == 0 {
+			close(to)
+			return
 		}
 		txs := make([]dbft.Tx, len(lines))
 		for i, line := range lines {
 			txs[i].Data = line
 		}
-		attempt, cancel := context.WithTimeout(ctx, timeout)
-		receipts, err := submit(attempt, txs...)
-		cancel()
-		done.Transactions, done.Open = done.Transactions+len(receipts), len(txs)-len(receipts)
-		if err != nil {
-			return done, err
+		select {
+		case to <- txs:
+		case <-ctx.Done():
+			return
 		}
-		done.Receipt = remote.Receipt(receipts[len(receipts)-1])
-		progress(done.Transactions)
 	}
 }

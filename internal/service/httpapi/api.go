@@ -6,6 +6,7 @@ package httpapi
 import (
 	"cmp"
 	"context"
+	"crypto/rand"
 	_ "embed"
 	"log/slog"
 	"net/http"
@@ -42,6 +43,8 @@ type API struct {
 	mux    *http.ServeMux
 	meter  *meter
 	health health
+	// pool names this run of the node, whose pool a restart empties.
+	pool string
 
 	bodyBytes, blockReads, streams *semaphore.Weighted
 	// closing ends when the server starts to shut down.
@@ -56,7 +59,7 @@ func newAPI(node *dbft.Node, cfg Config, l limits) *API {
 	cfg.MaxTxSize = cmp.Or(cfg.MaxTxSize, dbft.DefaultMaxTxSize)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	a := &API{
-		node: node, cfg: cfg, limits: l, mux: http.NewServeMux(), meter: newMeter(node),
+		node: node, cfg: cfg, limits: l, mux: http.NewServeMux(), meter: newMeter(node), pool: rand.Text(),
 		bodyBytes:  semaphore.NewWeighted(l.bodyBytes),
 		blockReads: semaphore.NewWeighted(l.blockReads),
 		streams:    semaphore.NewWeighted(l.streams),

@@ -48,6 +48,8 @@ func TestPage(t *testing.T) {
 		{"rates are drawn", testRates, false},
 		{"rates are computed", testSeries, true},
 		{"a faulty member is named", testFaults, false},
+		{"a refused batch is named", testRefused, false},
+		{"a member's batches add up", testBatches, true},
 		{"a token is asked for", testToken, false},
 	} {
 		if c.short || !testing.Short() {
@@ -80,6 +82,28 @@ func testMarkup(t *testing.T, b *browser) {
 	defer b.resize(1280, 900)
 	b.await(`document.documentElement.scrollWidth <= 400`)
 	b.screenshot("narrow")
+}
+
+func testRefused(t *testing.T, b *browser) {
+	cluster, server := serve(t, httpapi.Config{}, func(i int, cfg *dbft.Config) { cfg.Valid = func([]byte) bool { return i == 0 } })
+	cluster.Faulty = 1
+	_, err := cluster.Nodes[0].Enqueue(t.Context(), dbft.Tx{Data: []byte("a")})
+	must(t, err)
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Degraded.*was refused by members.*its submissions have failed")
+}
+
+func testBatches(t *testing.T, b *browser) {
+	_, server := serve(t, httpapi.Config{})
+	b.open(server.URL)
+	b.awaitText("#blocks", "No blocks yet")
+	if got := b.eval(`import("./tables.js").then(({showBlocks}) => {
+		const batches = [{proposer: 0, txs: 2}, {proposer: 0, txs: 3}];
+		showBlocks({height: 1, peers: [{}]}, [{height: 1, hash: "", tx_count: 5, bytes: 5, txs: [], batches}]);
+		return document.querySelector("#blocks .accepted").title;
+	})`); got != "5 through member 0" {
+		t.Error(got)
+	}
 }
 
 func testStall(t *testing.T, b *browser) {

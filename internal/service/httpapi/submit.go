@@ -2,6 +2,7 @@ package httpapi
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -35,17 +36,23 @@ func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
 type bodyReader func(body io.Reader, key string) ([]dbft.Tx, error)
 
 // submit commits a request's transactions. Only after a 504 is their fate open: every
-// other error means that the node took none.
+// other error means that the node took none, or says how many have committed.
 func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) ([]remote.Receipt, error) {
 	start := time.Now()
 	pending, err := a.enqueue(w, r, maxBody, read)
 	if err != nil {
 		return nil, err
 	}
+	if r.Header.Get(remote.NotifyHeader) == remote.NotifyTaken && r.ProtoAtLeast(1, 1) { // HTTP/1.0 has no 1xx
+		w.Header().Set(remote.PoolHeader, a.pool)
+		w.WriteHeader(http.StatusProcessing)
+	}
 	ctx, cancel := context.WithTimeout(r.Context(), a.limits.commit)
 	defer cancel()
 	committed, err := pending.Wait(ctx)
-	if err != nil {
+	if errors.Is(err, dbft.ErrInvalid) {
+		return nil, err
+	} else if err != nil {
 		return nil, refuse(http.StatusGatewayTimeout,
 			"the node took the request but has no receipt after %v, and it may yet commit; a retry is safe only with the same idempotency key",
 			time.Since(start).Round(time.Second))
@@ -76,6 +83,9 @@ func (a *API) enqueue(w http.ResponseWriter, r *http.Request, maxBody int, read 
 	}
 	if err != nil {
 		return nil, bodyError(err)
+	}
+	if pool := r.Header.Get(remote.PoolHeader); pool != "" && pool != a.pool {
+		return nil, refuse(http.StatusPreconditionFailed, "the request is to follow one that another node took, or this one before a restart, so it took nothing")
 	}
 	if err := a.awaitReady(r.Context()); err != nil {
 		return nil, err

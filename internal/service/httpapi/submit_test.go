@@ -152,6 +152,42 @@ func TestALateReceiptIsReportedAsOpen(t *testing.T) {
 	}
 }
 
+func TestABatchThatTheOthersRefuseFailsLate(t *testing.T) {
+	s := startServer(t, serverOptions{n: 4, node: func(cfg *dbft.Config) { cfg.Valid = nil }})
+	s.Faulty = 1
+	first := strings.Repeat("x", 600<<10) // a batch of its own
+	got := s.do("POST /v1/txs", first+"\ninvalid\nb")
+	if got.status != http.StatusUnprocessableEntity || !strings.Contains(got.body, "the first 1 have committed") {
+		t.Errorf("%+v", got)
+	}
+	if status := decode[remote.Status](t, s.do("GET /v1/status", "")); !strings.Contains(status.Refused, "was refused by members") {
+		t.Errorf("status %+v", status)
+	}
+	decode[remote.Receipt](t, s.do("POST /v1/tx", "c"))
+	if log := s.log(); !slices.Equal(log, []string{first, "c"}) {
+		t.Errorf("log %.10q", log)
+	}
+}
+
+func TestOnlyAClientThatAsksAndCanReadItGetsA102(t *testing.T) {
+	s := startServer(t, serverOptions{})
+	for _, c := range []struct{ version, header, body, want string }{
+		{"1.1", "Dbft-Notify: taken", "a", "HTTP/1.1 102"},
+		{"1.1", "Dbft-Notify: taken", "invalid", "HTTP/1.1 422"},
+		{"1.0", "Dbft-Notify: taken", "b", "HTTP/1.0 200"},
+		{"1.1", "Dbft-Pool: " + s.api.pool, "c", "HTTP/1.1 200"},
+		{"1.1", "Dbft-Pool: another", "d", "HTTP/1.1 412"},
+	} {
+		const request = "POST /v1/txs HTTP/%s\r\nHost: localhost\r\nConnection: close\r\n%s\r\nContent-Length: %d\r\n\r\n%s"
+		if got, _ := io.ReadAll(s.dial(fmt.Sprintf(request, c.version, c.header, len(c.body), c.body))); !strings.HasPrefix(string(got), c.want) {
+			t.Errorf("%+v: %s", c, got)
+		}
+	}
+	if log := s.log(); !slices.Equal(log, []string{"a", "b", "c"}) {
+		t.Errorf("log %q", log)
+	}
+}
+
 func TestWithoutAQuorumNothingIsTaken(t *testing.T) {
 	s := startServer(t, serverOptions{n: 4, limits: func(l *limits) { l.quorum = 50 * time.Millisecond }})
 	if got := s.do("GET /readyz", ""); got.status != http.StatusOK {

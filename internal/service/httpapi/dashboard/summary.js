@@ -29,6 +29,7 @@ function judge(status) {
     const numbers = status.peers.flatMap((m, k) => applies(m) ? [k] : []);
     return numbers.length > 0 ? [`${trouble} ${format.members(numbers)}`] : [];
   });
+  if (status.refused) troubles.push(status.refused);
   if (troubles.length > 0) return ["warn", "Degraded", sentence(`a quorum is in touch; ${troubles.join("; ")}`)];
   return ["good", "Healthy", "Every member is linked, and nothing holds the log up."];
 }

@@ -25,7 +25,7 @@ function link(member, isSelf) {
   if (isSelf) return [state("", "this node")];
   if (member.problem) return [state("bad toned", "refused"), html("small", {class: "wrap"}, member.problem)];
   if (!member.linked) return [state("bad toned", "down")];
-  if (member.absent) return [state("warn", "up, absent", "Its proposals have been late, so this node does not wait for them")];
+  if (member.absent) return [state("warn", "up, absent", "It has held heights up, so its proposals are not waited for. Its transactions still commit")];
   return [state("good", "up")];
 }
 
@@ -51,7 +51,8 @@ export function showBlocks(status, blocks) {
     return show("blocks", [html("tr", {}, html("td", {class: "muted", colspan: 6}, "No blocks yet. An idle cluster makes none."))]);
   }
   show("blocks", blocks.map(block => {
-    const shares = new Map(block.batches.map(batch => [batch.proposer, batch.txs]));
+    const shares = new Map();
+    for (const {proposer, txs} of block.batches) shares.set(proposer, (shares.get(proposer) ?? 0) + txs);
     const share = (_, k) => shares.has(k)
       ? cell("accepted", k, `${format.whole(shares.get(k))} through member ${k}`)
       : cell("missing", k, `Nothing through member ${k}`);

@@ -25,8 +25,9 @@ import (
 	"github.com/dbft/dbft"
 )
 
-// DefaultMaxBlockSize is the default of Node.MaxBlockSize.
-const DefaultMaxBlockSize = 256 << 20
+// DefaultMaxBlockSize is the default of Node.MaxBlockSize. It fits the largest block of any
+// cluster with the default MaxTxSize, and of 16 members with the greatest.
+const DefaultMaxBlockSize = 512 << 20
 
 // maxAnswer bounds every answer but a block.
 const maxAnswer = 8 << 20
@@ -81,12 +82,12 @@ func (n *Node) Status(ctx context.Context) (Status, error) {
 }
 
 // Submit commits transactions, and returns one receipt for each.
-func (n *Node) Submit(ctx context.Context, txs []Tx) ([]Receipt, error) {
+func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]Receipt, error) {
 	body, err := json.Marshal(txs)
 	if err != nil {
 		return nil, err
 	}
-	answer, err := call[Receipts](ctx, n, "/v1/txs", body, maxAnswer)
+	answer, err := call[Receipts](order.listen(ctx), n, "/v1/txs", &post{body, order}, maxAnswer)
 	if err == nil && len(answer.Receipts) != len(txs) {
 		return nil, n.named(fmt.Errorf("gave %d receipts for %d transactions", len(answer.Receipts), len(txs)))
 	}
@@ -109,8 +110,8 @@ func (n *Node) checked(block *Block, height uint64) (*dbft.Block, error) {
 	return block.ToBlock(), nil
 }
 
-func call[T any](ctx context.Context, n *Node, path string, body []byte, limit int) (result T, _ error) {
-	answer, err := n.open(ctx, path, body)
+func call[T any](ctx context.Context, n *Node, path string, p *post, limit int) (result T, _ error) {
+	answer, err := n.open(ctx, path, p)
 	if err != nil {
 		return result, err
 	}
@@ -124,18 +125,24 @@ func call[T any](ctx context.Context, n *Node, path string, body []byte, limit i
 	return result, n.named(err)
 }
 
-// open sends a GET, or with a body a POST, and returns the body of a 200.
-func (n *Node) open(ctx context.Context, path string, body []byte) (io.ReadCloser, error) {
-	method := http.MethodGet
-	if body != nil {
-		method = http.MethodPost
+type post struct {
+	body  []byte
+	order Order
+}
+
+// open sends a GET, or else the POST that it is given, and returns the body of a 200.
+func (n *Node) open(ctx context.Context, path string, p *post) (io.ReadCloser, error) {
+	method, body := http.MethodGet, []byte(nil)
+	if p != nil {
+		method, body = http.MethodPost, p.body
 	}
 	request, err := http.NewRequestWithContext(ctx, method, n.URL+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, n.named(err)
 	}
-	if body != nil {
+	if p != nil {
 		request.Header.Set("Content-Type", "application/json")
+		p.order.describe(request.Header)
 	}
 	if n.token != "" {
 		request.Header.Set("Authorization", "Bearer "+n.token)

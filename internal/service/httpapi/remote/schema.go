@@ -44,7 +44,7 @@ type Block struct {
 	Txs     [][]byte `json:"txs"`
 }
 
-// Batch is one member's share of a block.
+// Batch is a run of one member's transactions. A block may have several of one member.
 type Batch struct {
 	Proposer int `json:"proposer"`
 	Txs      int `json:"txs"`
@@ -88,6 +88,7 @@ type Status struct {
 	Ready      bool   `json:"ready"`
 	CatchingUp bool   `json:"catching_up"`
 	Waiting    string `json:"waiting"`
+	Refused    string `json:"refused"`
 	// Faults is the sum over all peers and kinds.
 	Faults uint64 `json:"faults"`
 
@@ -138,7 +139,7 @@ func FromStatus(st dbft.Status) Status {
 	status := Status{
 		Self: st.Self, Height: st.Height, BlockHash: st.BlockHash, Txs: st.Txs,
 		PoolTxs: st.PoolTxs, PoolBytes: st.PoolBytes,
-		Ready: st.Ready, CatchingUp: st.CatchingUp, Waiting: st.Waiting,
+		Ready: st.Ready, CatchingUp: st.CatchingUp, Waiting: st.Waiting, Refused: st.Refused,
 		Peers: []Peer{}, Open: []OpenHeight{},
 	}
 	for k, m := range st.Members {
