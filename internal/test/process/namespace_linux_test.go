@@ -21,7 +21,7 @@ type namespace struct {
 	work   chan func()
 }
 
-func newNamespace(t *testing.T) *namespace {
+func newNamespace(t testing.TB) *namespace {
 	ns, made := &namespace{work: make(chan func())}, make(chan error)
 	go func() {
 		runtime.LockOSThread() // never unlocked, so the thread ends with the goroutine
@@ -38,11 +38,14 @@ func newNamespace(t *testing.T) *namespace {
 	return ns
 }
 
-func (ns *namespace) start(cmd *exec.Cmd) error {
-	started := make(chan error)
-	ns.work <- func() { started <- cmd.Start() }
-	return <-started
+// do makes a call in the namespace. The sockets and devices that it opens stay there.
+func (ns *namespace) do(call func() error) error {
+	done := make(chan error)
+	ns.work <- func() { done <- call() }
+	return <-done
 }
+
+func (ns *namespace) start(cmd *exec.Cmd) error { return ns.do(cmd.Start) }
 
 // try gives a script to a command, and returns what that prints.
 func (ns *namespace) try(script, command string, args ...string) (string, error) {
@@ -68,8 +71,9 @@ func (ns *namespace) nft(script string) (string, error) { return ns.try(script, 
 
 // network is a namespace for each node, and one for the bridge that joins them.
 type network struct {
-	t     *testing.T
-	hosts []*namespace
+	t      testing.TB
+	hosts  []*namespace
+	device string // by which each host sends
 }
 
 func hostAddress(i int) string { return fmt.Sprint("192.0.2.", i+1) }
@@ -77,8 +81,8 @@ func hostAddress(i int) string { return fmt.Sprint("192.0.2.", i+1) }
 // Packets are dropped as they arrive, so that their sender is told nothing.
 const filter = "add table inet bad; add chain inet bad input { type filter hook input priority 0; }"
 
-func newNetwork(t *testing.T, n int) *network {
-	bridge, net := newNamespace(t), &network{t: t}
+func newNetwork(t testing.TB, n int) *network {
+	bridge, net := newNamespace(t), &network{t: t, device: "eth0"}
 	_, err := bridge.nft(filter)
 	if err == nil {
 		err = bridge.ip("link add name bridge0 type bridge", "link set dev bridge0 up", "link add name probe type veth")
@@ -105,9 +109,30 @@ func (n *network) nft(i int, script string) string {
 }
 
 // lose drops a share of the packets that arrive at each node.
-func (n *network) lose(percent int) {
+func (n *network) lose(percent float64) {
 	for i := range n.hosts {
-		n.nft(i, fmt.Sprintf("add rule inet bad input numgen random mod 100 < %d counter drop", percent))
+		n.nft(i, fmt.Sprintf("add rule inet bad input numgen random mod 10000 < %.0f counter drop", 100*percent))
+	}
+}
+
+// loseEvenly drops one in so many of the packets on each link, so that none is unlucky.
+func (n *network) loseEvenly(oneIn int) {
+	for to := range n.hosts {
+		var rules []string
+		for from := range n.hosts {
+			rules = append(rules, fmt.Sprintf("add rule inet bad input ip saddr %s numgen inc mod %d == %d counter drop", hostAddress(from), oneIn, oneIn-1))
+		}
+		n.nft(to, strings.Join(rules, "\n"))
+	}
+}
+
+// limit gives hosts an uplink of so many Mbit/s, with a queue of 50 ms.
+func (n *network) limit(mbit int, hosts ...int) {
+	for _, i := range hosts {
+		script := fmt.Sprintf("qdisc replace dev %s root tbf rate %dmbit burst 32k latency 50ms", n.device, mbit)
+		if _, err := n.hosts[i].try(script, "tc", "-batch", "-"); err != nil {
+			n.t.Skipf("needs tc and a kernel with tbf: %v", err)
+		}
 	}
 }
 
