@@ -42,8 +42,11 @@ func TestEveryTransactionCommitsOnceAndInItsNodesOrder(t *testing.T) {
 }
 
 func TestReceiptNamesTheTransactionsPlace(t *testing.T) {
-	cluster := harness.Start(t, 4)
-	txs := append(numbered("tx", 40_000), dbft.Tx{}, dbft.Tx{Data: make([]byte, dbft.DefaultMaxTxSize)})
+	cluster := harness.Start(t, 4, func(_ int, cfg *dbft.Config) { cfg.PoolSize = 32 << 20 })
+	txs := append(numbered("tx", 40_000), dbft.Tx{})
+	for i := range byte(18) { // more than two blocks take of one member
+		txs = append(txs, dbft.Tx{Data: slices.Repeat([]byte{i}, dbft.DefaultMaxTxSize)})
+	}
 	receipts, heights := make(map[string]dbft.Receipt), make(map[uint64]bool)
 	for i, r := range cluster.CommitAll(2, txs...) {
 		receipts[string(txs[i].Data)], heights[r.Height] = r, true
