@@ -54,6 +54,9 @@ func inEachRole(t *testing.T, sizes []int, test func(t *testing.T, n, member int
 // measure goes on after a violation, so that the figures show too.
 func measure(t *testing.T, s *Scenario) Outcome {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("a long run on one goroutine, which tells the race detector nothing")
+	}
 	outcome := Run(t.Context(), s, nil)
 	for _, v := range slices.Compact(append([]*Violation{outcome.Violation}, outcome.Excesses...)) {
 		if v != nil {
