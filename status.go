@@ -2,12 +2,14 @@ package dbft
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
@@ -31,12 +33,25 @@ type Status struct {
 	// Waiting says in words what holds the node up. It is empty if nothing does.
 	Waiting string
 
+	// Alarms lists the conditions that need an operator. The first that holds the node up is also in Waiting.
+	Alarms []Alarm
+	// Panics counts the panics of callbacks that the node has survived since it started.
+	Panics uint64
+
 	// Refused describes the last batch of this node's that the others found invalid, if any.
 	Refused string
 	// Members describes every member, this one too. It is empty once the node has stopped.
 	Members []MemberStatus
 	// Open lists the heights that are being agreed on.
 	Open []HeightStatus
+}
+
+// Alarm is a condition that needs an operator.
+type Alarm struct {
+	// Kind names it for programs, such as "disk-stuck". docs/operations.md lists them all.
+	Kind string
+	// Text says what is wrong, and the way out.
+	Text string
 }
 
 // MemberStatus is what a node knows of a member.
@@ -79,11 +94,19 @@ func (n *Node) Status() Status {
 	raw := n.engine.Status()
 	st := Status{
 		Self: n.self, Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
-		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp,
+		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
 	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
 	st.Ready = raw.Linked >= group.Quorum() && !raw.CatchingUp
 	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(raw.Refusal, group)
+	for _, kind := range slices.Backward(alarm.Kinds()) {
+		if text, ok := raw.Alarms[kind]; ok {
+			st.Alarms = slices.Insert(st.Alarms, 0, Alarm{string(kind), text})
+			if kind.Halts() && len(raw.Peers) > 0 {
+				st.Ready, st.Waiting = false, text
+			}
+		}
+	}
 	for k, p := range raw.Peers {
 		m := MemberStatus{
 			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent,

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
@@ -57,6 +58,8 @@ type Status struct {
 	Links []wire.Stats
 	// Problems has, for each member without a link, why, if that is known.
 	Problems []string
+	Alarms   map[alarm.Kind]string
+	Panics   uint64
 }
 
 // Status describes the node. Its Height and Head are the store's. A node that
@@ -78,6 +81,6 @@ func (n *Node) Status() Status {
 			st.Links[k] = n.endpoint.Stats(k)
 		}
 	}
-	st.Problems = n.links.problemsByMember()
+	st.Problems, st.Alarms, st.Panics = n.links.problemsByMember(), n.alarms.all(), n.panics.Load()
 	return st
 }

@@ -19,10 +19,12 @@ import (
 	"fmt"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/asynkron/protoactor-go/actor"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
@@ -55,6 +57,8 @@ type Node struct {
 	dispatcher *dispatcher
 	endpoint   wire.Endpoint
 	links      *links
+	alarms     alarms
+	panics     atomic.Uint64 // of callbacks, that the node has survived
 	feed       *feed
 	pool       *semaphore.Weighted
 
@@ -87,6 +91,7 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 		cfg:        cfg,
 		root:       spawner.ActorSystem().Root,
 		feed:       feed,
+		alarms:     alarms{logger: cfg.Logger, raised: make(map[alarm.Kind]string)},
 		dispatcher: newDispatcher(),
 		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
 		writes:     make(chan *replica.Commit, 1),

@@ -140,7 +140,7 @@ func (r *Replica) keptWindow(k int, kept bool) {
 func (r *Replica) onNotice(from int, m *message.Message) {
 	switch number := m.Slot.Number; m.Kind {
 	case message.Status, message.Starving:
-		r.onStatus(from, number)
+		r.onStatus(from, m)
 	case message.Join:
 		r.onJoin(from, m.Slot)
 	case message.Retired:
@@ -163,24 +163,6 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 			r.onBlockPiece(from, m)
 		}
 	}
-}
-
-func (r *Replica) onStatus(k int, height uint64) {
-	if before, isFirst := r.peers.onStatus(k, height); isFirst {
-		r.forEachSlot(func(s *slot) {
-			r.slots.resend(s, k, 0)
-			if s.id.Lane == message.LaneRB { // a mere listener has no vote to draw a RETIRED
-				r.peers.send(k, message.Message{Kind: message.Join, Slot: s.id})
-			}
-		})
-		r.lowerFence()
-	} else if r.peers.all[k].height > before {
-		for s := range r.heights(max(before+2*r.w, r.floor())) {
-			r.slots.resend(s, k, 0)
-		}
-	}
-	r.streams.recheckLinks()
-	r.announceSoon()
 }
 
 func (r *Replica) onJoin(from int, id message.Slot) {

@@ -80,34 +80,3 @@ func (r *Replica) onGetBlock(from int, m *message.Message) {
 		r.commit.Serves = append(r.commit.Serves, Serve{Peer: from, Height: height, leftOut: unpackParts(m.Digest)})
 	}
 }
-
-func (r *Replica) announceSoon() {
-	if r.announceAt == 0 {
-		r.announceAt = r.clock.now + announceDelay
-	}
-}
-
-// announce tells a peer this node's height, and the hashes that the peer lacks.
-// Packets are the cost, so a new height waits a little for a frame to travel in.
-func (r *Replica) announce(k int, now bool) {
-	p := &r.peers.all[k]
-	if !p.up || !now && len(p.outbox) == 0 && p.told != nil {
-		return
-	}
-	if p.told == nil || *p.told != r.height() {
-		p.told = new(r.height())
-		r.peers.send(k, message.Message{Kind: message.Status, Slot: logSlot(r.height())})
-	}
-	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
-	if from > to || !r.peers.linked.Has(k) {
-		return
-	}
-	p.vouched = to
-	if end := min(to+1, r.history.oldest()); from < end {
-		r.commit.Serves = append(r.commit.Serves, Serve{Peer: k, Height: from, Hashes: int(end - from)})
-		from = end
-	}
-	for ; from <= to; from++ {
-		r.peers.send(k, message.Message{Kind: message.Vouch, Slot: logSlot(from), Digest: r.history.at(from).Hash})
-	}
-}
