@@ -23,5 +23,5 @@ func ExampleNewCollector() {
 
 	families, err := registry.Gather()
 	fmt.Println(families[0].GetName(), err)
-	// Output: dbft_catching_up <nil>
+	// Output: dbft_alarm <nil>
 }

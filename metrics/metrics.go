@@ -3,11 +3,14 @@
 package metrics
 
 import (
+	"slices"
 	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/node/alarm"
+	"github.com/dbft/dbft/internal/node/replica"
 )
 
 // NewCollector returns a collector of the node's metrics, whose names start with
@@ -19,7 +22,8 @@ type collector struct {
 	status func() dbft.Status
 	node   []metric[dbft.Status]
 	peer   []metric[dbft.MemberStatus]
-	faults *prometheus.Desc
+	// These have a series for every kind from the start, so that a rate sees the first event.
+	alarms, faults *prometheus.Desc
 }
 
 // metric is one figure of a T.
@@ -46,7 +50,7 @@ func newCollector(status func() dbft.Status) *collector {
 				func(s *dbft.Status) float64 { return float64(s.PoolTxs) }},
 			{node("pool_bytes", "Size of the transactions in the pool."), gauge,
 				func(s *dbft.Status) float64 { return float64(s.PoolBytes) }},
-			{node("ready", "1 if the node has links to a quorum and is not catching up."), gauge,
+			{node("ready", "1 if a transaction could commit through the node."), gauge,
 				func(s *dbft.Status) float64 { return oneIf(s.Ready) }},
 			{node("catching_up", "1 while the node catches up or rejoins."), gauge,
 				func(s *dbft.Status) float64 { return oneIf(s.CatchingUp) }},
@@ -55,6 +59,8 @@ func newCollector(status func() dbft.Status) *collector {
 			{node("open_heights", "Heights that are being agreed on."), gauge,
 				func(s *dbft.Status) float64 { return float64(len(s.Open)) }},
 			{node("highest_round", "Highest round of a binary consensus at an open height."), gauge, highestRound},
+			{node("callback_panics_total", "Panics of the application's callbacks that the node has survived."), counter,
+				func(s *dbft.Status) float64 { return float64(s.Panics) }},
 		},
 		peer: []metric[dbft.MemberStatus]{
 			{peer("linked", "1 if the link to the peer is up."), gauge,
@@ -74,6 +80,7 @@ func newCollector(status func() dbft.Status) *collector {
 			{peer("received_messages_total", "Messages received from the peer."), counter,
 				func(m *dbft.MemberStatus) float64 { return float64(m.Link.MessagesReceived) }},
 		},
+		alarms: prometheus.NewDesc("dbft_alarm", "1 while a condition needs an operator; the status says how to mend it.", []string{"kind"}, nil),
 		faults: peer("faults_total", "Misbehaviour of the peer, by kind.", "kind"),
 	}
 }
@@ -85,6 +92,7 @@ func (c *collector) Describe(descs chan<- *prometheus.Desc) {
 	for _, m := range c.peer {
 		descs <- m.desc
 	}
+	descs <- c.alarms
 	descs <- c.faults
 }
 
@@ -92,6 +100,10 @@ func (c *collector) Collect(samples chan<- prometheus.Metric) {
 	status := c.status()
 	for _, m := range c.node {
 		samples <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&status))
+	}
+	for _, kind := range alarm.Kinds() {
+		raised := slices.ContainsFunc(status.Alarms, func(a dbft.Alarm) bool { return a.Kind == string(kind) })
+		samples <- prometheus.MustNewConstMetric(c.alarms, prometheus.GaugeValue, oneIf(raised), string(kind))
 	}
 	for k, member := range status.Members {
 		if k == status.Self {
@@ -101,8 +113,8 @@ func (c *collector) Collect(samples chan<- prometheus.Metric) {
 		for _, m := range c.peer {
 			samples <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(&member), peer)
 		}
-		for kind, count := range member.Faults {
-			samples <- prometheus.MustNewConstMetric(c.faults, prometheus.CounterValue, float64(count), peer, kind)
+		for _, kind := range replica.FaultKinds() {
+			samples <- prometheus.MustNewConstMetric(c.faults, prometheus.CounterValue, float64(member.Faults[string(kind)]), peer, string(kind))
 		}
 	}
 }

@@ -1,6 +1,10 @@
 package metrics
 
 import (
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -10,6 +14,8 @@ import (
 	"github.com/prometheus/common/expfmt"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
@@ -18,9 +24,9 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	registry := prometheus.NewPedanticRegistry()
 	registry.MustRegister(newCollector(func() dbft.Status {
 		return dbft.Status{
-			Self: 0, Height: 7, Txs: 40, Ready: true,
+			Self: 0, Height: 7, Txs: 40, Ready: true, Alarms: []dbft.Alarm{{Kind: "disk-stuck"}}, Panics: 2,
 			Members: []dbft.MemberStatus{{}, {
-				Linked: true, Height: 6, Faults: map[string]uint64{"equivocation": 3},
+				Linked: true, Height: 6, Faults: map[string]uint64{"conflicting-vote": 3},
 				Link: wire.Stats{RTT: 25 * time.Millisecond, BytesSent: 100},
 			}},
 			Open: []dbft.HeightStatus{{Height: 8, Instances: []dbft.InstanceStatus{{Round: 1}, {Round: 4}}}},
@@ -41,7 +47,9 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	for _, want := range []string{
 		"dbft_height 7", "dbft_transactions_total 40", "dbft_ready 1", "dbft_waiting 0", "dbft_highest_round 4",
 		`dbft_peer_linked{peer="1"} 1`, `dbft_peer_round_trip_seconds{peer="1"} 0.025`,
-		`dbft_peer_sent_bytes_total{peer="1"} 100`, `dbft_peer_faults_total{kind="equivocation",peer="1"} 3`,
+		`dbft_peer_sent_bytes_total{peer="1"} 100`, `dbft_peer_faults_total{kind="conflicting-vote",peer="1"} 3`,
+		`dbft_peer_faults_total{kind="bad-frame",peer="1"} 0`,
+		`dbft_alarm{kind="disk-stuck"} 1`, `dbft_alarm{kind="app-stuck"} 0`, "dbft_callback_panics_total 2",
 	} {
 		if !strings.Contains(text.String(), "\n"+want+"\n") {
 			t.Errorf("no line %q in:\n%s", want, &text)
@@ -49,5 +57,25 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	}
 	if strings.Contains(text.String(), `peer="0"`) {
 		t.Error("the node is listed as its own peer")
+	}
+}
+
+// A kind that is missing from the list would have no series.
+func TestEveryKindOfFaultIsListed(t *testing.T) {
+	var declared []instance.FaultKind
+	for _, dir := range []string{"../instance", "../reduction", "../actors", "../internal/node/*"} {
+		files, err := filepath.Glob(dir + "/*.go")
+		harness.Must(t, err)
+		for _, file := range files {
+			source, err := os.ReadFile(file)
+			harness.Must(t, err)
+			for _, match := range regexp.MustCompile(`FaultKind = "(.+)"`).FindAllSubmatch(source, -1) {
+				declared = append(declared, instance.FaultKind(match[1]))
+			}
+		}
+	}
+	slices.Sort(declared)
+	if listed := slices.Sorted(slices.Values(replica.FaultKinds())); !slices.Equal(listed, declared) {
+		t.Errorf("replica.FaultKinds has %v, and the source declares %v", listed, declared)
 	}
 }

@@ -22,7 +22,7 @@ func newStatusCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "status {DIR | --node URL}",
-		Short: "Show heights, links and faults, and whom a stalled cluster waits for",
+		Short: "Show heights, links, faults and alarms, and whom a stalled cluster waits for",
 		Long: `Ask running nodes how they are. DIR is a whole cluster's folder, which gives a line for each
 node, or one node's, which gives a line for each of its peers. Fails if no node answers.`,
 		Example: `  cluster status ./demo
@@ -120,7 +120,7 @@ func printWithNotes(w io.Writer, table *tabwriter.Writer, notes []string) error 
 
 func stateOf(s *remote.Status) string {
 	switch {
-	case s.CatchingUp:
+	case s.CatchingUp && !waitsForAlarm(s):
 		return "catching up"
 	case !s.Ready || s.Waiting != "":
 		return "stalled"
@@ -128,20 +128,33 @@ func stateOf(s *remote.Status) string {
 	return "ready"
 }
 
-// notesOn says in words what holds a node up, which batch of its was refused, and why links are refused.
+// notesOn says in words what is wrong at a node, each thing once.
 func notesOn(s *remote.Status) (notes []string) {
-	if s.Waiting != "" {
-		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Waiting)))
+	note := func(format string, args ...any) {
+		notes = append(notes, fmt.Sprintf("node %d: ", s.Self)+fmt.Sprintf(format, args...))
+	}
+	for _, alarm := range s.Alarms {
+		note("alarm %s: %s", remote.Printable(alarm.Kind), remote.Printable(alarm.Text))
+	}
+	if s.Waiting != "" && !waitsForAlarm(s) {
+		note("%s", remote.Printable(s.Waiting))
 	}
 	if s.Refused != "" && s.Refused != s.Waiting {
-		notes = append(notes, fmt.Sprintf("node %d: %s", s.Self, remote.Printable(s.Refused)))
+		note("%s", remote.Printable(s.Refused))
+	}
+	if s.Panics > 0 {
+		note("its callbacks have panicked %s; its log has the stacks", counted(int(s.Panics), "time"))
 	}
 	for _, p := range s.Peers {
 		if p.Problem != "" {
-			notes = append(notes, fmt.Sprintf("node %d: no link to member %d: %s", s.Self, p.Member, remote.Printable(p.Problem)))
+			note("no link to member %d: %s", p.Member, remote.Printable(p.Problem))
 		}
 	}
 	return notes
+}
+
+func waitsForAlarm(s *remote.Status) bool {
+	return slices.ContainsFunc(s.Alarms, func(a remote.Alarm) bool { return a.Text == s.Waiting })
 }
 
 func listFaults(p remote.Peer) string {

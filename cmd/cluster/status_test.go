@@ -18,3 +18,13 @@ func TestStatusNamesARefusedBatchOnce(t *testing.T) {
 		}
 	}
 }
+
+func TestStatusNamesEachAlarmOnceAndCountsPanics(t *testing.T) {
+	alarms := []dbft.Alarm{{Kind: "disk-stuck", Text: "a write hangs"}, {Kind: "damaged-blocks", Text: "block 7 \x1b"}}
+	var out strings.Builder
+	err := printNodeStatus(&out, new(remote.FromStatus(dbft.Status{CatchingUp: true, Waiting: alarms[0].Text, Alarms: alarms, Panics: 2})))
+	const notes = "\n\nnode 0: alarm disk-stuck: a write hangs\nnode 0: alarm damaged-blocks: block 7 \ufffd\nnode 0: its callbacks have panicked 2 times; its log has the stacks\n"
+	if err != nil || !strings.HasPrefix(out.String(), "node 0 is stalled") || !strings.HasSuffix(out.String(), notes) {
+		t.Errorf("%v: %s", err, &out)
+	}
+}

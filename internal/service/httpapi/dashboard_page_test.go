@@ -2,6 +2,7 @@ package httpapi_test
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -15,6 +16,7 @@ import (
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/testbed"
 	"github.com/dbft/dbft/internal/service/httpapi"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
@@ -49,6 +51,7 @@ func TestPage(t *testing.T) {
 		{"rates are computed", testSeries, true},
 		{"a faulty member is named", testFaults, false},
 		{"a refused batch is named", testRefused, false},
+		{"alarms and panics are named", testAlarms, true},
 		{"a member's batches add up", testBatches, true},
 		{"a token is asked for", testToken, false},
 	} {
@@ -91,6 +94,35 @@ func testRefused(t *testing.T, b *browser) {
 	must(t, err)
 	b.open(server.URL)
 	b.awaitText("#verdict", "^Degraded.*was refused by members.*its submissions have failed")
+}
+
+func testAlarms(t *testing.T, b *browser) {
+	api := httpapi.New(harness.StartInMemory(t, 1).Nodes[0], httpapi.Config{})
+	var status atomic.Pointer[dbft.Status]
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/v1/status" {
+			_ = json.NewEncoder(w).Encode(remote.FromStatus(*status.Load()))
+		} else {
+			api.ServeHTTP(w, r)
+		}
+	}))
+	t.Cleanup(server.Close)
+	alone := []dbft.MemberStatus{{Faults: map[string]uint64{}}}
+	stuck := dbft.Alarm{Kind: "disk-stuck", Text: "a write has not returned for 12s; check the disk"}
+	damaged := dbft.Alarm{Kind: "damaged-blocks", Text: "3 blocks are damaged in " + markup}
+
+	status.Store(&dbft.Status{Members: alone, Waiting: stuck.Text, Alarms: []dbft.Alarm{stuck, damaged}})
+	b.open(server.URL)
+	b.awaitText("#verdict", "^Stalled.*disk-stuck")
+	b.awaitText("#alarms", "^disk-stuck A write has not.*\\ndamaged-blocks.*"+regexp.QuoteMeta(markup))
+	b.screenshot("alarms")
+
+	status.Store(&dbft.Status{Members: alone, Ready: true, Alarms: []dbft.Alarm{damaged}, Panics: 2})
+	b.awaitText("#verdict", "^Degraded.*damaged-blocks.*panics of callbacks: 2")
+
+	status.Store(&dbft.Status{Members: alone, Ready: true})
+	b.awaitText("#verdict", "^Healthy")
+	b.await(`!document.querySelector("#alarms li")`)
 }
 
 func testBatches(t *testing.T, b *browser) {

@@ -5,9 +5,10 @@ import * as format from "./format.js";
 
 const tolerated = n => Math.floor((n - 1) / 3);
 
-export function showVerdict(tone, headline, detail) {
+export function showVerdict(tone, headline, detail, alarms = []) {
   byId("verdict").className = tone;
   show("verdict", [html("strong", {}, headline), html("span", {}, ` ${detail}`)]);
+  show("alarms", alarms.map(a => html("li", {}, html("code", {}, a.kind), ` ${sentence(a.text)}`)));
   document.title = `${headline} · dbft`;
 }
 
@@ -15,10 +16,12 @@ export function showStatus(status) {
   const n = status.peers.length;
   const identity = [status.cluster, `member ${status.self}`, `cluster of ${n}, tolerates ${tolerated(n)} faulty`];
   byId("identity").textContent = identity.filter(Boolean).join(" · ");
-  showVerdict(...judge(status));
+  showVerdict(...judge(status), status.alarms);
 }
 
 function judge(status) {
+  const halting = status.alarms.find(a => a.text === status.waiting);
+  if (halting) return ["bad", "Stalled", `No transaction can commit through this node, because of the alarm ${halting.kind}.`];
   if (status.waiting) {
     return status.catching_up ? ["warn", "Behind", sentence(status.waiting)] : ["bad", "Stalled", sentence(status.waiting)];
   }
@@ -30,6 +33,8 @@ function judge(status) {
     return numbers.length > 0 ? [`${trouble} ${format.members(numbers)}`] : [];
   });
   if (status.refused) troubles.push(status.refused);
+  troubles.push(...status.alarms.map(a => `the alarm ${a.kind} is raised`));
+  if (status.panics > 0) troubles.push(`panics of callbacks: ${format.whole(status.panics)}, with their stacks in the log`);
   if (troubles.length > 0) return ["warn", "Degraded", sentence(`a quorum is in touch; ${troubles.join("; ")}`)];
   return ["good", "Healthy", "Every member is linked, and nothing holds the log up."];
 }

@@ -90,12 +90,20 @@ type Status struct {
 	Waiting    string `json:"waiting"`
 	Refused    string `json:"refused"`
 	// Faults is the sum over all peers and kinds.
-	Faults uint64 `json:"faults"`
+	Faults uint64  `json:"faults"`
+	Alarms []Alarm `json:"alarms"`
+	Panics uint64  `json:"panics"`
 
 	Latency Latency `json:"latency"`
 	// Peers has every member in order, this one too.
 	Peers []Peer       `json:"peers"`
 	Open  []OpenHeight `json:"open"`
+}
+
+// Alarm is a [dbft.Alarm].
+type Alarm struct {
+	Kind string `json:"kind"`
+	Text string `json:"text"`
 }
 
 // Latency adds up the times to a receipt of the transactions that came over HTTP
@@ -140,7 +148,10 @@ func FromStatus(st dbft.Status) Status {
 		Self: st.Self, Height: st.Height, BlockHash: st.BlockHash, Txs: st.Txs,
 		PoolTxs: st.PoolTxs, PoolBytes: st.PoolBytes,
 		Ready: st.Ready, CatchingUp: st.CatchingUp, Waiting: st.Waiting, Refused: st.Refused,
-		Peers: []Peer{}, Open: []OpenHeight{},
+		Alarms: []Alarm{}, Panics: st.Panics, Peers: []Peer{}, Open: []OpenHeight{},
+	}
+	for _, alarm := range st.Alarms {
+		status.Alarms = append(status.Alarms, Alarm(alarm))
 	}
 	for k, m := range st.Members {
 		if k == st.Self {
