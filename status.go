@@ -1,10 +1,9 @@
 package dbft
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/dbft/dbft/actors"
@@ -27,7 +26,8 @@ type Status struct {
 	// PoolTxs and PoolBytes count what this node has accepted and not yet committed.
 	PoolTxs, PoolBytes int
 
-	// Ready means that the node has links to a quorum and is not catching up.
+	// Ready means that a transaction could commit through the node: it and the members that it has
+	// links to are n−t that can vote, and no height has been stuck for long.
 	Ready      bool
 	CatchingUp bool
 	// Waiting says in words what holds the node up. It is empty if nothing does.
@@ -97,10 +97,10 @@ func (n *Node) Status() Status {
 		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
 	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
-	st.Ready = raw.Linked >= group.Quorum() && !raw.CatchingUp
+	st.Ready = voters(&raw) >= group.Quorum() && !raw.CatchingUp && !raw.Stuck
 	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(raw.Refusal, group)
 	for _, kind := range slices.Backward(alarm.Kinds()) {
-		if text, ok := raw.Alarms[kind]; ok {
+		if text := cmp.Or(raw.Conditions[kind], raw.Alarms[kind]); text != "" {
 			st.Alarms = slices.Insert(st.Alarms, 0, Alarm{string(kind), text})
 			if kind.Halts() && len(raw.Peers) > 0 {
 				st.Ready, st.Waiting = false, text
@@ -131,6 +131,8 @@ func (n *Node) Status() Status {
 	return st
 }
 
+func voters(st *actors.Status) int { return st.Linked - st.Fenced.Len() - st.Hopeless.Len() }
+
 // stalledAfter is how long a height may take before Status says whom it waits for.
 const stalledAfter = 2 * time.Second
 
@@ -145,6 +147,8 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 		return describeRefusal(st.Refusal, g)
 	case st.ApplicationBehind:
 		return "waiting for this node's application to apply its blocks"
+	case voters(st) < g.Quorum():
+		return describeVoters(st, g)
 	case st.Fence > st.Height:
 		return fmt.Sprintf("rejoining: at height %d, and not voting until it is past all heights where it may have voted", st.Height)
 	case st.CatchingUp:
@@ -163,6 +167,20 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 	})
 }
 
+func describeVoters(st *actors.Status, g instance.Group) string {
+	text := fmt.Sprintf("no quorum: %d of the %d members are needed and %d can vote", g.Quorum(), g.N, voters(st))
+	if st.Fenced.Len() > 0 {
+		text += "; still rejoining: " + replica.ListMembers(st.Fenced)
+	}
+	if st.Hopeless.Len() > 0 {
+		text += "; far behind: " + replica.ListMembers(st.Hopeless)
+	}
+	if st.Linked < g.N {
+		text += "; waiting for " + listMembers(g, func(k int) bool { return !st.Peers[k].Known })
+	}
+	return text
+}
+
 func describeRefusal(r *replica.Refusal, g instance.Group) string {
 	if r == nil {
 		return ""
@@ -176,14 +194,11 @@ func describeRefusal(r *replica.Refusal, g instance.Group) string {
 }
 
 func listMembers(g instance.Group, include func(int) bool) string {
-	var numbers []string
+	var members instance.Set
 	for k := range g.N {
 		if include(k) {
-			numbers = append(numbers, strconv.Itoa(k))
+			members.Add(k)
 		}
 	}
-	if len(numbers) == 1 {
-		return "member " + numbers[0]
-	}
-	return "members " + strings.Join(numbers, ", ")
+	return replica.ListMembers(members)
 }

@@ -105,9 +105,9 @@ func TestVotesOfOneKindTravelAsABitSet(t *testing.T) {
 }
 
 func TestBodiesAreMsgpack(t *testing.T) {
-	body, _ := new(Encoder).Append(nil, []Message{{Kind: Status, Slot: Slot{Number: 70000}}})
+	body, _ := new(Encoder).Append(nil, []Message{{Kind: Join, Slot: Slot{Number: 70000}}})
 	var entry []uint64
-	if err := msgpack.Unmarshal(body[1:], &entry); err != nil || !slices.Equal(entry, []uint64{uint64(Status), 0, 70000}) {
+	if err := msgpack.Unmarshal(body[1:], &entry); err != nil || !slices.Equal(entry, []uint64{uint64(Join), 0, 70000}) {
 		t.Fatalf("a general decoder reads %v, %v", entry, err)
 	}
 }
@@ -121,13 +121,13 @@ var malformedBodies = map[string]string{
 	"nil for an array":       "00 c0",
 	"deep nesting":           "00" + strings.Repeat("91", 100_000),
 	"unknown kind":           "00 93 09 00 00",
-	"kind 272 for 16":        "00 93 cd0110 00 00",
-	"short array":            "00 92 10 00",
-	"long array":             "00 94 10 00 00 00",
-	"cut short":              "00 93 10 00",
-	"trailing byte":          "00 93 10 00 00 00",
-	"nil for a number":       "00 93 10 00 c0",
-	"negative number":        "00 93 10 00 ff",
+	"kind 278 for 22":        "00 93 cd0116 00 00",
+	"short array":            "00 92 16 00",
+	"long array":             "00 94 16 00 00 00",
+	"cut short":              "00 93 16 00",
+	"trailing byte":          "00 93 16 00 00 00",
+	"nil for a number":       "00 93 16 00 c0",
+	"negative number":        "00 93 16 00 ff",
 	"round past int":         "00 96 08 00 01 cfffffffffffffffff 01 00",
 	"index 256":              "00 96 08 00 01 01 01 cd0100",
 	"empty bit set":          "00 96 08 00 01 01 01 c40100",
@@ -152,7 +152,7 @@ func TestMalformedBodiesAreRefused(t *testing.T) {
 		if msgs, err := d.Decode(unhex(t, text)); !errors.Is(err, ErrBadFrame) {
 			t.Errorf("%s: got %d messages and error %v", name, len(msgs), err)
 		}
-		if msgs, err := d.Decode(unhex(t, "00 93 10 00 05")); err != nil || len(msgs) != 1 {
+		if msgs, err := d.Decode(unhex(t, "00 93 16 00 05")); err != nil || len(msgs) != 1 {
 			t.Errorf("after %s, a sound body gives %v, %v", name, msgs, err)
 		}
 	}

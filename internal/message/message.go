@@ -60,7 +60,7 @@ const (
 
 // The messages between nodes as a whole. Each has a Slot.
 const (
-	Status   Kind = iota + 16 // the sender has committed up to this height
+	Status   Kind = iota + 16 // the sender has committed up to this height; its Digest says what else peers must know
 	Starving                  // is read as a Status, and never sent
 	Vouch                     // the sender's block at this height has the hash Digest
 	GetBlock                  // asks for this height's Header and its Parts, but those in the set that Digest holds

@@ -8,16 +8,20 @@ func (r *Replica) announceSoon() {
 	}
 }
 
-// announce tells a peer this node's height, and the hashes that the peer lacks.
+// announce tells a peer this node's standing, and the hashes that the peer lacks.
 // Packets are the cost, so a new height waits a little for a frame to travel in.
 func (r *Replica) announce(k int, now bool) {
 	p := &r.peers.all[k]
-	if !p.up || !now && len(p.outbox) == 0 && p.told != nil {
+	if !p.up {
 		return
 	}
-	if p.told == nil || *p.told != r.height() {
-		p.told = new(r.height())
-		r.peers.send(k, message.Message{Kind: message.Status, Slot: logSlot(r.height())})
+	standing := message.Standing{Height: r.height(), Fenced: r.isFenced(), Stranded: r.isStranded()}
+	if !now && len(p.outbox) == 0 && p.told != nil && p.told.Stranded == standing.Stranded {
+		return
+	}
+	if p.told == nil || *p.told != standing {
+		p.told = new(standing)
+		r.peers.send(k, standing.Status())
 	}
 	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
 	if from > to || !r.peers.linked.Has(k) {
@@ -34,19 +38,19 @@ func (r *Replica) announce(k int, now bool) {
 }
 
 func (r *Replica) onStatus(k int, m *message.Message) {
-	if before, isFirst := r.peers.onStatus(k, m.Slot.Number); isFirst {
+	if before, isFirst := r.peers.onStatus(k, message.StandingIn(m), r.clock.now); isFirst {
 		r.forEachSlot(func(s *slot) {
 			r.slots.resend(s, k, 0)
 			if s.id.Lane == message.LaneRB { // a mere listener has no vote to draw a RETIRED
 				r.peers.send(k, message.Message{Kind: message.Join, Slot: s.id})
 			}
 		})
-		r.lowerFence()
 	} else if r.peers.all[k].height > before {
 		for s := range r.heights(max(before+2*r.w, r.floor())) {
 			r.slots.resend(s, k, 0)
 		}
 	}
+	r.lowerFence()
 	r.streams.recheckLinks()
 	r.announceSoon()
 }

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"slices"
+	"time"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
@@ -31,7 +32,10 @@ type session struct {
 	up     bool
 	outbox []message.Message
 
-	told    *uint64 // the height in the last Status sent
+	fenced, stranded bool          // by its own account
+	advancedAt       time.Duration // when its height was first heard, or last rose
+
+	told    *message.Standing // in the last Status sent
 	vouched uint64
 	invited uint64 // the last height that a fenced node asked it to run
 	serves  int    // blocks that it has asked for since the last Flush
@@ -56,11 +60,11 @@ func (ps *peers) resetSession(k int, up bool) {
 }
 
 // onStatus returns the peer's height before, and whether that is from an earlier session.
-func (ps *peers) onStatus(k int, height uint64) (before uint64, isFirst bool) {
+func (ps *peers) onStatus(k int, s message.Standing, now time.Duration) (before uint64, isFirst bool) {
 	p := &ps.all[k]
 	before, isFirst, ps.changed = p.height, ps.linked.Add(k), true
-	if isFirst || height > before {
-		p.height = min(height, maxHeight)
+	if p.fenced, p.stranded = s.Fenced, s.Stranded; isFirst || s.Height > before {
+		p.height, p.advancedAt = min(s.Height, maxHeight), now
 	}
 	return before, isFirst
 }

@@ -1,6 +1,8 @@
 package replica
 
 import (
+	"slices"
+
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
@@ -85,12 +87,20 @@ func (r *Replica) recallHeight(m *message.Message) {
 // If it had committed height h, then n−2t correct peers have committed h−W, so at
 // most 2t−1 peers claim less, and the 2t-th lowest claim is at least h−W. It voted
 // up to h+2W at most. Each further claim can only lower the bound, and once all
-// correct peers have spoken, no liar can keep it high.
+// correct peers have spoken, no liar can keep it high. Peers that are fenced too
+// have no say: with more than t of them, the bound would be too low.
 func (r *Replica) lowerFence() {
-	if r.marks.Fence <= r.height() {
+	if !r.isFenced() {
 		return
 	}
-	if claims, rank := r.peers.claims(), max(2*r.group.T(), 1); len(claims) >= rank {
+	var claims []uint64
+	for k := range r.peers.linked.All() {
+		if p := &r.peers.all[k]; !p.fenced {
+			claims = append(claims, p.height)
+		}
+	}
+	slices.Sort(claims)
+	if rank := max(2*r.group.T(), 1); len(claims) >= rank {
 		if fence := max(claims[rank-1]+3*r.w, r.height()); fence < r.marks.Fence {
 			r.marks.Fence, r.commit.Write = fence, true
 		}
@@ -103,7 +113,7 @@ func (r *Replica) lowerFence() {
 // approachFence asks the peers to run the heights up to the fence, which an idle
 // cluster would never reach.
 func (r *Replica) approachFence() {
-	if r.marks.Fence <= r.height() || r.marks.Fence == store.FenceUnknown {
+	if !r.isFenced() || r.marks.Fence == store.FenceUnknown {
 		return
 	}
 	for k := range r.peers.linked.All() {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -23,10 +24,16 @@ type Status struct {
 
 	PoolTxs, PoolBytes int
 	Linked             int // members that this one can talk to, itself included
-	CatchingUp         bool
-	ApplicationBehind  bool
+	// Fenced and Hopeless are those of them that cannot vote: they rejoin, or are too far behind.
+	Fenced, Hopeless  instance.Set
+	CatchingUp        bool
+	ApplicationBehind bool
 	// Stalled is how long the next height has been open, if anyone needs it.
 	Stalled time.Duration
+	// Stuck means that this is far longer than heights take.
+	Stuck bool
+	// Conditions are the replica's [Replica.Alarms].
+	Conditions map[alarm.Kind]string
 	// Refusal is the latest, or nil.
 	Refusal *Refusal
 
@@ -66,27 +73,32 @@ func (r *Replica) Status() Status {
 		Height: r.height(), Head: head.Hash, Txs: r.chain.Txs(), Frontier: r.peers.frontier, Retired: r.floor(), Fence: r.marks.Fence,
 		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(),
 		Linked:            r.peers.linked.Len() + 1,
-		CatchingUp:        r.peers.frontier > r.height()+r.w || r.marks.Fence > r.height(),
+		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced(),
+		Conditions:        r.Alarms(),
 		ApplicationBehind: r.waitsForApplication() || r.application.applied+farBehind <= r.height(),
 		Slots:             len(r.slots.byID), Timers: len(r.machines.timers), Backlog: r.machines.backlog, Wanted: len(r.catchUp.wanted),
 	}
-	hasWork := st.PoolTxs > 0
 	for k, p := range r.peers.all {
 		if k == r.group.Self {
-			p.up, p.height = true, r.height()
+			p.up, p.height, p.fenced = true, r.height(), r.isFenced()
 		}
 		known := k == r.group.Self || r.peers.linked.Has(k)
 		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults)})
 		st.Broadcasts += len(r.streams.all[k].broadcasts)
-		hasWork = hasWork || r.streams.all[k].ripe > head.Next[k]
+		if p.fenced {
+			st.Fenced.Add(k)
+		} else if known && r.isHopeless(&p) {
+			st.Hopeless.Add(k)
+		}
 	}
 	for s := range r.heights(r.height()) {
 		h := s.id.Number
 		if !s.open {
 			continue
 		}
-		if h == r.height()+1 && (hasWork || s.joined.Len() >= r.group.OneCorrect()) {
-			st.Stalled = r.clock.now - max(s.openedAt, r.committedAt)
+		if h == r.height()+1 {
+			st.Stalled = r.stalledFor(s)
+			st.Stuck = r.isStuckFor(st.Stalled)
 		}
 		open := HeightStatus{Height: h, Heard: s.heard}
 		for k := range s.instances {

@@ -1,0 +1,98 @@
+package replica
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/alarm"
+	"github.com/dbft/dbft/internal/node/store"
+)
+
+// This file judges whether a transaction could commit. A member's word counts only for itself,
+// and an alarm takes more than t members, so liars can spoil neither.
+
+// stuckAfter is how long a height, or a member that is behind, may stand still and be counted on.
+const stuckAfter = 10 * time.Second
+
+func (r *Replica) isFenced() bool { return r.marks.Fence > r.height() }
+
+// isStranded reports whether this member's fence lies beyond every block that there is.
+func (r *Replica) isStranded() bool {
+	return r.marks.Fence == store.FenceUnknown ||
+		r.isFenced() && r.peers.hasQuorum() && r.marks.Fence > slices.Max(append(r.peers.claims(), 0))
+}
+
+func (r *Replica) isStuckFor(d time.Duration) bool { return d > stuckAfter+8*r.pace.quorumTime }
+
+// isHopeless reports whether a peer is too far behind to vote soon. One that is catching up will
+// be there as soon as the others have to wait for it.
+func (r *Replica) isHopeless(p *peer) bool {
+	lag := minus(r.height(), p.height)
+	return lag >= farBehind || lag > r.w && r.isStuckFor(r.clock.now-max(p.advancedAt, r.committedAt))
+}
+
+// stalledFor is how long an open height, the next, has kept something waiting. A faulty member
+// can have it opened long before anything does.
+func (r *Replica) stalledFor(s *slot) time.Duration {
+	neededAt := r.clock.now
+	if s.joined.Len() >= r.group.OneCorrect() {
+		neededAt = s.openedAt
+	}
+	if len(r.sender.batches) > 0 {
+		neededAt = min(neededAt, r.sender.firstSince)
+	}
+	for k := range r.streams.all {
+		stream, next := &r.streams.all[k], r.streams.next(k)
+		if b := stream.find(stream.ripe - 1); b != nil && b.number >= next {
+			neededAt = min(neededAt, b.deliveredAt)
+		}
+	}
+	return r.clock.now - max(neededAt, s.openedAt, r.committedAt)
+}
+
+// Alarms returns the conditions that follow from the replica's state, or nil.
+func (r *Replica) Alarms() map[alarm.Kind]string {
+	var stranded instance.Set
+	for k := range r.peers.linked.All() {
+		if r.peers.all[k].stranded {
+			stranded.Add(k)
+		}
+	}
+	if r.isStranded() {
+		stranded.Add(r.group.Self)
+	}
+	if stranded.Len() > r.group.T() {
+		return map[alarm.Kind]string{alarm.NeedsRestore: r.adviseRestore(stranded)}
+	}
+	return nil
+}
+
+const restoreSteps = "stop all members, run `cluster restore NODEDIR --from NODEDIR` (dbft.Restore) for each, " +
+	"from the one with the longest chain, and start them"
+
+func (r *Replica) adviseRestore(lost instance.Set) string {
+	text := fmt.Sprintf("the data of %s is lost, and only %d of the %d members can rejoin at a time, so nothing can commit: %s",
+		ListMembers(lost), r.group.T(), r.group.N, restoreSteps)
+	if !r.isDurable() {
+		text += "; without data folders, start all members afresh, and none with Rejoin"
+	}
+	return text
+}
+
+func (r *Replica) isDurable() bool { return r.cfg.MaxUnapplied == 0 }
+
+// ListMembers names a set in words.
+func ListMembers(members instance.Set) string {
+	var numbers []string
+	for k := range members.All() {
+		numbers = append(numbers, strconv.Itoa(k))
+	}
+	if len(numbers) == 1 {
+		return "member " + numbers[0]
+	}
+	return "members " + strings.Join(numbers, ", ")
+}
