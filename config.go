@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
@@ -93,7 +94,8 @@ type Config struct {
 	// Valid judges each transaction, and ValidValue each value given to Propose.
 	// What they refuse is never committed or decided. They are called concurrently,
 	// and must give the same answer at every member at any time: they may look at
-	// their argument only, and not change it. Nil accepts everything.
+	// their argument only, and not change it. Nil accepts everything. A panic is a
+	// refusal, which is logged and counted in Status.Panics.
 	//
 	// Valid runs in Enqueue, and at every other member once for each transaction of a batch,
 	// before that member echoes it. A slow call delays only the batches of that batch's owner.
@@ -111,12 +113,14 @@ type Config struct {
 	// node stops committing while it is so far ahead of its App, or 32 MiB if that is more.
 	History int
 	// Timeouts gives the timers of each round of a binary consensus. They must grow
-	// past the network's delay. The default is instance.DefaultTimeouts.
+	// past the network's delay. The default is instance.DefaultTimeouts, which also
+	// stands in for a call that panics.
 	Timeouts func(round int) time.Duration
 
 	// Network carries the messages. The default is QUIC.
 	Network wire.Network
-	// Logger may be nil, for silence.
+	// Logger may be nil, for silence. A handler that blocks or panics loses lines, and
+	// does not stop the node.
 	Logger *slog.Logger
 }
 
@@ -124,9 +128,12 @@ type Config struct {
 type App interface {
 	// Applied returns the height of the last block whose effects the application
 	// holds, or 0. It is called once, by Start, so load it before.
+	//
+	// It may be above the node's height, if the node has lost blocks that the cluster has.
+	// If the cluster turns out to lack them too, the node fails.
 	Applied() uint64
 	// Apply gets each later block exactly once, in order, after it is stored and
-	// before its receipts go out. The node stops if it returns an error. If it is slow,
+	// before its receipts go out. The node stops if it returns an error or panics. If it is slow,
 	// it delays only this node's receipts; but a node without a Dir that gets Config.History
 	// ahead of it stops committing, and counts as a faulty member until it has caught up.
 	// Apply must not wait for a receipt, nor call Close.
@@ -171,6 +178,12 @@ func (c *Config) problem() string {
 		return fmt.Sprintf("PoolSize must be %d or more, to hold the largest transaction", weightOf(1, c.MaxTxSize+chain.MaxKeySize))
 	case c.History < 0:
 		return "History must not be negative"
+	case callback.HoldsNil(c.App):
+		return fmt.Sprintf("App is a nil %T", c.App)
+	case callback.HoldsNil(c.Network):
+		return fmt.Sprintf("Network is a nil %T", c.Network)
+	case c.Logger.Handler() == nil || callback.HoldsNil(c.Logger.Handler()):
+		return "Logger has a nil handler"
 	case c.Existing && c.Dir == "":
 		return "Existing needs a Dir"
 	case c.Rejoin && instance.Group{N: len(c.Members)}.T() == 0:

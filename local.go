@@ -20,9 +20,12 @@ type Local struct {
 // StartLocal starts n nodes with new keys, linked by QUIC on free loopback ports.
 // Each option is called with each node's number and Config, in the nodes' order,
 // before that node starts. The nodes may not all be linked yet when it returns.
-func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config)) (*Local, error) {
+func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config)) (_ *Local, err error) {
 	if n < 1 || n > MaxMembers {
 		return nil, fmt.Errorf("%w: a cluster has 1 to %d members, not %d", ErrConfig, MaxMembers, n)
+	}
+	if err := ctx.Err(); err != nil {
+		return nil, err
 	}
 	network, addresses, err := wire.Loopback(n)
 	if err != nil {
@@ -34,6 +37,11 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 		members[i] = Member{Address: addresses[i], Key: keys[i].Public()}
 	}
 	l := &Local{}
+	defer func() {
+		if len(l.Nodes) < n { // also if an option has panicked
+			err = errors.Join(err, l.Close())
+		}
+	}()
 	for i := range n {
 		cfg := Config{Members: members, Key: keys[i], Network: network}
 		for _, option := range options {
@@ -41,7 +49,7 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 		}
 		node, err := Start(ctx, cfg)
 		if err != nil {
-			return nil, errors.Join(fmt.Errorf("node %d: %w", i, err), l.Close())
+			return nil, fmt.Errorf("node %d: %w", i, err)
 		}
 		l.Nodes, l.configs = append(l.Nodes, node), append(l.configs, cfg)
 	}
@@ -50,8 +58,12 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 
 // Restart closes node i, if it still runs, and puts a new one with the same Config,
 // changed by the options, into Nodes[i]. A node without a Dir rejoins. Nothing else
-// may use Nodes[i] meanwhile.
+// may use Nodes[i] meanwhile. As at any start, the App gets the blocks after the height
+// that its Applied then returns.
 func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	_ = l.Nodes[i].Close() // if it had failed, that is why it is restarted
 	cfg := l.configs[i]
 	cfg.Rejoin = cfg.Dir == ""

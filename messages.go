@@ -1,8 +1,8 @@
 package dbft
 
-// The messages of the actor from [Props]. Send pointers to them with Request or
-// RequestFuture, so that the actor knows whom to answer. Each behaves like the
-// method of [Node] with the same name.
+// The messages of the actor from [Props]. Send them, or pointers to them, with Request or
+// RequestFuture, so that the actor knows whom to answer. Answers are pointers. Each behaves
+// like the method of [Node] with the same name.
 type (
 	// Submit is answered by Committed. An actor must not block, so when the pool
 	// is full the answer is ErrBusy at once.

@@ -2,12 +2,14 @@ package dbft
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"log/slog"
-	"time"
 
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft/actors"
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -25,49 +27,61 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	return start(newActorSystem().Root, cfg)
+	cfg, applied, err := cfg.prepare()
+	if err != nil {
+		return nil, err
+	}
+	return start(newActorSystem().Root, cfg, applied)
 }
 
 // newActorSystem returns a silent actor system. It has no goroutine of its own, and
 // so needs no shutdown.
 func newActorSystem() *actor.ActorSystem {
-	return actor.NewActorSystem(
-		actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }),
-		// A dead letter leaves a goroutine behind for this long.
-		actor.WithDeadLetterThrottleInterval(time.Nanosecond),
-	)
+	return actor.NewActorSystem(actor.WithLoggerFactory(func(*actor.ActorSystem) *slog.Logger { return slog.New(slog.DiscardHandler) }))
 }
 
-func start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
-	cfg, err := cfg.withDefaults()
-	if err != nil {
-		return nil, err
+// prepare checks a config, fills in its defaults, and asks its App how far it has got.
+func (c Config) prepare() (_ Config, applied uint64, err error) {
+	if c, err = c.withDefaults(); err != nil || c.App == nil {
+		return c, 0, err
 	}
-	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Logger: cfg.Logger}
+	if err := callback.Isolate("App.Applied", func() error { applied = c.App.Applied(); return nil }); err != nil {
+		return c, 0, fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	return c, applied, nil
+}
+
+func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, err error) {
+	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: applied, Logger: cfg.Logger}
 	if cfg.App != nil {
-		parts.Applied = cfg.App.Applied()
 		parts.Apply = func(b *chain.Block) error { return cfg.App.Apply(newBlock(b)) }
 	}
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err
 	}
 	engine, err := actors.Start(spawner, parts)
-	if err != nil {
+	if errors.Is(err, callback.ErrAhead) {
+		return nil, fmt.Errorf("%w: %w", ErrConfig, err)
+	} else if err != nil {
 		return nil, err
 	}
+	cfg.Valid, cfg.ValidValue = engine.Predicates()
 	return &Node{cfg: cfg, self: parts.Link.Self, engine: engine}, nil
 }
 
 // Close stops the node and waits for its goroutines. It returns the error with
 // which the node failed, if it did. A transaction that has no receipt by then may
 // commit or not.
+//
+// No callback runs after Close has returned, so it waits for one that is stuck, and for a
+// stuck disk. Meanwhile the links are down, calls fail with ErrClosed, and Status names the cause.
 func (n *Node) Close() error { return n.engine.Close() }
 
 // Done is closed once the node has stopped, by Close or by a failure.
 func (n *Node) Done() <-chan struct{} { return n.engine.Done() }
 
 // Err returns, once Done is closed, why the node failed: the disk, the application,
-// or a machine that kept panicking. It is nil before that, and after a plain Close.
+// the network, or a machine that kept panicking. It is nil before that, and after a plain Close.
 func (n *Node) Err() error { return n.engine.Err() }
 
 // await waits for a value, unless the context ends or the node stops first.

@@ -2,77 +2,87 @@ package dbft
 
 import (
 	"context"
+	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 
 	"github.com/asynkron/protoactor-go/actor"
+
+	"github.com/dbft/dbft/internal/callback"
 )
 
 // Props describes an actor that runs a node, for spawning under a supervisor of
 // your own. The node's actors are its descendants, and stopping it closes the node.
 // It takes [Submit], [Propose], [ProposeBit], [Broadcast], [BroadcastBit],
 // [GetBlock] and [GetStatus]. Requests that are open when it stops or restarts are
-// answered with ErrClosed.
+// answered with ErrClosed, and so are those that a stop finds in its mailbox.
 //
-// If the node cannot start, or fails, the actor panics with that error, which is
+// If the node cannot start, or fails, the actor logs that error and panics with it, which is
 // the reason that the supervisor sees. A restart resumes from cfg.Dir or, without
-// one, rejoins.
+// one, rejoins. It calls App.Applied again. If that returns the same as the last time,
+// the App goes on after the last block that it was given and has applied.
 func Props(cfg Config) *actor.Props {
-	var hasRun atomic.Bool
-	return actor.PropsFromProducer(func() actor.Actor { return &nodeActor{cfg: cfg, hasRun: &hasRun} })
+	past := new(pastRuns)
+	return actor.PropsFromProducer(func() actor.Actor { return &nodeActor{cfg: cfg, past: past} }, actor.WithMailbox(newMailbox))
 }
 
 type nodeActor struct {
-	cfg    Config
-	hasRun *atomic.Bool
+	cfg  Config
+	past *pastRuns
 
-	node          *Node
+	node          *Node // nil while none runs
+	closed        error // why requests are refused, once they are
+	isLeaving     bool  // it stops or restarts
+	hasStopped    bool
 	helpers       sync.WaitGroup
 	blockRequests atomic.Int32
-	open          openRequests
 }
 
-// nodeFailed is the actor's note to itself.
-type nodeFailed struct{ node *Node }
-
-func (nodeFailed) IgnoreDeadLetterLogging() {}
-
 func (a *nodeActor) Receive(ctx actor.Context) {
-	switch m := ctx.Message().(type) {
+	switch ctx.Message().(type) {
 	case *actor.Started:
 		a.start(ctx)
-	case nodeFailed:
-		if m.node == a.node {
-			panic(a.node.Err())
-		}
 	case *actor.Stopping, *actor.Restarting:
-		if a.node != nil {
-			_ = a.node.Close() // a failure has gone to the supervisor
-			a.helpers.Wait()
-			a.open.refuseAll(context.Cause(a.node.engine.Lifetime()))
-		}
+		a.isLeaving = true // protoactor stops the hub next, and that closes the node
+	case *actor.Terminated:
+		a.onHubStopped()
+	case *actor.Stopped:
+		a.hasStopped = true
 	default:
-		if a.node != nil {
-			a.serve(ctx)
-		}
+		a.serve(ctx.Message(), replyTo{ctx.ActorSystem().Root, ctx.Sender()})
 	}
 }
 
 func (a *nodeActor) start(ctx actor.Context) {
-	if a.hasRun.Load() {
-		a.cfg.Existing = a.cfg.Dir != ""
-		a.cfg.Rejoin = a.cfg.Dir == ""
-	}
-	node, err := start(ctx, a.cfg)
+	node, err := a.past.start(ctx, a.cfg)
 	if err != nil {
+		a.closed = fmt.Errorf("%w: %w", ErrClosed, err)
+		a.logStartError(ctx, err)
 		panic(err)
 	}
 	a.node = node
-	a.hasRun.Store(true)
-	root, self := ctx.ActorSystem().Root, ctx.Self()
-	a.helpers.Go(func() {
-		if <-node.Done(); node.Err() != nil {
-			root.Send(self, nodeFailed{node})
-		}
-	})
+}
+
+func (a *nodeActor) logStartError(ctx actor.Context, err error) {
+	log := func(to *slog.Logger) error {
+		return callback.Isolate("Logger", func() error { to.Error("node cannot start", "error", err); return nil })
+	}
+	if a.cfg.Logger == nil || log(a.cfg.Logger) != nil {
+		_ = log(ctx.Logger()) // there is nowhere else to say it
+	}
+}
+
+// onHubStopped waits for the rest of the node, and tells the supervisor unless it knows.
+func (a *nodeActor) onHubStopped() {
+	if a.node == nil {
+		return
+	}
+	failure := a.node.Close()
+	a.helpers.Wait()
+	a.past.end(failure)
+	a.node, a.closed = nil, context.Cause(a.node.engine.Lifetime())
+	if !a.isLeaving {
+		panic(a.closed)
+	}
 }

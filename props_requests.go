@@ -2,13 +2,16 @@ package dbft
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
+	"reflect"
 	"sync"
 
 	"github.com/asynkron/protoactor-go/actor"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
@@ -16,111 +19,126 @@ import (
 // maxBlockRequests bounds the GetBlock requests that wait at once.
 const maxBlockRequests = 1024
 
+// actorRequest is a message that the actor answers.
+type actorRequest interface {
+	// serve sees to it that answer is called, now or later, unless the node stops first.
+	serve(a *nodeActor, answer func(message any))
+	refusal(err error) (message any)
+}
+
 // replyTo is where answers go. Unlike an actor's context, it may be used later and elsewhere.
 type replyTo struct {
 	root *actor.RootContext
 	pid  *actor.PID
 }
 
-func answer[T any](to replyTo, message *T) {
+func (to replyTo) send(message any) {
 	if to.pid != nil {
 		to.root.Send(to.pid, message)
 	}
 }
 
-// openRequests remembers how to refuse each request that has had no answer.
-type openRequests struct {
-	mu       sync.Mutex
-	refusals map[*func(error)]bool
-}
-
-func (o *openRequests) add(refuse func(error)) (answered func()) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.refusals == nil {
-		o.refusals = make(map[*func(error)]bool)
+func (a *nodeActor) serve(message any, to replyTo) {
+	if m, ok := message.(Submit); ok {
+		message = &m // its answer points to it
 	}
-	o.refusals[&refuse] = true
-	return func() {
-		o.mu.Lock()
-		defer o.mu.Unlock()
-		delete(o.refusals, &refuse)
-	}
-}
-
-// refuseAll is for when the node has stopped, and can answer no more.
-func (o *openRequests) refuseAll(err error) {
-	for refuse := range o.refusals {
-		(*refuse)(err)
-	}
-	o.refusals = nil
-}
-
-func (a *nodeActor) serve(ctx actor.Context) {
-	to := replyTo{ctx.ActorSystem().Root, ctx.Sender()}
-	once := func(q replica.Request, reply func(replica.Result)) {
-		a.request(q, func(r replica.Result) bool {
-			reply(r)
-			return false
-		})
-	}
-	switch m := ctx.Message().(type) {
-	case *Submit:
-		a.submit(m, to)
-	case *Propose:
-		once(valueRequest(wire.LaneQuorum, m.Slot, 0, m.Value), func(r replica.Result) {
-			answer(to, &Decided{m.Slot, bytes.Clone(r.Value), r.Err})
-		})
-	case *ProposeBit:
-		once(bitRequest(wire.LaneBit, m.Slot, m.Bit), func(r replica.Result) {
-			answer(to, &DecidedBit{m.Slot, r.Bits.Has(1), r.Err})
-		})
-	case *Broadcast:
-		once(valueRequest(wire.LaneRB, m.Slot, m.Sender, m.Value), func(r replica.Result) {
-			answer(to, &Delivered{m.Slot, m.Sender, bytes.Clone(r.Value), r.Err})
-		})
-	case *BroadcastBit:
-		a.broadcastBit(m, to)
-	case *GetBlock:
-		a.getBlock(max(m.Height, 1), to)
-	case *GetStatus:
-		answer(to, new(a.node.Status()))
+	switch q, ok := message.(actorRequest); {
+	case !ok:
+	case callback.HoldsNil(q):
+		empty := reflect.New(reflect.TypeOf(q).Elem()).Interface().(actorRequest)
+		to.send(empty.refusal(fmt.Errorf("a nil %T is %w", q, ErrInvalid)))
+	case a.node == nil || a.isLeaving:
+		to.send(q.refusal(cmp.Or(a.closed, ErrClosed)))
+	default:
+		answer := a.open(q, to)
+		// It may call a predicate, whose Goexit must not end the actor's goroutine.
+		if err := callback.Isolate("the check", func() error { q.serve(a, answer); return nil }); err != nil {
+			answer(q.refusal(fmt.Errorf("the request is %w: %w", ErrInvalid, err)))
+		}
 	}
 }
 
-func (a *nodeActor) request(q replica.Request, reply func(replica.Result) (more bool)) {
-	answered := a.open.add(func(err error) { reply(replica.Result{Err: err}) })
-	a.node.request(context.Background(), q, func(r replica.Result) bool {
-		answered()
-		return reply(r)
+// open returns the function that answers a request. If the node stops before its first
+// call, the request is refused instead.
+func (a *nodeActor) open(q actorRequest, to replyTo) (answer func(message any)) {
+	lifetime := a.node.engine.Lifetime()
+	a.helpers.Add(1)
+	keep := context.AfterFunc(lifetime, func() {
+		defer a.helpers.Done()
+		to.send(q.refusal(context.Cause(lifetime)))
+	})
+	isInTime := sync.OnceValue(func() bool {
+		kept := keep()
+		if kept {
+			a.helpers.Done()
+		}
+		return kept
+	})
+	return func(message any) {
+		if isInTime() {
+			to.send(message)
+		}
+	}
+}
+
+func (a *nodeActor) requestOnce(q replica.Request, reply func(replica.Result)) {
+	a.node.request(context.Background(), q, func(r replica.Result) (more bool) {
+		reply(r)
+		return false
 	})
 }
 
-func (a *nodeActor) submit(m *Submit, to replyTo) {
+func (m *Submit) refusal(err error) any { return &Committed{Request: m, Err: err} }
+
+func (m *Submit) serve(a *nodeActor, answer func(any)) {
 	noWait, cancel := context.WithCancel(context.Background())
 	cancel()
-	refuse := func(err error) { answer(to, &Committed{m, nil, err}) }
-	answered := a.open.add(refuse)
 	_, err := a.node.enqueue(noWait, m.Txs, func(p *Pending) {
-		answered()
 		receipts, err := p.receipts()
-		answer(to, &Committed{m, receipts, err})
+		answer(&Committed{m, receipts, err})
 	})
 	if err != nil {
-		answered()
-		refuse(err)
+		answer(m.refusal(err))
 	}
 }
 
-func (a *nodeActor) broadcastBit(m *BroadcastBit, to replyTo) {
+func (m Propose) refusal(err error) any { return &Decided{Slot: m.Slot, Err: err} }
+
+func (m Propose) serve(a *nodeActor, answer func(any)) {
+	a.requestOnce(valueRequest(wire.LaneQuorum, m.Slot, 0, m.Value), func(r replica.Result) {
+		answer(&Decided{m.Slot, bytes.Clone(r.Value), r.Err})
+	})
+}
+
+func (m ProposeBit) refusal(err error) any { return &DecidedBit{Slot: m.Slot, Err: err} }
+
+func (m ProposeBit) serve(a *nodeActor, answer func(any)) {
+	a.requestOnce(bitRequest(wire.LaneBit, m.Slot, m.Bit), func(r replica.Result) {
+		answer(&DecidedBit{m.Slot, r.Bits.Has(1), r.Err})
+	})
+}
+
+func (m Broadcast) refusal(err error) any {
+	return &Delivered{Slot: m.Slot, Sender: m.Sender, Err: err}
+}
+
+func (m Broadcast) serve(a *nodeActor, answer func(any)) {
+	a.requestOnce(valueRequest(wire.LaneRB, m.Slot, m.Sender, m.Value), func(r replica.Result) {
+		answer(&Delivered{m.Slot, m.Sender, bytes.Clone(r.Value), r.Err})
+	})
+}
+
+func (m BroadcastBit) refusal(err error) any { return &DeliveredBit{Slot: m.Slot, Err: err} }
+
+func (m BroadcastBit) serve(a *nodeActor, answer func(any)) {
 	var told instance.Bits
-	a.request(bitRequest(wire.LaneBV, m.Slot, m.Bit), func(r replica.Result) bool {
+	a.node.request(context.Background(), bitRequest(wire.LaneBV, m.Slot, m.Bit), func(r replica.Result) (more bool) {
 		if r.Err != nil && told == 0 {
-			answer(to, &DeliveredBit{Slot: m.Slot, Err: r.Err})
+			answer(m.refusal(r.Err))
 		}
 		for bit := range instance.Bit(2) {
 			if r.Bits.Has(bit) && !told.Has(bit) {
-				answer(to, &DeliveredBit{Slot: m.Slot, Bit: bit == 1})
+				answer(&DeliveredBit{Slot: m.Slot, Bit: bit == 1})
 			}
 		}
 		told |= r.Bits
@@ -128,15 +146,24 @@ func (a *nodeActor) broadcastBit(m *BroadcastBit, to replyTo) {
 	})
 }
 
-func (a *nodeActor) getBlock(height uint64, to replyTo) {
+func (m GetBlock) refusal(err error) any { return &GotBlock{Height: max(m.Height, 1), Err: err} }
+
+func (m GetBlock) serve(a *nodeActor, answer func(any)) {
 	if a.blockRequests.Load() >= maxBlockRequests {
-		answer(to, &GotBlock{Height: height, Err: fmt.Errorf("%w: %d requests for blocks are waiting", ErrBusy, maxBlockRequests)})
+		answer(m.refusal(fmt.Errorf("%w: %d requests for blocks are waiting", ErrBusy, maxBlockRequests)))
 		return
 	}
 	a.blockRequests.Add(1)
 	a.helpers.Go(func() {
 		defer a.blockRequests.Add(-1)
+		height := max(m.Height, 1)
 		block, err := a.node.awaitBlock(context.Background(), height)
-		answer(to, &GotBlock{height, block, err})
+		answer(&GotBlock{height, block, err})
 	})
 }
+
+func (GetStatus) refusal(err error) any {
+	return &Status{Waiting: "the node has stopped: " + err.Error()}
+}
+
+func (GetStatus) serve(a *nodeActor, answer func(any)) { answer(new(a.node.Status())) }

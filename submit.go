@@ -32,8 +32,12 @@ type Receipt struct {
 
 // Submit commits a transaction and returns its receipt. If the context ends or the
 // node stops first, the transaction may commit all the same; see [Tx] for safe retries.
-// After ErrInvalid, from this node or as in [Pending.Wait], it never will.
+// After ErrInvalid, from this node or as in [Pending.Wait], it never will. Nor will it if the
+// context had ended before the call.
 func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
+	if err := ctx.Err(); err != nil {
+		return Receipt{}, err
+	}
 	pending, err := n.Enqueue(ctx, Tx{Data: tx})
 	if err != nil {
 		return Receipt{}, err

@@ -3,7 +3,10 @@ package actors
 import (
 	"context"
 	"fmt"
+	"sync"
+	"time"
 
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
@@ -65,22 +68,37 @@ type Status struct {
 // Status describes the node. Its Height and Head are the store's. A node that
 // has stopped reports those alone.
 func (n *Node) Status() Status {
-	var st Status
-	if n.ctx.Err() == nil {
-		reply := make(chan replica.Status, 1)
-		n.tell(statusWanted{reply: reply})
-		select {
-		case st.Status = <-reply:
-		case <-n.ctx.Done():
-		}
+	st := Status{Status: n.replicaStatus()}
+	if n.watchdog.write.age() > 0 {
+		st.Stalled = 0 // no vote leaves during a write, so the peers are not what it waits for
 	}
 	st.Height, st.Head, _ = n.feed.tip()
 	st.Links = make([]wire.Stats, len(st.Peers))
 	for k := range st.Peers {
 		if k != n.cfg.Link.Self {
-			st.Links[k] = n.endpoint.Stats(k)
+			callback.Guard("the Network's Stats", func() { st.Links[k] = n.endpoint.Stats(k) }, n.crashed)
 		}
 	}
 	st.Problems, st.Alarms, st.Panics = n.links.problemsByMember(), n.alarms.all(), n.panics.Load()
 	return st
+}
+
+// replicaStatus asks the hub. The answer is empty if the node has stopped, and knows
+// nothing of the members if a Send is stuck, since that may be on the hub.
+func (n *Node) replicaStatus() replica.Status {
+	reply := make(chan replica.Status, 1)
+	ask := sync.OnceFunc(func() { n.tell(statusWanted{reply: reply}) })
+	for n.ctx.Err() == nil {
+		if n.watchdog.send.age() > stuckAfter {
+			return replica.Status{Peers: make([]replica.PeerStatus, n.cfg.Replica.Group.N)}
+		}
+		ask()
+		select {
+		case st := <-reply:
+			return st
+		case <-time.After(watchInterval):
+		case <-n.ctx.Done():
+		}
+	}
+	return replica.Status{}
 }

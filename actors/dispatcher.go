@@ -38,14 +38,18 @@ func (d *dispatcher) Schedule(run func()) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	select {
-	case <-d.stopped:
-		go run() // a message that has crossed its actor's stop
+	case <-d.stopped: // a message has crossed its actor's stop
 	default:
 		d.running.Go(func() { d.serve(run) })
 	}
 }
 
 func (d *dispatcher) serve(run func()) {
+	defer func() {
+		if run != nil { // a callback has called Goexit, and the mailbox still counts as being served
+			d.Schedule(run)
+		}
+	}()
 	for run != nil {
 		run()
 		if run = nil; d.idle.Add(1) <= maxIdleGoroutines {

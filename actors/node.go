@@ -24,6 +24,7 @@ import (
 	"github.com/asynkron/protoactor-go/actor"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
@@ -59,6 +60,9 @@ type Node struct {
 	links      *links
 	alarms     alarms
 	panics     atomic.Uint64 // of callbacks, that the node has survived
+	log        *callback.Log
+	watchdog   *watchdog
+	headStart  headStart
 	feed       *feed
 	pool       *semaphore.Weighted
 
@@ -79,19 +83,42 @@ var ErrClosed = errors.New("node is closed")
 
 // Start spawns a node's hub with spawner, which becomes its supervisor.
 func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
-	core, err := replica.New(cfg.Replica, cfg.Store)
-	if err != nil {
-		return nil, errors.Join(err, cfg.Store.Close())
+	stored := cfg.Store.Height()
+	if cfg.Applied > stored && cfg.Replica.Group.N == 1 {
+		return nil, errors.Join(aheadError(cfg.Applied, stored), cfg.Store.Close())
 	}
 	feed, err := newFeed(cfg.Store, cfg.Replica.Identity)
 	if err != nil {
 		return nil, errors.Join(err, cfg.Store.Close())
 	}
+	system := innerSystem(spawner.ActorSystem())
+	n := newNode(cfg, system.Root, feed)
+	core, err := replica.New(n.cfg.Replica, cfg.Store)
+	if err != nil {
+		return nil, errors.Join(err, n.release())
+	}
+	n.headStart.begin(cfg.Applied, stored)
+	h := newHub(n, core)
+	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }, actor.WithDispatcher(n.dispatcher), spawnIn(system)))
+	if err := n.join(); err != nil {
+		n.stopHub()
+		return nil, errors.Join(err, n.release())
+	}
+	n.workers.Go(n.writeLoop)
+	n.workers.Go(func() { n.applyLoop(stored) })
+	if cfg.Applied > stored {
+		n.workers.Go(n.watchHeadStart)
+	}
+	n.tell(tick{})
+	go n.stopWhenCancelled()
+	return n, nil
+}
+
+func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 	n := &Node{
 		cfg:        cfg,
-		root:       spawner.ActorSystem().Root,
+		root:       root,
 		feed:       feed,
-		alarms:     alarms{logger: cfg.Logger, raised: make(map[alarm.Kind]string)},
 		dispatcher: newDispatcher(),
 		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
 		writes:     make(chan *replica.Commit, 1),
@@ -101,22 +128,28 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 		done:       make(chan struct{}),
 	}
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
+	n.cfg.Logger, n.log = callback.NewLog(cfg.Logger, func(*callback.Crash) { n.panics.Add(1) })
+	n.cfg.Link.Logger = n.cfg.Logger
+	n.guardCallbacks(&n.cfg.Replica)
+	n.alarms = alarms{logger: n.cfg.Logger, raised: make(map[alarm.Kind]string)}
 	n.links = newLinks(n)
-	stored := cfg.Store.Height()
-	h := newHub(n, core)
-	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }, actor.WithDispatcher(n.dispatcher)))
-	if n.endpoint, err = cfg.Network.Join(cfg.Link, n.links); err != nil {
+	n.watchdog = newWatchdog(n)
+	return n
+}
+
+// join starts the links, and lets the hub go on.
+func (n *Node) join() error {
+	defer close(n.joined)
+	err := callback.Isolate("the Network's Join", func() (err error) {
+		if n.endpoint, err = n.cfg.Network.Join(n.cfg.Link, n.links); err == nil && (n.endpoint == nil || callback.HoldsNil(n.endpoint)) {
+			return errors.New("the Network's Join returned neither an endpoint nor an error")
+		}
+		return err
+	})
+	if err != nil {
 		n.cancel(err)
-		close(n.joined)
-		n.stopHub()
-		return nil, errors.Join(err, cfg.Store.Close())
 	}
-	close(n.joined)
-	n.workers.Go(n.writeLoop)
-	n.workers.Go(func() { n.applyLoop(stored) })
-	n.tell(tick{})
-	go n.stopWhenCancelled()
-	return n, nil
+	return err
 }
 
 // tell sends the hub a message.
@@ -138,17 +171,26 @@ func (n *Node) stopHub() {
 
 func (n *Node) stopWhenCancelled() {
 	<-n.ctx.Done()
+	// The links end first, so that no peer waits for a node that waits for a stuck call.
+	linkErr := callback.Isolate("the Network's Close", n.endpoint.Close)
 	n.stopHub()
-	linkErr := n.endpoint.Close()
 	n.workers.Wait()
-	n.err = errors.Join(linkErr, n.cfg.Store.Close())
+	n.err = errors.Join(linkErr, n.release())
 	if cause := context.Cause(n.ctx); cause != ErrClosed { //nolint:errorlint // a failure wraps ErrClosed
 		n.err = cause
 	}
 	close(n.done)
 }
 
-// Close stops the node and waits for its goroutines. It returns what Err does.
+// release closes the store, and ends what newNode has started.
+func (n *Node) release() error {
+	defer n.log.Flush()
+	defer n.watchdog.stop()
+	defer n.watchdog.write.start().stop()
+	return n.cfg.Store.Close()
+}
+
+// Close stops the node and waits for its goroutines, also for stuck ones. It returns what Err does.
 func (n *Node) Close() error {
 	n.cancel(ErrClosed)
 	<-n.done

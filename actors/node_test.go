@@ -66,16 +66,13 @@ func decidesWithPanics(t *testing.T, role machine.Role, step int) int32 {
 
 func TestMachineThatKeepsFailingStopsTheNode(t *testing.T) {
 	c := startNodes(t, 4, func(i int, cfg *actors.Config) {
-		cfg.Replica.Valid = func([]byte) bool {
-			if i == 1 {
-				panic("planted")
-			}
-			return true
+		if i == 1 {
+			cfg.SetProbe(func(machine.Address) { panic("planted") })
 		}
 	})
 	<-c.submit(0, []byte("tx"))
 	<-c.nodes[1].Done()
-	if err := c.nodes[1].Err(); !errors.Is(err, actors.ErrClosed) || !strings.Contains(err.Error(), "keeps failing: planted") {
+	if err := c.nodes[1].Err(); !errors.Is(err, actors.ErrClosed) || !strings.Contains(err.Error(), "keeps failing: the machine panicked: planted") {
 		t.Errorf("got %v", err)
 	}
 }

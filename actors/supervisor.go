@@ -2,10 +2,10 @@ package actors
 
 import (
 	"fmt"
-	"runtime/debug"
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/machine"
 )
 
@@ -22,9 +22,8 @@ type child struct {
 
 // crash is what a machine's actor panics with: protoactor keeps no stack.
 type crash struct {
-	task   *machine.Task
-	reason string
-	stack  []byte
+	task *machine.Task
+	*callback.Crash
 }
 
 // runMachine is the actor of one machine. The machine and the events that it has
@@ -35,12 +34,7 @@ func runMachine(ctx actor.Context) {
 	if !ok {
 		return
 	}
-	defer func() {
-		if reason := recover(); reason != nil {
-			panic(&crash{t.Task, fmt.Sprint(reason), debug.Stack()})
-		}
-	}()
-	t.Run()
+	callback.Guard("the machine", t.Run, func(c *callback.Crash) { panic(&crash{t.Task, c}) })
 	ctx.Send(ctx.Parent(), t)
 }
 
@@ -52,14 +46,16 @@ func (h *hub) dispatch(ctx actor.Context) {
 		h.stopIfRetired(ctx, t)
 	}
 	for _, t := range run {
-		c := h.children[t]
+		c, callsPredicate := h.children[t], h.node.callsPredicate(t.Address)
 		if c == nil {
-			t.Probe = h.node.cfg.probe
+			if t.Probe = h.node.cfg.probe; callsPredicate {
+				t.WrapJudge(h.node.guardJudge)
+			}
 			c = &child{pid: ctx.Spawn(h.machineProps)}
 			h.children[t] = c
 		}
 		c.running, c.awaited, c.restarts = true, true, 0
-		if h.running++; t.Role == machine.Check {
+		if h.running++; callsPredicate {
 			h.checks = append(h.checks, c)
 		}
 		ctx.Send(c.pid, turn{Task: t})
@@ -80,7 +76,7 @@ func (h *hub) stopWaitingFor(c *child) {
 	}
 }
 
-// giveUpOnChecks lets a slow Valid delay one flush, and not each one until it returns.
+// giveUpOnChecks lets a slow predicate delay one flush, and not each one until it returns.
 func (h *hub) giveUpOnChecks() {
 	for _, c := range h.checks {
 		h.stopWaitingFor(c)
@@ -105,10 +101,10 @@ func (h *hub) HandleFailure(_ *actor.ActorSystem, supervisor actor.Supervisor, p
 	}
 	c := h.children[failure.task]
 	if c.restarts++; c.restarts > maxRestarts {
-		h.node.fail(fmt.Errorf("%v keeps failing: %s\n%s", failure.task.Address, failure.reason, failure.stack))
+		h.node.fail(fmt.Errorf("%v keeps failing: %w", failure.task.Address, failure.Crash))
 		return
 	}
-	h.node.cfg.Logger.Warn("restarting a machine", "machine", failure.task.Address, "panic", failure.reason, "stack", string(failure.stack))
+	h.node.cfg.Logger.Warn("restarting a machine", "machine", failure.task.Address, "panic", failure.Reason, "stack", failure.Stack)
 	supervisor.RestartChildren(pid)
 	h.node.root.Send(pid, turn{Task: failure.task})
 }

@@ -2,23 +2,27 @@ package actors
 
 import (
 	"fmt"
-	"runtime/debug"
 
+	"github.com/dbft/dbft/internal/callback"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/wire"
 )
 
 // each calls do with what arrives on a channel, until that fails or the node stops.
 func each[T any](n *Node, items <-chan T, do func(T) bool) {
-	for {
-		select {
-		case item := <-items:
-			if !do(item) {
+	callback.Guard("a worker", func() {
+		for {
+			select {
+			case item := <-items:
+				if !do(item) {
+					return
+				}
+			case <-n.ctx.Done():
 				return
 			}
-		case <-n.ctx.Done():
-			return
 		}
-	}
+	}, n.crashed)
 }
 
 func (n *Node) writeLoop() {
@@ -33,21 +37,35 @@ func (n *Node) writeLoop() {
 
 // carryOut stores a commit, and only then lets its votes and blocks out.
 func (n *Node) carryOut(c *replica.Commit) bool {
-	if c.Write {
-		if err := n.cfg.Store.Append(&c.Group); err != nil {
-			n.fail(err)
-			return false
-		}
+	if err := n.store(c); err != nil {
+		n.fail(err)
+		return false
 	}
-	for peer, msgs := range c.Sends {
-		if len(msgs) > 0 {
-			n.endpoint.Send(peer, msgs)
-		}
-	}
+	callback.Guard("the Network's Send", func() { n.send(c.Sends) }, n.crashed)
 	if len(c.Group.Blocks) > 0 {
 		n.feed.publish(c.Group.Blocks, c.Finished)
 	}
 	return true
+}
+
+func (n *Node) store(c *replica.Commit) error {
+	if !c.Write {
+		return nil
+	}
+	if err := n.headStart.refuseNewBlocks(c, n.cfg.Link.Self); err != nil {
+		return err
+	}
+	defer n.watchdog.write.start().stop()
+	return n.cfg.Store.Append(&c.Group)
+}
+
+func (n *Node) send(sends [][]wire.Message) {
+	defer n.watchdog.send.start().stop()
+	for peer, msgs := range sends {
+		if len(msgs) > 0 {
+			n.endpoint.Send(peer, msgs)
+		}
+	}
 }
 
 // applyLoop gives the application the stored blocks that it lacks, then each new one. It reads
@@ -71,19 +89,23 @@ func (n *Node) apply(height uint64) (ok bool) {
 	if n.cfg.Apply == nil || height <= n.cfg.Applied {
 		return true
 	}
-	block, err := n.Block(height)
+	block, err := n.read(height)
 	if err != nil {
 		n.fail(err)
 		return false
 	}
-	defer func() {
-		if reason := recover(); reason != nil {
-			n.fail(fmt.Errorf("the application panicked on block %d: %v\n%s", block.Height, reason, debug.Stack()))
+	failed := func(err error) { n.fail(fmt.Errorf("applying block %d: %w", height, err)) }
+	defer n.watchdog.apply.at(height).start().stop()
+	callback.Guard("the application", func() {
+		err := n.cfg.Apply(block)
+		if ok = err == nil; !ok {
+			failed(err)
 		}
-	}()
-	err = n.cfg.Apply(block)
-	if err != nil {
-		n.fail(fmt.Errorf("applying block %d: %w", block.Height, err))
-	}
-	return err == nil
+	}, func(c *callback.Crash) { failed(c) })
+	return ok
+}
+
+func (n *Node) read(height uint64) (*chain.Block, error) {
+	defer n.watchdog.read.at(height).start().stop()
+	return n.Block(height)
 }

@@ -127,3 +127,13 @@ type check struct {
 func (m check) clone() machine { return m }
 
 func (m check) step(_ *Event, out *Output) { out.Verdict = m.judge(m.payload) }
+
+// WrapJudge lets a driver put its own code round the judge, if the machine has one.
+func (t *Task) WrapJudge(wrap func(Address, Judge) Judge) {
+	switch m := t.machine.(type) {
+	case rb:
+		t.machine = rb{m.RB, wrap(t.Address, m.judge)}
+	case check:
+		t.machine = check{m.payload, wrap(t.Address, m.judge)}
+	}
+}
