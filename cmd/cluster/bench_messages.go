@@ -27,9 +27,9 @@ func newBenchMessagesCommand() *cobra.Command {
 		Short: "Measure message throughput, layer by layer",
 		Long: `Measure each layer on its own, with sizes from one vote to 1 MiB.
 
-  codec    encode a frame and decode it
-  mac      authenticate a frame, at both ends
-  mailbox  send a batch to an actor
+  codec    encode messages, decode them and copy their payloads into place
+  mac      authenticate messages at both ends, and hash their payloads
+  mailbox  send votes to an actor, alone or in a batch
   link     one way over an authenticated link
   mesh     from each of n nodes to all the others
   bv       BV-broadcasts among n nodes
@@ -37,7 +37,8 @@ func newBenchMessagesCommand() *cobra.Command {
   binary   binary consensus among n nodes
 
 An op is a message or, in the last three layers, a broadcast or a decision that is
-complete at all nodes. Latency is the median for one case with nothing else in flight.`,
+complete at all nodes. A case names what one call hands over. Latency is the median for
+one call with nothing else in flight; in codec and mac it is the mean.`,
 		Example: `  cluster bench messages
   cluster bench messages --layer link,mesh -n 16 --duration 2s --json`,
 		Args: cobra.NoArgs,
@@ -56,7 +57,7 @@ complete at all nodes. Latency is the median for one case with nothing else in f
 	}
 	addNetworkFlags(cmd, &cfg.N, &cfg.Network)
 	flags := cmd.Flags()
-	flags.DurationVar(&cfg.Duration, "duration", 500*time.Millisecond, "time to measure each case for")
+	flags.DurationVar(&cfg.Duration, "duration", 500*time.Millisecond, "about how long to measure each case's throughput")
 	flags.StringSliceVar(&cfg.Layers, "layer", nil, "measure only these `LAYERS`: "+strings.Join(bench.MessageLayers(), ","))
 	flags.BoolVar(&asJSON, "json", false, "print JSON")
 	completeFlag(cmd, "layer", cobra.ShellCompDirectiveNoFileComp, bench.MessageLayers()...)

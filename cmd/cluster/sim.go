@@ -32,10 +32,13 @@ func newSimCommand() *cobra.Command {
 		Long: `Run whole clusters in virtual time, one for each seed, and check agreement, validity,
 termination and the log's guarantees. A failure prints the command that replays it.
 
-The seed picks whatever the flags leave open: the protocol, n (1 to 13), the faulty nodes
-and their behaviors, delays, partitions, crashes and clock rates. With --schedule lockstep
-every message takes one delay and nothing else goes wrong; the default there is the log on
-4 correct nodes, and the result is the latency in message delays.`,
+The seed picks whatever the flags leave open: the protocol, the schedule (random or
+adversarial), n (1 to 13, or as many as --faulty needs), the faulty nodes and their
+behaviors, delays, partitions, crashes, clock rates, and slow links, disks and callbacks.
+
+With --schedule lockstep every message takes one delay, and only the nodes that the flags
+make faulty go wrong. The default there is the log on 4 correct nodes, and the result is
+the highest latency in steady state, in message delays.`,
 		Example: `  cluster sim --seeds 1000
   cluster sim --schedule lockstep -n 10 --faulty 3 --behavior mute
   cluster sim --schedule lockstep --protocol quorum --trace run.html`,
@@ -52,7 +55,7 @@ every message takes one delay and nothing else goes wrong; the default there is 
 	flags.IntVar(&o.Seeds, "seeds", 1, "run `K` seeds in a row")
 	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), log, rb or bv")
 	flags.StringVar((*string)(&o.Schedule), "schedule", "", "lockstep, random or adversarial")
-	flags.IntVarP(&o.N, "nodes", "n", 0, "number of nodes")
+	flags.IntVarP(&o.N, "nodes", "n", 0, fmt.Sprintf("number of nodes, up to %d", sim.MaxN))
 	o.Faulty = flags.Int("faulty", 0, "make the first `K` nodes faulty, fewer than a third")
 	flags.StringVar((*string)(&o.Behavior), "behavior", "", "what faulty nodes do: "+faulty.Names())
 	flags.StringVar(&o.trace, "trace", "", "draw the run as a space-time diagram in `FILE.html`")
