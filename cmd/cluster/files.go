@@ -2,13 +2,34 @@ package main
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
+	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/text"
 )
+
+func oneFolder(_ *cobra.Command, args []string) error {
+	if len(args) > 1 {
+		return cmp.Or(noAddresses(args...), fmt.Errorf("name one folder, not %d", len(args)))
+	} else if len(args) == 0 || args[0] == "" {
+		return errors.New("name a folder")
+	}
+	return noAddresses(args...)
+}
+
+// noAddresses keeps a command from making a folder named "127.0.0.1:7400", or looking for one.
+func noAddresses(paths ...string) error {
+	if i := slices.IndexFunc(paths, clusterfile.IsAddress); i >= 0 {
+		return fmt.Errorf("%q is an address, where a path on this machine belongs; if it is meant as a path, start it with ./", paths[i])
+	}
+	return nil
+}
 
 // openInput reads the files that a command names, or stdin without any.
 func openInput(cmd *cobra.Command, source text.Source) (*text.Input, error) {

@@ -29,6 +29,7 @@ func TestScripts(t *testing.T) {
 		Setup: func(env *testscript.Env) error {
 			examples, err := filepath.Abs("../../examples")
 			env.Setenv("EXAMPLES", examples)
+			env.Setenv("CR", "\r")
 			env.Setenv("GORACE", "atexit_sleep_ms=0")
 			return err
 		},

@@ -2,11 +2,15 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft/client"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/daemon"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
@@ -23,6 +27,9 @@ func (o *remoteOptions) addFlags(cmd *cobra.Command, nodeUsage string) {
 
 // folderOrNodes checks that a command has one folder or else --node.
 func (o *remoteOptions) folderOrNodes(cmd *cobra.Command, args []string) error {
+	if err := addressesNeedTheFlag(args); err != nil {
+		return err
+	}
 	switch {
 	case len(o.URLs) == 0 && len(args) == 0:
 		return errors.New("name a folder, or a running node with --node URL")
@@ -34,12 +41,24 @@ func (o *remoteOptions) folderOrNodes(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
+func addressesNeedTheFlag(args []string) error {
+	if i := slices.IndexFunc(args, clusterfile.IsAddress); i >= 0 {
+		return fmt.Errorf("%q is an address, not a folder or a file; name a running node with --node %s", args[i], strings.TrimSpace(args[i]))
+	}
+	return nil
+}
+
 // connect checks the flags. It sends nothing.
 func (o *remoteOptions) connect() (client.Config, []*remote.Node, error) {
 	if len(o.TokenFiles) > 1 && len(o.TokenFiles) != len(o.URLs) {
 		return client.Config{}, nil, usageErrorf("give one --token-file, or one for each of the %s", counted(len(o.URLs), "node"))
 	}
-	o.Token = os.Getenv("DBFT_TOKEN")
+	if len(o.TokenFiles) == 0 {
+		var err error
+		if o.Token, err = remote.CleanToken(os.Getenv("DBFT_TOKEN")); err != nil {
+			return client.Config{}, nil, usageErrorf("DBFT_TOKEN: %w", err)
+		}
+	}
 	cfg, nodes, err := o.Dial()
 	return cfg, nodes, asUsage(err)
 }

@@ -45,7 +45,7 @@ UTF-16 is read as text. Equal lines are separate transactions.`,
 	flags := cmd.Flags()
 	flags.IntVar(&o.via, "via", 0, "submit all lines through node `I`, which keeps their order")
 	flags.StringVar(&o.logs, "logs", "", "write each correct node's own log to `DIR`/nodeI.txt")
-	flags.StringVar(&o.Cluster.Dir, "data", "", "keep keys and blocks in `DIR`; a later run continues the chain")
+	flags.StringVar(&o.Cluster.Dir, "data", "", "keep keys, votes and blocks in `DIR`; a later run with the same -n and --max-tx-size continues the chain")
 	flags.IntVar(&o.MaxTxSize, "max-tx-size", dbft.DefaultMaxTxSize, "size of the longest line, in `BYTES`")
 	flags.BoolVar(&o.json, "json", false, "print the summary as JSON, in place of the log")
 	return cmd
@@ -54,6 +54,9 @@ UTF-16 is read as text. Equal lines are separate transactions.`,
 func (o *runOptions) check(cmd *cobra.Command) error {
 	if err := checkTestbedFlags(cmd, o.Cluster); err != nil {
 		return err
+	}
+	if err := noAddresses(append(cmd.Flags().Args(), o.Cluster.Dir, o.logs)...); err != nil {
+		return usageErrorf("%w; `cluster submit --node URL` sends lines to a running node", err)
 	}
 	switch {
 	case o.MaxTxSize < 1:

@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -203,6 +204,9 @@ func TestANodeWithATokenAndTLS(t *testing.T) {
 	s.fails(exitUsage, "both tls_cert and tls_key", "node", s.nodeDir(0), "--tls-cert", in("cert.pem"))
 
 	s.writeCertificate(in("cert.pem"), in("key.pem"))
+	for _, name := range []string{"cert.pem", "key.pem"} {
+		s.edit(in(name), "-----BEGIN", "\ufeff-----BEGIN") // as Notepad saves it
+	}
 	for _, setting := range []string{"token_file =", "tls_cert =", "tls_key ="} {
 		s.edit(in(clusterfile.SettingsName), "# "+setting, setting)
 	}
@@ -211,6 +215,12 @@ func TestANodeWithATokenAndTLS(t *testing.T) {
 
 	s.fails(exitFailed, "--ca", "status", "--node", url)
 	s.fails(exitFailed, "--token-file", "log", "--node", url, "--ca", in("cert.pem"))
+	s.fails(exitFailed, "start the URL with https://", "status", "--node", s.url(0))
+	token, err := os.ReadFile(in("token"))
+	harness.Must(s, err)
+	status := exec.Command("cluster", "status", "--node", url+"\r", "--ca", in("cert.pem"))
+	status.Env = append(os.Environ(), "DBFT_TOKEN=\ufeff "+strings.TrimSpace(string(token))+"\r")
+	harness.StartProcess(s, status).AwaitOutput("node 0 is")
 	s.feed("secret", "submit", "--node", url, "--ca", in("cert.pem"), "--token-file", in("token"))
 	if status := s.run("status", s.dir, "--json"); !strings.Contains(status, `"txs": 1,`) {
 		t.Errorf("status: %s", status)

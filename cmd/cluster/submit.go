@@ -31,8 +31,10 @@ Lines are read as by "cluster run". Requests carry idempotency keys, so that a r
 the same node or the next, commits nothing twice within the cluster's key_horizon.`,
 		Example: `  cluster submit --node 127.0.0.1:7400 examples/transfers.txt
   seq 100000 | cluster submit --node 127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402 --distrust 1`,
-		Args: func(*cobra.Command, []string) error {
-			if len(o.remote.URLs) == 0 {
+		Args: func(_ *cobra.Command, files []string) error {
+			if err := addressesNeedTheFlag(files); err != nil {
+				return err
+			} else if len(o.remote.URLs) == 0 {
 				return errors.New("name a running node with --node URL")
 			}
 			return nil

@@ -24,7 +24,7 @@ may be running. A folder that holds a whole cluster stands for all its nodes.`,
 			if len(args) == 0 {
 				return errors.New("name one or more nodes' folders")
 			}
-			return nil
+			return noAddresses(args...)
 		},
 		RunE: func(cmd *cobra.Command, args []string) error { return verify(cmd, clusterfile.NodeDirs(args), asJSON) },
 	}

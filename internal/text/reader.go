@@ -16,6 +16,9 @@ var (
 	utf16BE = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 )
 
+// mark is the byte-order mark in UTF-8.
+const mark = "\ufeff"
+
 // marks lists the byte-order marks. UTF-32's come first: one starts like UTF-16's.
 var marks = []struct {
 	bytes    string
@@ -25,7 +28,7 @@ var marks = []struct {
 	{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
 	{"\xff\xfe", utf16LE},
 	{"\xfe\xff", utf16BE},
-	{"\xef\xbb\xbf", nil},
+	{mark, nil},
 }
 
 // NewReader returns r without its byte-order mark, and turned into UTF-8 if it is
@@ -36,14 +39,16 @@ func NewReader(r io.Reader) io.Reader { return &reader{raw: r} }
 type reader struct {
 	raw     io.Reader
 	decoded io.Reader
+	// wide is the encoding that is decoded, if any.
+	wide encoding.Encoding
 }
 
 func (r *reader) Read(p []byte) (int, error) {
 	if r.decoded == nil {
 		buffered := bufio.NewReader(&stickyReader{r: r.raw})
 		r.decoded = buffered
-		if enc := detect(buffered); enc != nil {
-			r.decoded = enc.NewDecoder().Reader(buffered)
+		if r.wide = detect(buffered); r.wide != nil {
+			r.decoded = r.wide.NewDecoder().Reader(buffered)
 		}
 	}
 	return r.decoded.Read(p)
@@ -51,10 +56,10 @@ func (r *reader) Read(p []byte) (int, error) {
 
 // detect consumes a byte-order mark, and returns the encoding to decode, if any.
 func detect(r *bufio.Reader) encoding.Encoding {
-	for _, mark := range marks {
-		if startsWith(r, mark.bytes) {
-			_, _ = r.Discard(len(mark.bytes)) // cannot fail: the bytes are buffered
-			return mark.encoding
+	for _, m := range marks {
+		if startsWith(r, m.bytes) {
+			_, _ = r.Discard(len(m.bytes)) // cannot fail: the bytes are buffered
+			return m.encoding
 		}
 	}
 	switch {
@@ -86,13 +91,15 @@ func startsWithWideASCII(r *bufio.Reader, low int) bool {
 		if err != nil {
 			return unit >= 2 && len(head) == 2*unit
 		}
-		char, high := head[2*unit+low], head[2*unit+1-low]
-		isText := char >= ' ' && char <= '~' || char == '\t' || char == '\n' || char == '\r'
-		if high != 0 || !isText {
+		if char, high := head[2*unit+low], head[2*unit+1-low]; high != 0 || !isASCIIText(char) {
 			return false
 		}
 	}
 	return true
+}
+
+func isASCIIText(char byte) bool {
+	return char >= ' ' && char <= '~' || char == '\t' || char == '\n' || char == '\r'
 }
 
 // stickyReader repeats its first error, which bufio.Reader.Peek would use up.

@@ -10,26 +10,30 @@ import (
 // ErrTooLong is the cause of a Scanner's error at a line over its limit.
 var ErrTooLong = errors.New("line is too long")
 
-const chunkSize = 64 << 10
+// Chunks grow from the first size to the last, so that a short input costs little.
+const firstChunkSize, chunkSize = 1 << 10, 64 << 10
 
 // Scanner reads the lines of a text, decoded as by [NewReader]. LF, CRLF and CR
-// end a line, the last line needs no ending, and empty lines are skipped.
+// end a line, the last line needs no ending, and empty lines are skipped. A byte-order
+// mark at a line's start, which joined files have, is dropped.
 type Scanner struct {
 	name  string
-	r     io.Reader
+	r     *reader
 	limit int
 
 	unread  []byte // what was read and not yet scanned; its capacity takes the next read
 	checked int    // this many bytes of unread hold no line ending
 	afterCR bool   // an LF that comes next belongs to the last line's ending
+	chunk   int    // the size of the last chunk
 	line    []byte
+	open    bool // the line has no ending
 	number  int
 	err     error
 }
 
 // NewScanner scans r, which errors call name, for lines of at most limit bytes.
 func NewScanner(name string, r io.Reader, limit int) *Scanner {
-	return &Scanner{name: name, r: NewReader(r), limit: limit}
+	return &Scanner{name: name, r: &reader{raw: r}, limit: limit}
 }
 
 // Scan moves to the next line, and reports whether there is one.
@@ -42,15 +46,27 @@ func (s *Scanner) Scan() bool {
 			s.fill()
 			continue
 		}
-		if len(s.line) > s.limit {
+		if err := s.checkLine(); err != nil {
 			s.unread, s.line = nil, nil
-			s.err = fmt.Errorf("%s:%d: %w: the limit is %d bytes", s.name, s.number, ErrTooLong, s.limit)
+			s.err = fmt.Errorf("%s:%d: %w", s.name, s.number, err)
 			return false
 		}
-		if len(s.line) > 0 {
+		if s.line = bytes.TrimPrefix(s.line, []byte(mark)); len(s.line) > 0 {
 			return true
 		}
 	}
+}
+
+func (s *Scanner) checkLine() error {
+	switch {
+	case s.number == 1 && isCompressed(s.line):
+		return ErrCompressed
+	case s.r.isInAnotherEncoding(s.line, s.open):
+		return ErrMixed
+	case len(s.line) > s.limit:
+		return fmt.Errorf("%w: the limit is %d bytes", ErrTooLong, s.limit)
+	}
+	return nil
 }
 
 // Bytes returns the line without its ending. The caller may keep it: the Scanner
@@ -82,7 +98,7 @@ func (s *Scanner) cut() bool {
 		s.afterCR = s.unread[end] == '\r'
 		s.line, s.unread = s.unread[:end:end], s.unread[end+1:]
 	} else if end := len(s.unread); end > s.limit || end > 0 && errors.Is(s.err, io.EOF) {
-		s.line, s.unread = s.unread[:end:end], nil
+		s.line, s.unread, s.open = s.unread[:end:end], nil, true
 	} else {
 		s.checked = end
 		return false
@@ -96,7 +112,8 @@ func (s *Scanner) cut() bool {
 func (s *Scanner) fill() {
 	size := len(s.unread)
 	if size == cap(s.unread) {
-		s.unread = append(make([]byte, 0, max(chunkSize, 2*size)), s.unread...)
+		s.chunk = min(max(2*s.chunk, firstChunkSize), chunkSize)
+		s.unread = append(make([]byte, 0, max(s.chunk, 2*size)), s.unread...)
 	}
 	n, err := s.r.Read(s.unread[size:cap(s.unread)])
 	s.unread, s.err = s.unread[:size+n], err

@@ -6,6 +6,7 @@ package clusterfile
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/dbft/dbft"
@@ -96,6 +97,11 @@ func (c *Cluster) addMember(doc *document, entry memberTOML) error {
 	}
 	c.Members = append(c.Members, m)
 	return nil
+}
+
+// indexOf returns the number of the member with a key, or −1.
+func (c *Cluster) indexOf(key dbft.PublicKey) int {
+	return slices.IndexFunc(c.Members, func(m Member) bool { return m.Key == key })
 }
 
 func sharedField(a, b Member) string {

@@ -4,24 +4,15 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
-	"github.com/pelletier/go-toml/v2/unstable"
-
-	"github.com/dbft/dbft/internal/text"
 )
 
 // formatVersion is that of the cluster file and of a node's settings. A file that
 // states none has format 1.
 const formatVersion = 1
-
-const maxFileSize = 1 << 20
 
 // Error is a mistake in a file that the user can mend.
 type Error struct {
@@ -44,45 +35,27 @@ func mistakeIn(path, format string, args ...any) error {
 	return &Error{Path: path, Err: fmt.Errorf(format, args...)}
 }
 
-// readText returns a small file as UTF-8 with LF line endings, however it was saved.
-func readText(path string) ([]byte, error) {
-	var content []byte
-	file, err := os.Open(path)
-	if err == nil {
-		defer file.Close()
-		content, err = io.ReadAll(io.LimitReader(text.NewReader(file), maxFileSize+1))
-	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		err = pathErr.Err
-	}
-	if err != nil {
-		return nil, &Error{Path: path, Err: err}
-	} else if len(content) > maxFileSize {
-		return nil, mistakeIn(path, "the file is over %d bytes; is it the right one?", maxFileSize)
-	}
-	// Entries that were saved apart and then joined each bring a byte-order mark.
-	return []byte(strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(content))), nil
-}
-
 // document knows where in a TOML file each key stands.
 type document struct {
 	path string
-	// lines has keys such as "pipeline", "member.2" and "member.2.address".
-	lines map[string]int
+	keys *keyIndex
 }
 
 // decode reads a TOML file of this format's version, with no key unknown to the struct.
 func decode[T clusterTOML | settingsTOML](path string, into *T) (*document, error) {
-	content, err := readText(path)
+	content, err := ReadText(path)
 	if err != nil {
 		return nil, err
 	}
-	doc := &document{path, indexLines(content)}
+	doc := &document{path, indexKeys(content)}
 
 	// The version comes first: a newer file may have keys that this version lacks.
 	head := struct{ Version int }{formatVersion}
 	if err := toml.Unmarshal(content, &head); err != nil {
 		return nil, doc.explain(err, content)
+	}
+	if clash := doc.keys.clash; clash != nil {
+		return nil, &Error{path, clash.second.line, clash}
 	}
 	if head.Version > formatVersion {
 		return nil, doc.mistake("version", "the file has format version %d, and this program reads version %d; upgrade the program", head.Version, formatVersion)
@@ -95,37 +68,12 @@ func decode[T clusterTOML | settingsTOML](path string, into *T) (*document, erro
 	return doc, nil
 }
 
-func indexLines(content []byte) map[string]int {
-	lines, counts, table := make(map[string]int), make(map[string]int), ""
-	var parser unstable.Parser
-	parser.Reset(content)
-	line, offset := 1, uint32(0)
-	for parser.NextExpression() {
-		expression := parser.Expression()
-		parts := expression.Key()
-		parts.Next()
-		first := parts.Node()
-		line += bytes.Count(content[offset:first.Raw.Offset], []byte("\n"))
-		offset = first.Raw.Offset
-
-		key := strings.ToLower(string(first.Data))
-		if expression.Kind == unstable.KeyValue {
-			lines[table+key] = line
-			continue
-		}
-		entry := key + "." + strconv.Itoa(counts[key])
-		counts[key]++
-		lines[entry], table = line, entry+"."
-	}
-	return lines
-}
-
 // line returns the line of a key or, if the file lacks it, of the table where it belongs.
 func (d *document) line(key string) int {
 	for {
 		dot := strings.LastIndexByte(key, '.')
-		if line, ok := d.lines[key]; ok || dot < 0 {
-			return line
+		if place, ok := d.keys.places[key]; ok || dot < 0 {
+			return place.line
 		}
 		key = key[:dot]
 	}

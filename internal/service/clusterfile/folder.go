@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -25,6 +24,8 @@ const (
 	KeyName      = "node.key"
 	TokenName    = "token"
 	DataName     = "data"
+	// EntryName is what keygen printed, which is public.
+	EntryName = "entry.toml"
 	// FirstStartName marks a member that has never run, and so needs no data.
 	FirstStartName = "first-start"
 )
@@ -78,24 +79,17 @@ func NotNodeDir(dir string) error {
 
 // LoadNode reads a member's folder, and fills in the settings' default addresses.
 func LoadNode(dir string) (*Node, error) {
-	if _, err := os.Stat(filepath.Join(dir, KeyName)); errors.Is(err, fs.ErrNotExist) && !IsNodeDir(dir) {
-		return nil, NotNodeDir(dir)
-	}
-	n := &Node{Dir: dir}
-	secret, err := readSecret(n.Path(KeyName))
+	key, err := loadKey(dir)
 	if err != nil {
 		return nil, err
 	}
-	if n.Key, err = dbft.ParsePrivateKey(secret); err != nil {
-		return nil, mistakeIn(n.Path(KeyName), "this is not a key of 64 hexadecimal digits; restore the file from its backup")
-	}
+	n := &Node{Dir: dir, Key: key}
 	if n.Cluster, err = LoadCluster(n.Path(ClusterName)); errors.Is(err, fs.ErrNotExist) {
 		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry")
 	} else if err != nil {
 		return nil, err
 	}
-	n.Self = slices.IndexFunc(n.Cluster.Members, func(m Member) bool { return m.Key == n.Key.Public() })
-	if n.Self < 0 {
+	if n.Self = n.Cluster.indexOf(key.Public()); n.Self < 0 {
 		return nil, mistakeIn(n.Path(ClusterName), "no member has this node's public key; add its entry, with key = %q", n.Key.Public())
 	}
 	if n.Settings, err = loadSettings(n.Path(SettingsName)); err != nil {
@@ -103,6 +97,36 @@ func LoadNode(dir string) (*Node, error) {
 	}
 	n.fillAddresses()
 	return n, nil
+}
+
+func loadKey(dir string) (key dbft.PrivateKey, err error) {
+	path := filepath.Join(dir, KeyName)
+	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) && !IsNodeDir(dir) {
+		return key, NotNodeDir(dir)
+	}
+	secret, err := readSecret(path)
+	if err != nil {
+		return key, err
+	}
+	if key, err = dbft.ParsePrivateKey(secret); err != nil {
+		return key, mistakeIn(path, "this is not a key of 64 hexadecimal digits; restore the file from its backup")
+	}
+	return key, nil
+}
+
+// LoadEntry returns a member's entry as its cluster file has it, or else as keygen printed
+// it. If neither can be read, only the key is set.
+func LoadEntry(dir string) (Member, error) {
+	key, err := loadKey(dir)
+	if err != nil {
+		return Member{}, err
+	}
+	for _, name := range []string{ClusterName, EntryName} {
+		if c, err := LoadCluster(filepath.Join(dir, name)); err == nil && c.indexOf(key.Public()) >= 0 {
+			return c.Members[c.indexOf(key.Public())], nil
+		}
+	}
+	return Member{Member: dbft.Member{Key: key.Public()}}, nil
 }
 
 // LoadAll reads a folder that holds a whole cluster.
@@ -148,7 +172,7 @@ func ReadToken(path string) (string, error) {
 }
 
 func readSecret(path string) (string, error) {
-	content, err := readText(path)
+	content, err := ReadText(path)
 	if err != nil {
 		return "", err
 	}

@@ -40,6 +40,13 @@ func CheckListenAddress(address string) error {
 	return nil
 }
 
+// IsAddress reports whether a path names nothing, and is a URL or a host:port.
+func IsAddress(path string) bool {
+	address, _, _ := strings.Cut(strings.TrimSpace(path), "/")
+	scheme, _, isURL := strings.Cut(path, "://")
+	return !Exists(path) && !Exists(address) && (isURL && !strings.Contains(scheme, "/") || CheckListenAddress(address) == nil)
+}
+
 // IsWildcard reports whether a host stands for all of a machine's addresses.
 func IsWildcard(host string) bool {
 	ip, err := netip.ParseAddr(host)

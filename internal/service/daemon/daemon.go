@@ -84,7 +84,7 @@ func configureAPI(folder *clusterfile.Node, logger *slog.Logger) (cfg httpapi.Co
 	case (s.TLSCert == "") != (s.TLSKey == ""):
 		return cfg, nil, mistake("TLS needs both tls_cert and tls_key")
 	case s.TLSCert != "":
-		certificate, err := tls.LoadX509KeyPair(s.TLSCert, s.TLSKey)
+		certificate, err := loadCertificate(s.TLSCert, s.TLSKey)
 		if err != nil {
 			return cfg, nil, mistake("cannot use tls_cert and tls_key: %w", err)
 		}
@@ -93,6 +93,15 @@ func configureAPI(folder *clusterfile.Node, logger *slog.Logger) (cfg httpapi.Co
 		logger.Warn("the token and the transactions cross the network in clear; set tls_cert and tls_key")
 	}
 	return cfg, nil, nil
+}
+
+func loadCertificate(certFile, keyFile string) (tls.Certificate, error) {
+	chain, chainErr := clusterfile.ReadText(certFile)
+	key, keyErr := clusterfile.ReadText(keyFile)
+	if err := cmp.Or(chainErr, keyErr); err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair(chain, key)
 }
 
 func startNode(ctx context.Context, folder *clusterfile.Node, opts Options) (*dbft.Node, error) {

@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -49,7 +48,7 @@ func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 16}
 	cfg.HTTPClient = &http.Client{Transport: transport}
 	if r.CAFile != "" {
-		certificates, err := os.ReadFile(r.CAFile)
+		certificates, err := clusterfile.ReadText(r.CAFile)
 		if err != nil {
 			return cfg, nil, fmt.Errorf("--ca: %w", err)
 		}
@@ -59,6 +58,9 @@ func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
 		}
 	}
 	for i, url := range r.URLs {
+		if strings.ContainsAny(url, `/\`) && (clusterfile.IsNodeDir(url) || clusterfile.Exists(clusterfile.NodeDir(url, 0))) {
+			return cfg, nil, fmt.Errorf("--node: %s is a folder; give the URL that `cluster status %[1]s --json` shows", url)
+		}
 		if i < len(r.TokenFiles) {
 			if r.Token, err = clusterfile.ReadToken(r.TokenFiles[i]); err != nil {
 				return cfg, nil, err
@@ -98,14 +100,14 @@ func dial(folder *clusterfile.Node) (*remote.Node, error) {
 	transport := &http.Transport{DisableKeepAlives: true}
 	if path := folder.Settings.TLSCert; path != "" {
 		if transport.TLSClientConfig, err = trustOnly(path); err != nil {
-			return nil, &clusterfile.Error{Path: path, Err: err}
+			return nil, err
 		}
 	}
 	return remote.New(URL(folder), token, &http.Client{Transport: transport})
 }
 
 func trustOnly(certFile string) (*tls.Config, error) {
-	content, err := os.ReadFile(certFile)
+	content, err := clusterfile.ReadText(certFile)
 	if err != nil {
 		return nil, err
 	}
@@ -114,11 +116,11 @@ func trustOnly(certFile string) (*tls.Config, error) {
 		block, content = pem.Decode(content)
 	}
 	if block == nil {
-		return nil, errors.New("holds no PEM certificate")
+		return nil, &clusterfile.Error{Path: certFile, Err: errors.New("holds no PEM certificate")}
 	}
 	leaf, err := x509.ParseCertificate(block.Bytes)
 	if err != nil {
-		return nil, err
+		return nil, &clusterfile.Error{Path: certFile, Err: err}
 	}
 	config := &tls.Config{RootCAs: x509.NewCertPool()}
 	config.RootCAs.AddCert(leaf)
@@ -167,7 +169,7 @@ func AskAll(ctx context.Context, nodes []*remote.Node) ([]Report, error) {
 // WithRemedy says what to do about the usual errors of a call to a node.
 func WithRemedy(err error) error {
 	if refusal, ok := errors.AsType[*remote.Refusal](err); ok && refusal.Status == http.StatusUnauthorized {
-		return fmt.Errorf("%w; pass the node's token with --token-file", err)
+		return fmt.Errorf("%w; pass the node's token with --token-file or in DBFT_TOKEN", err)
 	}
 	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
 		return fmt.Errorf("%w; pass the certificate to trust with --ca", err)

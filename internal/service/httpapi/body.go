@@ -1,14 +1,13 @@
 package httpapi
 
 import (
-	"encoding/json"
 	"errors"
-	"fmt"
 	"io"
 	"mime"
 	"net/http"
 	"os"
 	"strconv"
+	"strings"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
@@ -31,47 +30,36 @@ func (a *API) readLines(body io.Reader, key string) ([]dbft.Tx, error) {
 		}
 		txs = append(txs, dbft.Tx{Data: lines.Bytes(), Key: numbered(key, len(txs))})
 	}
+	if lines.Err() == nil && isJSONArray(txs) {
+		return nil, refuse(http.StatusUnsupportedMediaType,
+			`the body is an array of {"data": …}, so send it with Content-Type: application/json; to commit it as it is, use /v1/tx`)
+	}
 	return txs, lines.Err()
 }
 
-func isJSON(r *http.Request) bool {
-	mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type"))
-	return mediaType == "application/json"
+// bulkReader chooses by the content type.
+func (a *API) bulkReader(r *http.Request) (bodyReader, error) {
+	switch mediaType, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); {
+	case mediaType == "application/json":
+		return readJSON, nil
+	case strings.HasPrefix(mediaType, "multipart/"):
+		return nil, refuse(http.StatusUnsupportedMediaType, "the body is a form with parts; send the file itself, as with curl --data-binary @FILE")
+	}
+	return a.readLines, nil
 }
 
-// readJSON decodes one element at a time, so that their number is bounded before their memory is spent.
-func readJSON(body io.Reader, key string) ([]dbft.Tx, error) {
-	malformed := func(cause error) error {
-		return fmt.Errorf(`want an array of {"data": BASE64, "key": TEXT}: %w`, cause)
-	}
-	decoder := json.NewDecoder(text.NewReader(body))
-	decoder.DisallowUnknownFields() // a misspelt "key" would make retries unsafe
-	if open, err := decoder.Token(); err != nil {
-		return nil, malformed(err)
-	} else if open != json.Delim('[') {
-		return nil, malformed(errors.New("this is no array"))
-	}
-	var txs []dbft.Tx
-	for decoder.More() {
-		if len(txs) == remote.MaxBulkTxs {
-			return nil, errTooManyTxs
+// checkCoding refuses a body that is compressed, or coded in any other way.
+func checkCoding(answer, request http.Header) error {
+	for coding := range strings.SplitSeq(strings.Join(request.Values("Content-Encoding"), ","), ",") {
+		switch strings.ToLower(strings.TrimSpace(coding)) {
+		case "", "identity":
+		case "none", "binary", "7bit", "8bit", "utf-8", "utf8": // no codings, but clients send them to say so
+		default:
+			answer.Set("Accept-Encoding", "identity")
+			return refuse(http.StatusUnsupportedMediaType, "the node decodes no Content-Encoding, and this body has %.40q; send it uncompressed", coding)
 		}
-		var tx remote.Tx
-		if err := decoder.Decode(&tx); err != nil {
-			return nil, malformed(fmt.Errorf("element %d: %w", len(txs), err))
-		}
-		if tx.Key == "" {
-			tx.Key = numbered(key, len(txs))
-		}
-		txs = append(txs, dbft.Tx(tx))
 	}
-	if _, err := decoder.Token(); err != nil {
-		return nil, malformed(err)
-	}
-	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
-		return nil, malformed(errors.New("more follows the array"))
-	}
-	return txs, nil
+	return nil
 }
 
 // numbered derives a transaction's idempotency key from that of its bulk request.
@@ -108,6 +96,8 @@ func bodyError(err error) error {
 		return err
 	case errors.Is(err, text.ErrTooLong):
 		return refuse(http.StatusRequestEntityTooLarge, "%v", err)
+	case errors.Is(err, text.ErrCompressed):
+		return refuse(http.StatusUnsupportedMediaType, "%v", err)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return refuse(http.StatusRequestTimeout, "the body came too slowly")
 	}

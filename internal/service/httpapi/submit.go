@@ -21,9 +21,9 @@ func (a *API) submitOne(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
-	read := a.readLines
-	if isJSON(r) {
-		read = readJSON
+	read, err := a.bulkReader(r)
+	if err != nil {
+		return err
 	}
 	receipts, err := a.submit(w, r, maxBulkBody(a.cfg.MaxTxSize), read)
 	if err == nil {
@@ -66,6 +66,9 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read b
 }
 
 func (a *API) enqueue(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) (*dbft.Pending, error) {
+	if err := checkCoding(w.Header(), r.Header); err != nil {
+		return nil, err
+	}
 	size := r.ContentLength
 	if size > int64(maxBody) {
 		return nil, bodyTooLarge(int64(maxBody))

@@ -67,6 +67,16 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 		{"POST /v1/txs", `[{"data":"YQ==","kye":"k"}]`, asJSON, 400},
 		{"POST /v1/txs", `[{"data":"not base64"}]`, asJSON, 400},
 		{"POST /v1/txs", `{"data":"YQ=="}`, asJSON, 400},
+		{"POST /v1/txs", `[{"data":"YQ==","Data":"Yg=="}]`, asJSON, 400},
+		{"POST /v1/txs", `[{"key":"a","data":"YQ==","key":"b"}]`, asJSON, 400},
+		{"POST /v1/txs", "[{\"data\":\"YQ==\",\"key\":\"caf\xe9\"}]", asJSON, 400},
+		{"POST /v1/tx", "a", "Content-Encoding: gzip", 415},
+		{"POST /v1/txs", "a", "Content-Encoding: identity, BR", 415},
+		{"POST /v1/txs", "\x1f\x8b\x08\x00a\nb", "A: b", 415},
+		{"POST /v1/txs", "--x\n\na\n--x--", "Content-Type: multipart/form-data; boundary=x", 415},
+		{"POST /v1/txs", `[{"data":"YQ==","key":"k"}]`, "A: b", 415},
+		{"POST /v1/txs", "\ufeff \r\n \n [\r\n{\"Data\":\"YQ==\",\n\"kye\":1}\r\n]\r\n", "Content-Type: text/plain", 415},
+		{"POST /v1/txs", "a\n\xff\xfeb\x00\n\x00", "A: b", 400},
 		{"GET /v1/tx", "", asJSON, 405},
 		{"POST /v1/nothing", "a", asJSON, 404},
 		{"GET /v1/blocks/0", "", asJSON, 404},
@@ -86,6 +96,22 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 	}
 	decode[remote.Receipt](t, s.do("POST /v1/tx", large[1:]))
 	if got := s.log(); !slices.Equal(got, []string{large[1:]}) {
+		t.Errorf("log %q", got)
+	}
+}
+
+func TestWhatOnlyResemblesAMistakeCommits(t *testing.T) {
+	s := startServer(t, serverOptions{})
+	var want []string
+	for _, body := range []string{"[1,2]", "[]", "[{}]", `{"data":"YQ=="}`, `[{"data":"YQ==","to":"bob"}]`, `[{"data":"YQ=="},1]`, `[{"data":"YQ=="}]` + "\n" + `[{"data":"Yg=="}]`} {
+		decode[remote.Receipts](t, s.do("POST /v1/txs", body, "Content-Encoding: Identity"))
+		want = append(want, strings.Split(body, "\n")...)
+	}
+	const packed, array = "\x1f\x8b\x08\x00", `[{"data":"YQ=="}]`
+	decode[remote.Receipt](t, s.do("POST /v1/tx", packed, "Content-Type: application/gzip"))
+	decode[remote.Receipt](t, s.do("POST /v1/tx", array, "Content-Encoding: UTF-8"))
+	decode[remote.Receipts](t, s.do("POST /v1/txs", `[{"DATA":"Pz8\/","key":"\u00e9"},{"data":"Pz8/","key":"é"},{"data":[98],"key":null}]`, asJSON))
+	if got := s.log(); !slices.Equal(got, append(want, packed, array, "???", "b")) {
 		t.Errorf("log %q", got)
 	}
 }

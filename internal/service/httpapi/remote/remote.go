@@ -44,9 +44,13 @@ type Node struct {
 
 // New takes a URL, or a host:port for plain HTTP. The client may be nil.
 func New(address, token string, client *http.Client) (*Node, error) {
-	full := address
+	token, err := CleanToken(token)
+	if err != nil {
+		return nil, err
+	}
+	full := trim(address)
 	if !strings.Contains(address, "://") {
-		full = "http://" + address
+		full = "http://" + full
 	}
 	u, err := url.Parse(full)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.RawQuery+u.Fragment != "" {
@@ -58,22 +62,17 @@ func New(address, token string, client *http.Client) (*Node, error) {
 	return n, nil
 }
 
-// Refusal is an answer other than 200. It matches the error of package dbft, if any,
-// that its status stands for.
-type Refusal struct {
-	Status  int
-	Message string
+// CleanToken drops the blanks that files and shells leave round a token, and refuses what no header can carry.
+func CleanToken(token string) (string, error) {
+	token = trim(token)
+	if i := strings.IndexFunc(token, unicode.IsControl); i >= 0 {
+		return "", fmt.Errorf("the token holds a line break or another control character, at byte %d; a token is one word", i+1)
+	}
+	return token, nil
 }
 
-func (r *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", r.Message, r.Status) }
-
-func (r *Refusal) Unwrap() error {
-	return map[int]error{
-		http.StatusNotFound:              dbft.ErrNoBlock,
-		http.StatusRequestEntityTooLarge: dbft.ErrTooLarge,
-		http.StatusUnprocessableEntity:   dbft.ErrInvalid,
-		http.StatusTooManyRequests:       dbft.ErrBusy,
-	}[r.Status]
+func trim(text string) string {
+	return strings.TrimFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' })
 }
 
 // Status asks for the node's status.
@@ -155,9 +154,7 @@ func (n *Node) open(ctx context.Context, path string, p *post) (io.ReadCloser, e
 		return response.Body, nil
 	}
 	defer response.Body.Close()
-	var refusal Error
-	_ = json.NewDecoder(io.LimitReader(response.Body, 4<<10)).Decode(&refusal) // a proxy may answer in any form
-	return nil, n.named(&Refusal{response.StatusCode, Printable(cmp.Or(refusal.Error, http.StatusText(response.StatusCode)))})
+	return nil, n.named(readRefusal(response))
 }
 
 // named says which node an error is about.

@@ -1,0 +1,46 @@
+package remote
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+
+	"github.com/dbft/dbft"
+)
+
+// Refusal is an answer other than 200. It matches the error of package dbft, if any,
+// that its status stands for.
+type Refusal struct {
+	Status  int
+	Message string
+	// ByProxy means that the answer is not in a node's form, so something in between gave it.
+	ByProxy bool
+}
+
+func readRefusal(response *http.Response) *Refusal {
+	var answer Error
+	body, _ := io.ReadAll(io.LimitReader(response.Body, 4<<10))
+	_ = json.Unmarshal(body, &answer) // a proxy may answer in any form
+	r := &Refusal{response.StatusCode, Printable(cmp.Or(answer.Error, http.StatusText(response.StatusCode))), answer.Error == ""}
+	switch {
+	case r.ByProxy && r.Status == http.StatusRequestEntityTooLarge:
+		r.Message = "a proxy before the node takes no body this large; raise its limit, which nginx calls client_max_body_size"
+	case r.ByProxy && r.Status == http.StatusBadRequest && bytes.Contains(body, []byte("HTTPS")):
+		r.Message = "this port speaks TLS; start the URL with https://"
+	}
+	return r
+}
+
+func (r *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", r.Message, r.Status) }
+
+func (r *Refusal) Unwrap() error {
+	return map[int]error{
+		http.StatusNotFound:              dbft.ErrNoBlock,
+		http.StatusRequestEntityTooLarge: dbft.ErrTooLarge,
+		http.StatusUnprocessableEntity:   dbft.ErrInvalid,
+		http.StatusTooManyRequests:       dbft.ErrBusy,
+	}[r.Status]
+}
