@@ -123,7 +123,7 @@ var mutants = []mutant{
 		{"if b.current == ss.peers.linked {", "if b.current.Len() > 0 {"},
 	}},
 	{name: "no-fetch-of-batches", options: logOf4, seeds: 1000, edits: []edit{
-		{"if !ss.isFetchDue(b) {", "if true {"},
+		{"if ss.awaitFetch(b); ss.clock.now < ss.fetchTime(b) {", "if true {"},
 	}},
 	{name: "fetch-without-a-reason", test: "TargetUplinksCarryPayload/20Mbit", edits: []edit{
 		{"case b.askedAt != 0, b.skipped,", "case true, b.askedAt != 0, b.skipped,"},

@@ -21,7 +21,7 @@ type sieve struct {
 }
 
 func (s sieve) transmit(from, to int, msgs []message.Message) {
-	msgs = slices.DeleteFunc(slices.Clone(msgs), func(m message.Message) bool { return !s.isCorrect(from) && s.drop(from, to, &m) })
+	msgs = slices.DeleteFunc(slices.Clone(msgs), func(m message.Message) bool { return s.drop(from, to, &m) })
 	s.net.launch(from, to, msgs, s.now+s.Delay)
 }
 
@@ -44,7 +44,8 @@ func (s sieve) every(interval time.Duration, do func()) {
 
 func sift(t *testing.T, s *Scenario, drop func(from, to int, m *message.Message) bool, plan func(sieve)) Outcome {
 	w := newWorld(s, nil)
-	w.at(0, func() { w.attacker = sieve{w, drop}; plan(sieve{w, drop}) })
+	v := sieve{w, func(from, to int, m *message.Message) bool { return !w.isCorrect(from) && drop(from, to, m) }}
+	w.at(0, func() { w.attacker = v; plan(v) })
 	w.play(t.Context())
 	if w.check.violation != nil {
 		t.Error(w.check.violation)
@@ -187,5 +188,39 @@ func TestMemberThatIsSentNoPayloadsKeepsPace(t *testing.T) {
 				keepPace(t, s, sift(t, s, drop, func(v sieve) { w = v.world }), 0)
 			})
 		}
+	}
+}
+
+// A lost packet holds up a proposal, and the links of one uplink do not run equally fast. Neither
+// is a reason to fetch a batch that is on its way, nor is a small batch that follows the large ones.
+func TestBatchOnALaggingLinkIsNotFetched(t *testing.T) {
+	const n, count = 4, 12
+	for _, lateBy := range []time.Duration{0, 200 * ms} {
+		t.Run(fmt.Sprint("proposals late by ", lateBy), func(t *testing.T) {
+			s := defaultLog(n, "", 0).on(Host{Uplink: 20 * mbit}, 0)
+			s.Delay = 5 * ms
+			for i := range count {
+				s.give(100*ms, 0, sized(fmt.Sprint("large", i), mib/2))
+			}
+			s.feed(50*ms, 10*time.Second, 100*ms, 0, 1)
+			w, fetched := newWorld(s, nil), 0
+			w.at(0, func() {
+				w.attacker = sieve{w, func(from, to int, m *message.Message) (delayed bool) {
+					if m.Kind == message.Answer || m.Kind == message.Part {
+						fetched += len(m.Payload)
+					}
+					if from != 0 || to != n-1 || m.Kind != message.Init {
+						return false
+					}
+					lag := map[message.Lane]time.Duration{message.LaneLog: lateBy, message.LaneBatch: 400 * ms}[m.Slot.Lane]
+					w.net.launch(from, to, []message.Message{*m}, w.now+s.Delay+lag)
+					return true
+				}}
+			})
+			if w.play(t.Context()); w.check.violation != nil {
+				t.Error(w.check.violation)
+			}
+			atMost(t, "bytes fetched", fetched, mib/2)
+		})
 	}
 }

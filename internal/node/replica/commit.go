@@ -51,7 +51,9 @@ func (r *Replica) Flush() *Commit {
 
 // FlushPause is how long a driver should let votes gather after it has sent some. Each
 // flush costs a packet to every peer, so a large cluster spends a twentieth or so of a
-// height's time on this, and a small one next to none.
+// height's time on this, and a small one next to none. With many batches under way the votes
+// are more scattered, and the pause is up to an eighth.
 func (r *Replica) FlushPause() time.Duration {
-	return min(r.pace.quorumTime*time.Duration(min(r.group.N, 128))/2048, time.Second)
+	weight := min(r.group.N, 128) + 7*min(r.pace.batches, r.group.N)
+	return min(r.pace.quorumTime*time.Duration(min(weight, 256))/2048, time.Second)
 }

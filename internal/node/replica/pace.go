@@ -14,7 +14,8 @@ type pace struct {
 	quorumTime    time.Duration // smoothed: from opening a height to n−t decisions
 	broadcastTime time.Duration // smoothed: from making a proposal to delivering it
 	openedAt      time.Duration // the last height
-	// withholdsUntil has, for each member, until when its missing payloads are fetched at once.
+	batches       int           // in the last block, beyond the first
+	// withholdsUntil has, for each member, until when its missing small payloads are fetched at once.
 	withholdsUntil []time.Duration
 
 	// debts has, for each member, how long heights have lately waited for it alone, in
@@ -104,7 +105,7 @@ func (p *pace) onBlock(h *chain.Header, now time.Duration) {
 			p.debts[k] = 0
 		}
 	}
-	if h.Len() == 0 {
+	if p.batches = max(len(h.Parts)-1, 0); h.Len() == 0 {
 		p.emptyUntil = max(p.emptyUntil, now) + emptyBlockInterval
 	} else {
 		p.emptyUntil -= emptyBlockInterval

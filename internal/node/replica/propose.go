@@ -115,17 +115,28 @@ func (r *Replica) wantsHeight(h uint64) bool {
 	for k := range r.history.head().Excluded.All() {
 		hasChores = hasChores || !r.anchor(h).Excluded.Has(k) // better empty heights wait for it than transactions
 	}
-	return (r.areDue(batches) || hasChores && r.pace.mayRiskEmptyBlock(r.clock, r.w)) &&
+	return (r.areDue(batches, h) || hasChores && r.pace.mayRiskEmptyBlock(r.clock, r.w)) &&
 		(h == r.height()+1 || r.clock.due(r.pace.openedAt+r.pace.spacing(r.atOnce())))
 }
 
 // areDue reports whether some batches are worth a height. That costs n³ votes, for one batch as for
-// many, so large ones use their slack to wait for those that are still under way. In a small
-// cluster that would save little, and leave the links idle while the height runs.
-func (r *Replica) areDue(batches []*broadcast) bool {
+// many, so large ones wait to share it: with those that are under way, and with those that the
+// receipts of the running heights will bring. In a small cluster that would save little, and
+// leave the links idle.
+func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 	longest := time.Duration(r.group.N*r.group.N*r.group.N) * waitPerVote
-	return slices.ContainsFunc(batches, func(b *broadcast) bool { return r.clock.due(b.deliveredAt + min(b.slack, longest)) }) ||
-		len(batches) > 0 && !r.streams.areUnderWay()
+	return slices.ContainsFunc(batches, func(b *broadcast) bool {
+		since, wait := r.committedAt, r.pace.quorumTime/4
+		switch {
+		case h > r.height()+1:
+			since, wait = max(b.startedAt, b.deliveredAt), 2*r.pace.quorumTime
+		case !b.delivered:
+			return true
+		case r.streams.areUnderWay():
+			since, wait = max(since, b.deliveredAt), b.slack
+		}
+		return r.clock.due(since + min(wait, longest, slowestTransfer(len(b.held.Payload)-smallPayload)))
+	})
 }
 
 // nameOf returns what a proposal for a height would name of a stream, if anything.
@@ -134,7 +145,7 @@ func (r *Replica) areDue(batches []*broadcast) bool {
 // after one of its proposals was left out. Were all correct ones left out, the next would not be.
 func (r *Replica) nameOf(k int, h uint64) (name chain.Name, ok bool) {
 	end := r.streams.all[k].ripe
-	if k == r.group.Self && !r.wasLeftOut && !r.anchor(h).Excluded.Has(k) && r.sender.isQuick(r.clock.now, r.pace.quick()) {
+	if k == r.group.Self && !r.wasLeftOut && !r.anchor(h).Excluded.Has(k) && !r.streams.isRipening(k) && r.sender.isQuick(r.clock.now, r.pace.quick()) {
 		end = max(end, r.sender.next)
 	}
 	return chain.Name{Member: k, Last: end - 1}, end > r.streams.next(k)

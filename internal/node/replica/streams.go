@@ -33,6 +33,9 @@ type stream struct {
 	ripe       uint64       // this node would name what is open below this number
 	checks     int          // that are running
 	clogged    bool         // by payloads that will never commit, until their heights retire
+	// withheldUntil is until when even its slow batches are fetched at once. Only a large one that
+	// did not come is a reason for that: one lost packet makes a small payload late.
+	withheldUntil time.Duration
 
 	changed bool
 	clock   clock
@@ -147,7 +150,7 @@ func (ss *streams) onVote(from int, m *message.Message) (inWindow bool) {
 		if m.Kind == message.Echo {
 			b.echoed.Add(from)
 		} else if m.Kind == message.Answer && b.ready != nil && m.Digest == *b.ready {
-			ss.holders.onAnswer(from, b, len(m.Payload))
+			ss.onAnswer(from, b, len(m.Payload))
 		}
 		ss.post(b, machine.Event{Type: machine.Received, Peer: from, Vote: m.Vote()})
 	case from != k:
@@ -159,7 +162,7 @@ func (ss *streams) onVote(from int, m *message.Message) (inWindow bool) {
 	}
 	if m.Kind == message.Init && from == k && b.askedAt != 0 && !b.cameLate && len(m.Payload) > smallPayload && b.holds(&m.Digest) {
 		b.cameLate = true
-		ss.pace.withholdsUntil[from] = 0 // it was only slow, and such mistakes are costly
+		ss.pace.withholdsUntil[from], ss.all[from].withheldUntil = 0, 0 // it was only slow, and such mistakes are costly
 	}
 	return true
 }
@@ -301,6 +304,12 @@ func (ss *streams) ripen(k int) {
 			}
 		}
 	}
+}
+
+// isRipening reports whether a stream's next batch to be named waits for the ECHOs of slow peers.
+func (ss *streams) isRipening(k int) bool {
+	b := ss.all[k].find(ss.all[k].ripe)
+	return b != nil && b.delivered
 }
 
 // meets reports whether all that a name stands for is delivered, given the next numbers at the

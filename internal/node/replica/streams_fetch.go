@@ -50,7 +50,7 @@ func (ss *streams) searchFor(b *broadcast) {
 		ss.post(b, machine.Event{Type: machine.Received, Peer: b.member, Vote: answer})
 		return
 	}
-	if !ss.isFetchDue(b) {
+	if ss.awaitFetch(b); ss.clock.now < ss.fetchTime(b) {
 		return
 	}
 	if b.asked != nil {
@@ -71,7 +71,7 @@ func (ss *streams) searchFor(b *broadcast) {
 			ss.pace.withholdsUntil[b.member] = ss.clock.now + avoidTime
 		}
 		ss.peers.send(k, message.Message{Kind: message.Fetch, Slot: b.slot(), Index: b.member, Digest: *b.ready})
-		ss.isFetchDue(b)
+		ss.awaitFetch(b)
 	}
 }
 
@@ -99,9 +99,9 @@ func (ss *streams) busyness(k int, b *broadcast) int {
 	return len(ss.holders.queue(k))
 }
 
-// isFetchDue looks again before long, since an answer in another stream can bring the time forward.
-func (ss *streams) isFetchDue(b *broadcast) bool {
-	return ss.all[b.member].clock.due(min(ss.fetchTime(b), ss.clock.now+fetchPatience))
+// awaitFetch looks again before long, since an answer in another stream can bring the time forward.
+func (ss *streams) awaitFetch(b *broadcast) {
+	ss.all[b.member].clock.due(min(ss.fetchTime(b), ss.clock.now+fetchPatience))
 }
 
 // fetchTime is when to ask the next holder.
@@ -109,13 +109,26 @@ func (ss *streams) fetchTime(b *broadcast) time.Duration {
 	switch {
 	case b.asked != nil && ss.peers.all[*b.asked].up:
 		return b.askedAt + ss.answerTime(b) + time.Duration(b.ahead+1)*ss.holders.transferTime(true)
-	case b.askedAt != 0, b.skipped, b.held != nil, !ss.peers.linked.Has(b.member), ss.pace.patienceWith(b.member, ss.clock.now) == 0:
+	case b.askedAt != 0, b.skipped, b.held != nil, !ss.peers.linked.Has(b.member), ss.seemsWithheld(b):
 		return 0
 	case b.named: // and correct members name a slow batch only after waiting for this one's ECHO
 		return max(b.agreedAt, b.namedAt) + 2*ss.pace.jitter() + ss.holders.transferTime(false)
 	default:
 		return b.agreedAt + 2*ss.answerTime(b) + ss.holders.transferTime(false)
 	}
+}
+
+// seemsWithheld reports whether a batch's owner has lately kept payloads like it from this node.
+func (ss *streams) seemsWithheld(b *broadcast) bool {
+	isUrgent := b.named || b.timeUntil(b.agreedAt) <= ss.pace.quick()
+	return ss.clock.now < ss.all[b.member].withheldUntil || isUrgent && ss.pace.patienceWith(b.member, ss.clock.now) == 0
+}
+
+func (ss *streams) onAnswer(from int, b *broadcast, size int) {
+	if size > smallPayload && b.named && b.asks > 0 && !b.skipped && b.held == nil {
+		ss.all[b.member].withheldUntil = ss.clock.now + avoidTime
+	}
+	ss.holders.onAnswer(from, b, size)
 }
 
 // answerTime is how long a payload may take: as long as it took to reach a quorum. Its owner can
