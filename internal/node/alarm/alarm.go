@@ -9,6 +9,8 @@ type Kind string
 const (
 	DiskStuck     Kind = "disk-stuck"
 	AppStuck      Kind = "app-stuck"
+	AppAhead      Kind = "app-ahead"
+	ValidStuck    Kind = "valid-stuck"
 	SocketDead    Kind = "socket-dead"
 	RunningTwice  Kind = "running-twice"
 	OtherChain    Kind = "other-chain"
@@ -19,8 +21,8 @@ const (
 
 // Kinds returns them all, a cause before what it can lead to.
 func Kinds() []Kind {
-	return []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, BlocksGone, DamagedBlocks}
+	return []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, BlocksGone, AppAhead, ValidStuck, DamagedBlocks}
 }
 
 // Halts reports whether the condition keeps a transaction from committing through the node.
-func (k Kind) Halts() bool { return k != DamagedBlocks }
+func (k Kind) Halts() bool { return k != DamagedBlocks && k != ValidStuck }
