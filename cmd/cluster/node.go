@@ -65,6 +65,8 @@ func (o *nodeOptions) run(cmd *cobra.Command, dir string) error {
 	if err := o.override(&folder.Settings); err != nil {
 		return err
 	}
+	logger = logger.With("node", folder.Self)
+	daemon.LimitMemory(logger)
 	signal.Ignore(syscall.SIGPIPE) // a node outlives the reader of its log
 	ctx, cancel := context.WithCancel(cmd.Context())
 	defer cancel()
@@ -75,7 +77,7 @@ func (o *nodeOptions) run(cmd *cobra.Command, dir string) error {
 		}()
 	}
 	return daemon.Run(ctx, folder, daemon.Options{
-		Rejoin: o.rejoin, Logger: logger.With("node", folder.Self),
+		Rejoin: o.rejoin, Logger: logger,
 		Serving: func(url string) { fmt.Fprintln(cmd.OutOrStdout(), url) },
 	})
 }

@@ -4,64 +4,82 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
+	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// reserve takes a share of what is limited, after a short wait at most.
-func (a *API) reserve(ctx context.Context, limited *semaphore.Weighted, share int64, what string) error {
-	if limited.TryAcquire(share) {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, a.limits.room)
-	defer cancel()
-	if limited.Acquire(ctx, share) != nil {
-		return refuse(http.StatusTooManyRequests, "the node is at its limit of %s; try again", what)
-	}
-	return nil
+// readiness says whether a transaction could commit through the node.
+type readiness struct {
+	ready bool
+	// cause says why not, and names no member, address or file. waiting is that of the status.
+	cause, waiting string
 }
 
-// health remembers for a moment whether the node is ready, so that requests by the
-// thousand do not each ask the protocol for its status.
+func readinessOf(status dbft.Status) readiness {
+	r := readiness{status.Ready, "held up", status.Waiting}
+	switch i := slices.IndexFunc(status.Alarms, func(a dbft.Alarm) bool { return a.Text == status.Waiting }); {
+	case len(status.Members) == 0:
+		r.cause = "the node has stopped"
+	case i >= 0:
+		r.cause = status.Alarms[i].Kind
+	case status.CatchingUp:
+		r.cause = "catching up"
+	case strings.HasPrefix(status.Waiting, "no quorum"):
+		r.cause = "no quorum"
+	}
+	return r
+}
+
+// health remembers the readiness for a moment, so that requests by the thousand do not
+// each ask the protocol for its status.
 type health struct {
-	mu         sync.Mutex
-	checkedAt  time.Time
-	ready      bool
-	catchingUp bool
-	waiting    string
+	mu        sync.Mutex
+	checkedAt time.Time
+	last      readiness
 }
 
 const healthLifetime = 50 * time.Millisecond
 
-func (a *API) readiness() (ready, catchingUp bool, waiting string) {
+func (a *API) readiness() readiness {
+	if a.closing.Err() != nil {
+		return readiness{cause: "the node is stopping"}
+	}
 	h := &a.health
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if time.Since(h.checkedAt) >= healthLifetime {
-		status := a.node.Status()
-		h.checkedAt, h.ready, h.catchingUp, h.waiting = time.Now(), status.Ready, status.CatchingUp, status.Waiting
+		h.last, h.checkedAt = readinessOf(a.node.Status()), time.Now()
 	}
-	return h.ready, h.catchingUp, h.waiting
+	return h.last
+}
+
+// holdUp is an addition to an error, if the node knows what holds it up.
+func (a *API) holdUp() string {
+	if waiting := a.readiness().waiting; waiting != "" {
+		return " (" + waiting + ")"
+	}
+	return ""
 }
 
 // awaitReady keeps transactions out of a node that cannot commit them, so that their
 // client knows where it stands and can turn to another.
 func (a *API) awaitReady(ctx context.Context) error {
 	for deadline := time.Now().Add(a.limits.quorum); ; time.Sleep(healthLifetime) {
-		ready, _, waiting := a.readiness()
+		state := a.readiness()
 		switch {
 		case a.closing.Err() != nil:
 			return refuse(http.StatusServiceUnavailable, "the node is stopping, so it took nothing")
 		case ctx.Err() != nil: // the client may have turned to another node long ago
 			return refuse(http.StatusServiceUnavailable, "the connection was closed, so the node took nothing")
-		case ready:
+		case state.ready:
 			return nil
 		case time.Now().After(deadline):
-			return refuse(http.StatusServiceUnavailable, "the node is not ready, so it took nothing: %s", waiting)
+			return refuse(http.StatusServiceUnavailable, "the node is not ready, so it took nothing: %s", state.waiting)
 		}
 	}
 }
@@ -86,14 +104,17 @@ func (a *API) serveAlive(w http.ResponseWriter, _ *http.Request) error {
 	}
 }
 
-// serveReady needs no token, so it names no member.
-func (a *API) serveReady(w http.ResponseWriter, _ *http.Request) error {
-	switch ready, catchingUp, _ := a.readiness(); {
-	case catchingUp:
-		return refuse(http.StatusServiceUnavailable, "catching up")
-	case !ready:
-		return refuse(http.StatusServiceUnavailable, "no quorum")
+// serveReady needs no token, so it gives the details only to those who may read the status.
+func (a *API) serveReady(w http.ResponseWriter, r *http.Request) error {
+	state := a.readiness()
+	switch {
+	case state.ready:
+		fmt.Fprintln(w, "ready")
+		return nil
+	case state.waiting == "" || a.cfg.Token != "" && !hasToken(r, a.cfg.Token):
+		return refuse(http.StatusServiceUnavailable, "%s", state.cause)
+	case strings.HasPrefix(state.waiting, state.cause):
+		return refuse(http.StatusServiceUnavailable, "%s", state.waiting)
 	}
-	fmt.Fprintln(w, "ready")
-	return nil
+	return refuse(http.StatusServiceUnavailable, "%s: %s", state.cause, state.waiting)
 }

@@ -62,13 +62,17 @@ func writeJSON[T any](w http.ResponseWriter, status int, body T) {
 // One that keeps reading may take as long as it needs.
 type answerWriter struct {
 	http.ResponseWriter
-	patience time.Duration
-	status   int
+	connection *connection
+	patience   time.Duration
+	status     int
 }
 
 func (w *answerWriter) WriteHeader(status int) {
 	w.status = status
 	w.extendDeadline()
+	// A 102 is sent at once, so a client that does not read can hold it up.
+	w.connection.startTurn()
+	defer w.connection.endTurn(0)
 	w.ResponseWriter.WriteHeader(status)
 }
 
@@ -76,12 +80,21 @@ func (w *answerWriter) Write(data []byte) (written int, _ error) {
 	const step = 256 << 10
 	for chunk := range slices.Chunk(data, step) {
 		w.extendDeadline()
+		w.connection.startTurn()
 		n, err := w.ResponseWriter.Write(chunk)
+		w.connection.endTurn(n)
 		if written += n; err != nil {
 			return written, err
 		}
 	}
 	return written, nil
+}
+
+// FlushError is for http.ResponseController.
+func (w *answerWriter) FlushError() error {
+	w.connection.startTurn()
+	defer w.connection.endTurn(0)
+	return http.NewResponseController(w.ResponseWriter).Flush()
 }
 
 func (w *answerWriter) extendDeadline() {

@@ -11,9 +11,11 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/pprof"
+	"runtime/debug"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
 
 	"github.com/dbft/dbft"
 )
@@ -46,23 +48,31 @@ type API struct {
 	// pool names this run of the node, whose pool a restart empties.
 	pool string
 
-	bodyBytes, blockReads, streams *semaphore.Weighted
+	connections                                connectionSet
+	bodyBytes, blockBytes, blockReads, streams *budget
+	blockLoads                                 *semaphore.Weighted
+	// newHeights lets the streams that have reached the same height wait as one.
+	newHeights singleflight.Group
 	// closing ends when the server starts to shut down.
 	closing    context.Context
 	startClose context.CancelFunc
 }
 
 // New returns the API of a running node.
-func New(node *dbft.Node, cfg Config) *API { return newAPI(node, cfg, defaultLimits) }
+func New(node *dbft.Node, cfg Config) *API {
+	return newAPI(node, cfg, defaultLimits.within(debug.SetMemoryLimit(-1))) // which only reads it
+}
 
 func newAPI(node *dbft.Node, cfg Config, l limits) *API {
 	cfg.MaxTxSize = cmp.Or(cfg.MaxTxSize, dbft.DefaultMaxTxSize)
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	a := &API{
 		node: node, cfg: cfg, limits: l, mux: http.NewServeMux(), meter: newMeter(node), pool: rand.Text(),
-		bodyBytes:  semaphore.NewWeighted(l.bodyBytes),
-		blockReads: semaphore.NewWeighted(l.blockReads),
-		streams:    semaphore.NewWeighted(l.streams),
+		bodyBytes:  l.newBudget("request bodies", l.bodyBytes, l.smallBody),
+		blockBytes: l.newBudget("blocks being sent", l.blockBytes, l.smallBlock),
+		blockReads: l.newBudget("block requests", l.blockReads, 0),
+		streams:    l.newBudget("streams", l.streams, 0),
+		blockLoads: semaphore.NewWeighted(l.blockLoads),
 	}
 	a.closing, a.startClose = context.WithCancel(context.Background())
 
@@ -110,7 +120,10 @@ func (a *API) routes() []route {
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("Cache-Control", "no-store")
-	answer := &answerWriter{ResponseWriter: w, patience: a.limits.write}
+	c := connectionOf(r.Context())
+	c.beginRequest()
+	defer c.awaitRequest()
+	answer := &answerWriter{ResponseWriter: w, connection: c, patience: a.limits.write}
 	a.mux.ServeHTTP(answer, r)
 	a.meter.answered(r.Pattern, cmp.Or(answer.status, http.StatusOK))
 }

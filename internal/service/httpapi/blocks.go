@@ -3,9 +3,7 @@ package httpapi
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
-	"io"
 	"math"
 	"net/http"
 	"strconv"
@@ -24,26 +22,32 @@ func (a *API) serveBlock(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if err := a.reserve(r.Context(), a.blockReads, 1, "block requests"); err != nil {
+	place, err := a.blockReads.take(r.Context(), 1)
+	if err != nil {
 		return err
 	}
-	defer a.blockReads.Release(1)
+	defer place.release()
 
-	stored, err := a.node.Block(height)
+	block, memory, err := a.holdBlock(r.Context(), height, a.blockBytes.take)
 	if errors.Is(err, dbft.ErrNoBlock) {
 		return refuse(http.StatusNotFound, "this node has no block at height %d; heights count from 1", height)
 	} else if err != nil {
 		return err
 	}
-	block := remote.FromBlock(stored)
+	defer memory.release()
 	if query.Has("preview") {
-		block.Txs = block.Txs[:min(int(preview), len(block.Txs))]
-		for i, tx := range block.Txs {
-			block.Txs[i] = tx[:min(len(tx), previewTxSize)]
-		}
+		block.Txs = previewOf(block.Txs[:min(int(preview), len(block.Txs))])
 	}
-	writeJSON(w, http.StatusOK, block)
+	w.Header().Set("Content-Type", "application/json")
+	_ = block.WriteLine(w) // a client that has left needs no answer
 	return nil
+}
+
+func previewOf(txs [][]byte) (starts [][]byte) {
+	for _, tx := range txs {
+		starts = append(starts, tx[:min(len(tx), previewTxSize)])
+	}
+	return starts
 }
 
 func number(name, digits string, limit uint64) (uint64, error) {
@@ -54,74 +58,33 @@ func number(name, digits string, limit uint64) (uint64, error) {
 	return n, nil
 }
 
-// streamBlocks writes one block a line. It reads each from the store when the client
-// has taken the one before, so a client that stops reading costs one block.
-func (a *API) streamBlocks(w http.ResponseWriter, r *http.Request) error {
-	query := r.URL.Query()
-	from, err := number("from", cmp.Or(query.Get("from"), "1"), math.MaxUint64)
+// holdBlock returns a block, and the share of memory to release after it. A block's size shows
+// only once it is read, so one that finds no room is dropped, and read again when there is.
+func (a *API) holdBlock(ctx context.Context, height uint64, awaitRoom func(context.Context, int64) (*share, error)) (remote.Block, *share, error) {
+	const memoryPerTx = 80 // its slice, its key and its place in the index
+	if err := a.blockLoads.Acquire(ctx, 1); err != nil {
+		return remote.Block{}, nil, dbft.ErrClosed
+	}
+	block, err := a.readBlock(height)
+	size := int64(block.Bytes + block.TxCount*memoryPerTx)
+	memory := a.blockBytes.tryTake(ctx, size)
+	a.blockLoads.Release(1)
+	if memory != nil {
+		return block, memory, err
+	}
+	if memory, err = awaitRoom(ctx, size); err != nil {
+		return remote.Block{}, nil, err
+	}
+	if block, err = a.readBlock(height); err != nil {
+		memory.release()
+	}
+	return block, memory, err
+}
+
+func (a *API) readBlock(height uint64) (remote.Block, error) {
+	block, err := a.node.Block(height)
 	if err != nil {
-		return err
+		return remote.Block{}, err
 	}
-	last := uint64(math.MaxUint64)
-	if follow, err := strconv.ParseBool(cmp.Or(query.Get("follow"), "false")); err != nil {
-		return refuse(http.StatusBadRequest, "follow must be true or false")
-	} else if !follow {
-		last = a.node.Status().Height
-	}
-	if err := a.reserve(r.Context(), a.streams, 1, "streams"); err != nil {
-		return err
-	}
-	defer a.streams.Release(1)
-	a.meter.streams.Inc()
-	defer a.meter.streams.Dec()
-
-	ctx, cancel := context.WithCancel(r.Context())
-	defer cancel()
-	defer context.AfterFunc(a.closing, cancel)()
-
-	w.Header().Set("Content-Type", "application/x-ndjson")
-	w.WriteHeader(http.StatusOK)
-	if r.Method == http.MethodHead {
-		return nil
-	}
-	if err := a.writeBlocks(ctx, w, max(from, 1), last); err != nil {
-		// A last line says why, and the broken connection tells even a client that ignores it.
-		if ctx.Err() != nil {
-			err = dbft.ErrClosed
-		}
-		_ = json.NewEncoder(w).Encode(remote.Error{Error: err.Error()})
-		_ = http.NewResponseController(w).Flush()
-		panic(http.ErrAbortHandler)
-	}
-	return nil
-}
-
-func (a *API) writeBlocks(ctx context.Context, w http.ResponseWriter, height, last uint64) error {
-	encoder := json.NewEncoder(w)
-	for height <= last {
-		if err := cmp.Or(ctx.Err(), http.NewResponseController(w).Flush()); err != nil {
-			return err
-		}
-		block, err := a.awaitBlock(ctx, height)
-		if err == nil {
-			err = encoder.Encode(remote.FromBlock(block))
-			height++
-		} else if errors.Is(err, context.DeadlineExceeded) {
-			_, err = io.WriteString(w, "\n") // tells an idle cluster from a dead connection
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// awaitBlock waits for a block until it is time for a heartbeat.
-func (a *API) awaitBlock(ctx context.Context, height uint64) (block *dbft.Block, err error) {
-	ctx, cancel := context.WithTimeout(ctx, a.limits.heartbeat)
-	defer cancel()
-	for block, err = range a.node.Blocks(ctx, height) {
-		break
-	}
-	return block, err
+	return remote.FromBlock(block), nil
 }

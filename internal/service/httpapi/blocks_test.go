@@ -3,6 +3,7 @@ package httpapi
 import (
 	"bufio"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -18,8 +19,8 @@ const followRequest = "GET /v1/blocks?follow=true HTTP/1.1\r\nHost: localhost\r\
 func TestAPreviewIsShortAndLeavesTheBlockWhole(t *testing.T) {
 	s := startServer(t, serverOptions{})
 	long := strings.Repeat("x", 500)
-	decode[remote.Receipts](t, s.do("POST /v1/txs", long+"\nb\nc"))
-	block := decode[remote.Block](t, s.do("GET /v1/blocks/1?preview=2", ""))
+	height := decode[remote.Receipts](t, s.do("POST /v1/txs", long+"\nb\nc")).Receipts[0].Height
+	block := decode[remote.Block](t, s.do(fmt.Sprintf("GET /v1/blocks/%d?preview=2", height), ""))
 	if len(block.Txs) != 2 || len(block.Txs[0]) != previewTxSize || block.TxCount != 3 || block.Bytes != 502 {
 		t.Errorf("%+v", block)
 	}

@@ -33,9 +33,6 @@ func (a *API) guarded(who access, serve handler) http.Handler {
 
 func (a *API) admit(who access, answer http.Header, r *http.Request) error {
 	switch {
-	case isSpareConnection(r.Context()):
-		answer.Set("Connection", "close")
-		return refuse(http.StatusServiceUnavailable, "the node serves %d connections already; try again", a.limits.connections)
 	// A page whose DNS name now points here is of the same origin, but has no token.
 	case a.cfg.Token == "" && !IsLoopback((&url.URL{Host: r.Host}).Hostname()):
 		return refuse(http.StatusForbidden, "a node without a token answers only to localhost and loopback addresses; use one, or set token_file")
@@ -48,7 +45,7 @@ func (a *API) admit(who access, answer http.Header, r *http.Request) error {
 		answer.Set("Connection", "close") // strangers keep no connection
 		return refuse(http.StatusUnauthorized, "the token is missing or wrong; send the header Authorization: Bearer TOKEN")
 	}
-	return nil
+	return a.checkRoom(answer)
 }
 
 // IsLoopback reports whether a host can only mean this machine, whatever DNS says.

@@ -97,20 +97,22 @@ func TestPastALimitComesARefusalAndThenRoomAgain(t *testing.T) {
 		holder, request string
 		status          int
 	}{
-		{"connections", func(l *limits) { l.connections = 1 }, "", "GET /healthz", 503},
+		{"connections", func(l *limits) { l.connections = 2 }, followRequest, "GET /v1/status", 503},
 		{"streams", func(l *limits) { l.streams = 1 }, followRequest, "GET /v1/blocks", 429},
-		{"bodies", func(l *limits) { l.bodyBytes = 10 },
+		{"bodies", func(l *limits) { l.bodyBytes, l.smallBody = 10, 0 },
 			"POST /v1/tx HTTP/1.1\r\nHost: localhost\r\nContent-Length: 10\r\nExpect: 100-continue\r\n\r\n", "POST /v1/tx", 429},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			s := startServer(t, serverOptions{limits: func(l *limits) { l.room = 10 * time.Millisecond; c.limit(l) }})
+			s := startServer(t, serverOptions{limits: func(l *limits) { l.room, l.grace, l.lag = 10*time.Millisecond, time.Hour, time.Hour; c.limit(l) }})
 			holder := s.dial(c.holder)
-			if c.holder != "" {
-				_, err := holder.Read(make([]byte, 1)) // the node has begun to serve it
-				must(t, err)
-			}
-			if got := s.do(c.request, "tx"); got.status != c.status || got.header.Get("Retry-After") == "" {
-				t.Errorf("%+v", got)
+			_, err := holder.Read(make([]byte, 1)) // the node has begun to serve it
+			must(t, err)
+			eventually(t, "it is refused", func() bool {
+				got := s.do(c.request, "tx")
+				return got.status == c.status && got.header.Get("Retry-After") != ""
+			})
+			if got := s.do("GET /readyz", ""); got.status != http.StatusOK {
+				t.Errorf("/readyz: %+v", got)
 			}
 			must(t, holder.Close())
 			eventually(t, "there is room", func() bool { return s.do(c.request, "tx").status == http.StatusOK })

@@ -66,7 +66,7 @@ func startServer(t *testing.T, o serverOptions) *testServer {
 		must(t, <-served)
 	})
 	t.Cleanup(s.stop)
-	eventually(t, "node 0 is ready", func() bool { ready, _, _ := s.api.readiness(); return ready })
+	eventually(t, "node 0 is ready", func() bool { return s.api.readiness().ready })
 	return s
 }
 

@@ -8,10 +8,8 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"sync/atomic"
+	"sync"
 	"time"
-
-	"golang.org/x/net/netutil"
 )
 
 // ErrNeedsToken means that an API would be open to other machines without a token.
@@ -32,7 +30,6 @@ func (a *API) Serve(ctx context.Context, listener net.Listener, certificate *tls
 	if err := CheckAddress(listener.Addr().String(), a.cfg.Token); err != nil {
 		return errors.Join(err, listener.Close())
 	}
-	listener = netutil.LimitListener(listener, a.limits.connections+a.limits.spareConnections)
 	if certificate != nil {
 		// Without HTTP/2, the limit on connections is one on requests too.
 		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*certificate}, NextProtos: []string{"http/1.1"}})
@@ -62,7 +59,7 @@ func (a *API) Serve(ctx context.Context, listener net.Listener, certificate *tls
 }
 
 func (a *API) newServer(requests context.Context) *http.Server {
-	var open atomic.Int64
+	var accepted sync.Map // *connection by net.Conn
 	return &http.Server{
 		Handler:           a,
 		MaxHeaderBytes:    a.limits.headerBytes,
@@ -73,63 +70,53 @@ func (a *API) newServer(requests context.Context) *http.Server {
 		// Anyone can cause these messages, such as a failed TLS handshake.
 		ErrorLog:    slog.NewLogLogger(a.cfg.Logger.Handler(), slog.LevelDebug),
 		BaseContext: func(net.Listener) context.Context { return requests },
-		ConnContext: func(ctx context.Context, _ net.Conn) context.Context {
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			c := a.accept(conn)
+			accepted.Store(conn, c)
 			a.meter.connections.Inc()
-			return context.WithValue(ctx, spareKey{}, open.Add(1) > int64(a.limits.connections))
+			return context.WithValue(ctx, connectionKey{}, c)
 		},
-		ConnState: func(_ net.Conn, state http.ConnState) {
+		ConnState: func(conn net.Conn, state http.ConnState) {
 			if state == http.StateClosed {
-				open.Add(-1)
+				c, _ := accepted.LoadAndDelete(conn)
+				a.connections.remove(c.(*connection))
 				a.meter.connections.Dec()
 			}
 		},
 	}
 }
 
-type spareKey struct{}
-
-// isSpareConnection reports whether a connection was accepted only to be refused.
-func isSpareConnection(ctx context.Context) bool {
-	spare, _ := ctx.Value(spareKey{}).(bool)
-	return spare
+// accept makes room for a connection, at the cost of an idle or slow one. Meanwhile the
+// server accepts no other, so the rest wait in the kernel's queue and hold no file.
+func (a *API) accept(conn net.Conn) *connection {
+	for a.connections.len() >= a.maxConnections() && a.closing.Err() == nil {
+		if !a.connections.cutSlowest(a.limits.grace) {
+			time.Sleep(5 * time.Millisecond)
+		}
+	}
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	c := &connection{socket: conn}
+	c.awaitRequest()
+	a.connections.add(c)
+	return c
 }
 
-// limits bounds what clients can make a node hold, and for how long.
-type limits struct {
-	// connections is the number that are served. As many as spareConnections more get
-	// a 503, and the rest wait in the kernel's queue.
-	connections, spareConnections int
-	headerBytes                   int
-	// bodyBytes bounds the bodies that are being read or wait for room in the pool.
-	bodyBytes           int64
-	blockReads, streams int64
-	scrapes             int
-
-	// header and request bound the reading of one, and idle the pause between two.
-	header, request, idle time.Duration
-	// write is how long a client may leave an answer unread.
-	write time.Duration
-	// quorum and room bound the waits before a refusal.
-	quorum, room time.Duration
-	// commit is how long a request waits for its receipts.
-	commit time.Duration
-	// heartbeat is the longest silence on a stream.
-	heartbeat time.Duration
-	// shutdown is how long open requests may take once the server stops.
-	shutdown time.Duration
+// maxConnections leaves the node the files that it needs: for its store, for each block that is
+// being read, and for looking up its members' names. The system's limit can change at any time.
+func (a *API) maxConnections() int {
+	const own = 64
+	files := a.limits.openFiles()
+	return min(a.limits.connections, max(files-own-2*len(a.cfg.Names), files/4, 2))
 }
 
-var defaultLimits = limits{
-	connections: 2048, spareConnections: 64, headerBytes: 16 << 10,
-	bodyBytes: 64 << 20, blockReads: 16, streams: 32, scrapes: 8,
-
-	header: 10 * time.Second, request: 30 * time.Second, idle: time.Minute, write: 30 * time.Second,
-	quorum: 5 * time.Second, room: 2 * time.Second, commit: 30 * time.Second,
-	heartbeat: 2 * time.Second, shutdown: 2 * time.Second,
+// checkRoom keeps an eighth of the connections clear of requests that may take long, so
+// that probes get an answer, and other clients a refusal.
+func (a *API) checkRoom(answer http.Header) error {
+	if limit := a.maxConnections() * 7 / 8; a.connections.atWorkOver(limit) {
+		answer.Set("Connection", "close")
+		return refuse(http.StatusServiceUnavailable, "the node serves %d requests already, which is all that its connections, its limit on open files or its memory allow; try again", limit)
+	}
+	return nil
 }
-
-// maxBulkBody leaves room for the largest transaction in base64.
-func maxBulkBody(maxTxSize int) int { return max(4<<20, 2*maxTxSize) }
-
-// Limits of a block's preview.
-const maxPreviewTxs, previewTxSize = 100, 200

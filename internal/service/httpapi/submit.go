@@ -1,10 +1,11 @@
 package httpapi
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
+	"math"
 	"net/http"
 	"time"
 
@@ -13,38 +14,54 @@ import (
 )
 
 func (a *API) submitOne(w http.ResponseWriter, r *http.Request) error {
-	receipts, err := a.submit(w, r, a.cfg.MaxTxSize, readOne)
-	if err == nil {
-		writeJSON(w, http.StatusOK, receipts[0])
-	}
-	return err
+	form := bodyForm{read: readOne, maxSize: int64(a.cfg.MaxTxSize), minTxSize: math.MaxInt64}
+	return a.submit(w, r, form, func(receipts []remote.Receipt) { writeJSON(w, http.StatusOK, receipts[0]) })
 }
 
 func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
-	read, err := a.bulkReader(r)
+	form, err := a.bulkForm(r)
 	if err != nil {
 		return err
 	}
-	receipts, err := a.submit(w, r, maxBulkBody(a.cfg.MaxTxSize), read)
+	return a.submit(w, r, form, func(receipts []remote.Receipt) { writeJSON(w, http.StatusOK, remote.Receipts{Receipts: receipts}) })
+}
+
+// receiptMemory is about what a transaction costs until its receipt is sent, beside its bytes.
+const receiptMemory = 256
+
+// submit commits a request's transactions. Only after a 504 is their fate open: every
+// other error means that the node took none, or says how many have committed.
+func (a *API) submit(w http.ResponseWriter, r *http.Request, form bodyForm, answer func([]remote.Receipt)) error {
+	start := time.Now()
+	if err := cmp.Or(checkCoding(w.Header(), r.Header), form.checkSizes(r)); err != nil {
+		return err
+	}
+	memory, err := a.bodyBytes.take(r.Context(), form.memory(r))
+	if err != nil {
+		return err
+	}
+	defer memory.release()
+	txs, err := form.readAll(w, r)
+	if err != nil {
+		return err
+	}
+	count := int64(len(txs))
+	pending, err := a.enqueue(w, r, txs)
+	if err != nil {
+		return err
+	}
+	memory.shrink(count * receiptMemory)
+	receipts, err := a.awaitReceipts(w, r, pending, start)
 	if err == nil {
-		writeJSON(w, http.StatusOK, remote.Receipts{Receipts: receipts})
+		answer(receipts)
 	}
 	return err
 }
 
-// A bodyReader finds the transactions in a body that came with an idempotency key, or "".
-type bodyReader func(body io.Reader, key string) ([]dbft.Tx, error)
-
-// submit commits a request's transactions. Only after a 504 is their fate open: every
-// other error means that the node took none, or says how many have committed.
-func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) ([]remote.Receipt, error) {
-	start := time.Now()
-	pending, err := a.enqueue(w, r, maxBody, read)
-	if err != nil {
-		return nil, err
-	}
+func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbft.Pending, start time.Time) ([]remote.Receipt, error) {
 	if r.Header.Get(remote.NotifyHeader) == remote.NotifyTaken && r.ProtoAtLeast(1, 1) { // HTTP/1.0 has no 1xx
 		w.Header().Set(remote.PoolHeader, a.pool)
+		w.Header().Set("X-Accel-Buffering", "no") // nginx takes this for the answer, and the client must see that
 		w.WriteHeader(http.StatusProcessing)
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), a.limits.commit)
@@ -54,8 +71,8 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read b
 		return nil, err
 	} else if err != nil {
 		return nil, refuse(http.StatusGatewayTimeout,
-			"the node took the request but has no receipt after %v, and it may yet commit; a retry is safe only with the same idempotency key",
-			time.Since(start).Round(time.Second))
+			"the node took the request but has no receipt after %v%s, and it may yet commit; a retry is safe only with the same idempotency key",
+			time.Since(start).Round(time.Second), a.holdUp())
 	}
 	a.meter.committed(len(committed), time.Since(start))
 	receipts := make([]remote.Receipt, len(committed))
@@ -65,27 +82,10 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, maxBody int, read b
 	return receipts, nil
 }
 
-func (a *API) enqueue(w http.ResponseWriter, r *http.Request, maxBody int, read bodyReader) (*dbft.Pending, error) {
-	if err := checkCoding(w.Header(), r.Header); err != nil {
+func (a *API) enqueue(w http.ResponseWriter, r *http.Request, txs []dbft.Tx) (*dbft.Pending, error) {
+	// Requests whose bodies were on their way did not count when this one began.
+	if err := a.checkRoom(w.Header()); err != nil {
 		return nil, err
-	}
-	size := r.ContentLength
-	if size > int64(maxBody) {
-		return nil, bodyTooLarge(int64(maxBody))
-	} else if size < 0 {
-		size = int64(maxBody)
-	}
-	if err := a.reserve(r.Context(), a.bodyBytes, size, "request bodies"); err != nil {
-		return nil, err
-	}
-	defer a.bodyBytes.Release(size)
-
-	txs, err := read(http.MaxBytesReader(w, r.Body, int64(maxBody)), r.Header.Get("Idempotency-Key"))
-	if err == nil {
-		err = checkNotEmpty(txs)
-	}
-	if err != nil {
-		return nil, bodyError(err)
 	}
 	if pool := r.Header.Get(remote.PoolHeader); pool != "" && pool != a.pool {
 		return nil, refuse(http.StatusPreconditionFailed, "the request is to follow one that another node took, or this one before a restart, so it took nothing")
@@ -97,7 +97,7 @@ func (a *API) enqueue(w http.ResponseWriter, r *http.Request, maxBody int, read 
 	defer cancel()
 	pending, err := a.node.Enqueue(ctx, txs...)
 	if statusOf(err) == http.StatusTooManyRequests {
-		return nil, fmt.Errorf("%w: its pool is full, so it took nothing; try again", dbft.ErrBusy)
+		return nil, fmt.Errorf("%w: its pool is full%s, so it took nothing; try again", dbft.ErrBusy, a.holdUp())
 	}
 	return pending, err
 }

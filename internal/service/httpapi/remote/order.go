@@ -37,7 +37,7 @@ func (o Order) describe(header http.Header) {
 }
 
 // listen returns a context whose request calls Taken.
-func (o Order) listen(ctx context.Context) context.Context {
+func (n *Node) listen(ctx context.Context, o Order) context.Context {
 	if o.Taken == nil {
 		return ctx
 	}
@@ -50,6 +50,11 @@ func (o Order) listen(ctx context.Context) context.Context {
 		if pool := header.Get(PoolHeader); status == http.StatusProcessing && pool != "" && !told {
 			told = true
 			o.Taken(pool)
+		}
+		// nginx takes a 102 for the answer, signs it as one, and may never pass the true one on.
+		if status == http.StatusProcessing && header.Get("Server") != "" {
+			n.garbles102.Store(true)
+			return errors.New("a proxy took the node's 102 for its answer; later requests ask for none")
 		}
 		return nil
 	}})

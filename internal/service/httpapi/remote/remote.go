@@ -19,6 +19,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode"
 
@@ -40,6 +41,8 @@ type Node struct {
 
 	token  string
 	client http.Client
+	// garbles102 is set once a proxy has shown that it does.
+	garbles102 atomic.Bool
 }
 
 // New takes a URL, or a host:port for plain HTTP. The client may be nil.
@@ -86,7 +89,10 @@ func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]Receipt, er
 	if err != nil {
 		return nil, err
 	}
-	answer, err := call[Receipts](order.listen(ctx), n, "/v1/txs", &post{body, order}, maxAnswer)
+	if n.garbles102.Load() {
+		order.Taken = nil
+	}
+	answer, err := call[Receipts](n.listen(ctx, order), n, "/v1/txs", &post{body, order}, maxAnswer)
 	if err == nil && len(answer.Receipts) != len(txs) {
 		return nil, n.named(fmt.Errorf("gave %d receipts for %d transactions", len(answer.Receipts), len(txs)))
 	}
@@ -114,8 +120,8 @@ func call[T any](ctx context.Context, n *Node, path string, p *post, limit int) 
 	if err != nil {
 		return result, err
 	}
-	defer answer.Close()
-	content, err := io.ReadAll(io.LimitReader(answer, int64(limit)+1))
+	defer answer.Body.Close()
+	content, err := io.ReadAll(io.LimitReader(answer.Body, int64(limit)+1))
 	if len(content) > limit {
 		err = fmt.Errorf("the answer is over %d bytes", limit)
 	} else if err == nil {
@@ -129,8 +135,8 @@ type post struct {
 	order Order
 }
 
-// open sends a GET, or else the POST that it is given, and returns the body of a 200.
-func (n *Node) open(ctx context.Context, path string, p *post) (io.ReadCloser, error) {
+// open sends a GET, or else the POST that it is given, and returns the answer if it is a 200.
+func (n *Node) open(ctx context.Context, path string, p *post) (*http.Response, error) {
 	method, body := http.MethodGet, []byte(nil)
 	if p != nil {
 		method, body = http.MethodPost, p.body
@@ -151,7 +157,7 @@ func (n *Node) open(ctx context.Context, path string, p *post) (io.ReadCloser, e
 		return nil, n.named(cmp.Or(errors.Unwrap(err), err)) // without the URL, which named adds
 	}
 	if response.StatusCode == http.StatusOK {
-		return response.Body, nil
+		return response, nil
 	}
 	defer response.Body.Close()
 	return nil, n.named(readRefusal(response))
@@ -193,8 +199,8 @@ func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*
 	if err != nil {
 		return err
 	}
-	defer answer.Close()
-	lines := bufio.NewScanner(watchedReader{answer, silence})
+	defer answer.Body.Close()
+	lines := bufio.NewScanner(watchedReader{answer.Body, silence})
 	lines.Buffer(nil, n.MaxBlockSize)
 	for lines.Scan() {
 		if len(lines.Bytes()) == 0 {
@@ -218,7 +224,8 @@ func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*
 		}
 		height++
 	}
-	if lines.Err() == nil && follow {
+	last, _ := strconv.ParseUint(answer.Header.Get(HeightHeader), 10, 64) // an older node does not say
+	if lines.Err() == nil && (follow || height <= last) {
 		return n.named(io.ErrUnexpectedEOF)
 	}
 	return n.named(lines.Err())

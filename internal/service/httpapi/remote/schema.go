@@ -54,7 +54,10 @@ type Batch struct {
 func FromBlock(b *dbft.Block) Block {
 	block := Block{
 		Height: b.Height, Hash: b.Hash, Parent: b.Parent,
-		Batches: []Batch{}, TxCount: len(b.Txs), Txs: append([][]byte{}, b.Txs...),
+		Batches: []Batch{}, TxCount: len(b.Txs), Txs: b.Txs,
+	}
+	if b.Txs == nil {
+		block.Txs = [][]byte{}
 	}
 	for _, batch := range b.Batches {
 		block.Batches = append(block.Batches, Batch(batch))
