@@ -11,14 +11,25 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
 	"github.com/spf13/cobra"
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"cluster": main})
+	testscript.Main(m, map[string]func(){"cluster": main, "crashing-cluster": crashingMain})
+}
+
+// crashingMain has a bug in some goroutine, which the environment picks.
+func crashingMain() {
+	go map[string]func(){
+		"panic": func() { panic("a bug") },
+		"fatal": new(sync.Mutex).Unlock,
+	}[os.Getenv("BUG")]()
+	time.Sleep(time.Minute)
 }
 
 // TestScripts runs the transcripts in testdata/script against the real command.

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/dbft/dbft/internal/service/clusterfile"
@@ -42,6 +43,14 @@ type child struct {
 	// serving is set once the child has printed its URL.
 	serving atomic.Bool
 	err     error
+}
+
+// ending says how the process has ended.
+func (c *child) ending() string {
+	if status, ok := c.cmd.ProcessState.Sys().(syscall.WaitStatus); ok && status.Signaled() && status.Signal() == syscall.SIGABRT {
+		return "it crashed, with the stacks above; please report that"
+	}
+	return c.cmd.ProcessState.String()
 }
 
 // Supervise runs a command for each folder, copies what they log, and returns when all
@@ -122,7 +131,7 @@ func (s *Supervisor) awaitReady(ctx context.Context) error {
 				return ctx.Err()
 			case dead := <-s.exited:
 				s.running--
-				return fmt.Errorf("node %d did not start (%v), so the others were stopped", dead.folder.Self, dead.cmd.ProcessState)
+				return fmt.Errorf("node %d did not start (%s), so the others were stopped", dead.folder.Self, dead.ending())
 			case <-ticker.C:
 			}
 			if c.serving.Load() && time.Now().After(deadline) {
@@ -161,7 +170,7 @@ func (s *Supervisor) Wait(ctx context.Context) error {
 		case c := <-s.exited:
 			s.running--
 			if ctx.Err() == nil { // a terminal sends Ctrl-C to the children too
-				s.Printf("Node %d has stopped (%v). Bring it back with `cluster node %s`.\n", c.folder.Self, c.cmd.ProcessState, c.folder.Dir)
+				s.Printf("Node %d has stopped (%s). Bring it back with `cluster node %s`.\n", c.folder.Self, c.ending(), c.folder.Dir)
 			}
 		}
 	}
