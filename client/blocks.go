@@ -96,29 +96,31 @@ func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, 
 		failed.note(ctx, cl.node, cl.err)
 		switch {
 		case cl.err != nil:
-			if err := failed.verdict(c.faulty); err != nil {
+			if err := c.verdict(failed); err != nil {
 				return nil, nil, err
 			}
 		case cl.block.Height < height:
 			cl.settled <- height
 		default:
 			heard = append(heard, cl)
-			if agreeing(heard, cl.block) > c.faulty {
+			if c.outvote(agreeing(heard, cl.block)) {
 				c.noteConfirmed(height)
 				return cl.block, heard, nil
+			} else if err := c.checkMembers(); err != nil {
+				return nil, nil, err
 			}
 		}
 	}
 }
 
 // agreeing compares whole blocks: a liar can put the true hash on false transactions.
-func agreeing(claims []claim, b *dbft.Block) (count int) {
+func agreeing(claims []claim, b *dbft.Block) (nodes []int) {
 	for _, cl := range claims {
 		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
-			count++
+			nodes = append(nodes, cl.node)
 		}
 	}
-	return count
+	return nodes
 }
 
 func (c *Client) noteConfirmed(height uint64) {
@@ -151,7 +153,11 @@ func (c *Client) readNode(ctx context.Context, node int, wanted uint64, read sou
 		}
 	}
 	for ; ctx.Err() == nil; pause.wait(ctx) {
-		if err := read(ctx, c.nodes[node], wanted, each); err != nil {
+		err := c.identify(ctx, node)
+		if err == nil {
+			err = read(ctx, c.nodes[node], wanted, each)
+		}
+		if err != nil {
 			send(claim{node: node, err: err})
 		}
 	}

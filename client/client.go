@@ -37,12 +37,13 @@ type Node struct {
 
 // Config describes a client. Only Nodes is required.
 type Config struct {
-	// Nodes must be different members. The client starts with the first, and stays with
+	// Nodes should be different members. The client starts with the first, and stays with
 	// one while it works.
 	Nodes []Node
 	// Faulty is how many of the Nodes may lie: (n−1)/3 for all that a cluster of n
 	// tolerates. Every receipt, block and refusal then needs the word of Faulty+1 nodes.
-	// It needs 2×Faulty+1 Nodes or more. With 0, the client believes any one.
+	// It needs 2×Faulty+1 Nodes or more, and asks each for its status once: those that say
+	// they are the same member count as one. With 0, the client believes any one.
 	Faulty int
 	// Timeout is how long one node may take over one request, once those before it have their
 	// receipts: 10 s by default. A block that does not arrive in that time gets longer.
@@ -60,6 +61,7 @@ type Client struct {
 	nodes   []*remote.Node
 	faulty  int
 	timeout time.Duration
+	members members
 	// own is the transport, unless that is the caller's.
 	own *http.Transport
 
@@ -71,13 +73,10 @@ type Client struct {
 
 // New returns a client. It contacts no node yet.
 func New(cfg Config) (*Client, error) {
-	switch {
-	case cfg.Faulty < 0 || cfg.Timeout < 0 || cfg.MaxBlockSize < 0:
+	if cfg.Faulty < 0 || cfg.Timeout < 0 || cfg.MaxBlockSize < 0 {
 		return nil, fmt.Errorf("%w: Faulty, Timeout and MaxBlockSize must not be negative", dbft.ErrConfig)
-	case len(cfg.Nodes) <= 2*cfg.Faulty:
-		return nil, fmt.Errorf("%w: to outvote %d faulty nodes, a client needs %d or more, not %d", dbft.ErrConfig, cfg.Faulty, 2*cfg.Faulty+1, len(cfg.Nodes))
 	}
-	c := &Client{faulty: cfg.Faulty, timeout: cmp.Or(cfg.Timeout, 10*time.Second)}
+	c := &Client{faulty: cfg.Faulty, timeout: cmp.Or(cfg.Timeout, 10*time.Second), members: members{numbers: make(map[int]int)}}
 	if cfg.HTTPClient == nil {
 		c.own = &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 64, IdleConnTimeout: 30 * time.Second}
 		cfg.HTTPClient = &http.Client{Transport: c.own}
@@ -92,6 +91,13 @@ func New(cfg Config) (*Client, error) {
 		}
 		node.MaxBlockSize = cmp.Or(cfg.MaxBlockSize, node.MaxBlockSize)
 		c.nodes = append(c.nodes, node)
+	}
+	if cfg.Faulty > 0 {
+		c.nodes = withoutAliases(c.nodes)
+	}
+	if len(c.nodes) <= 2*cfg.Faulty {
+		return nil, fmt.Errorf("%w: to outvote %d faulty nodes, a client needs %d or more, not %d; two URLs of the same member count as one",
+			dbft.ErrConfig, cfg.Faulty, 2*cfg.Faulty+1, len(c.nodes))
 	}
 	return c, nil
 }
@@ -131,31 +137,42 @@ func (f failures) note(ctx context.Context, node int, err error) {
 }
 
 // verdict returns an error once no retry can help, and no liar can be the cause.
-func (f failures) verdict(faulty int) error {
+func (c *Client) verdict(f failures) error {
 	// A correct node's judgement of a transaction is every correct node's.
 	for _, judgement := range []error{dbft.ErrTooLarge, dbft.ErrInvalid} {
-		if agreeing := f.matching(func(err error) bool { return errors.Is(err, judgement) }); len(agreeing) > faulty {
+		if nodes, agreeing := f.matching(func(err error) bool { return errors.Is(err, judgement) }); c.outvote(nodes) {
 			return agreeing[0]
 		}
 	}
-	if lasting := f.matching(isLasting); len(f)-len(lasting) <= faulty {
+	if err := c.checkMembers(); err != nil {
+		return err
+	}
+	if _, lasting := f.matching(isLasting); len(f)-len(lasting) <= c.faulty {
 		// A minority's judgement is reported as text, where errors.Is does not find it.
 		return fmt.Errorf("%w: %s", ErrRefused, errors.Join(lasting...).Error())
 	}
 	return nil
 }
 
-func (f failures) matching(match func(error) bool) (found []error) {
-	for _, err := range f {
+func (f failures) matching(match func(error) bool) (nodes []int, found []error) {
+	for node, err := range f {
 		if match(err) {
-			found = append(found, err)
+			nodes, found = append(nodes, node), append(found, err)
 		}
 	}
-	return found
+	return nodes, found
+}
+
+// isJudgement reports whether a node has refused a transaction for what it is.
+func isJudgement(err error) bool {
+	return errors.Is(err, dbft.ErrInvalid) || errors.Is(err, dbft.ErrTooLarge)
 }
 
 // isLasting reports whether a node will answer the same request with the same error.
 func isLasting(err error) bool {
+	if unknown, ok := errors.AsType[unidentified](err); ok {
+		return isLasting(unknown.cause) || errors.Is(unknown.cause, dbft.ErrNoBlock) // which is any 404
+	}
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 		return true
 	}

@@ -38,14 +38,12 @@ func inventor(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 func TestALyingNodeFoolsOnlyAClientThatTrustsIt(t *testing.T) {
 	t.Parallel()
 	for name, liar := range map[string]front{
-		"invents a block": inventor,
-		"wrong hash":      alteredReceipt(func(r *remote.Receipt) { r.BlockHash[0]++ }),
-		"wrong index":     alteredReceipt(func(r *remote.Receipt) { r.Index++ }),
-		"future height":   alteredReceipt(func(r *remote.Receipt) { r.Height += 1000 }),
-		"height 0":        alteredReceipt(func(r *remote.Receipt) { r.Height = 0 }),
-		"calls it invalid": func(w http.ResponseWriter, _ *http.Request, _ http.Handler) {
-			w.WriteHeader(http.StatusUnprocessableEntity)
-		},
+		"invents a block":  inventor,
+		"wrong hash":       alteredReceipt(func(r *remote.Receipt) { r.BlockHash[0]++ }),
+		"wrong index":      alteredReceipt(func(r *remote.Receipt) { r.Index++ }),
+		"future height":    alteredReceipt(func(r *remote.Receipt) { r.Height += 1000 }),
+		"height 0":         alteredReceipt(func(r *remote.Receipt) { r.Height = 0 }),
+		"calls it invalid": claiming(0, callsInvalid),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -143,7 +141,11 @@ func TestForgedBlocksWithTrueHashesAreOutvoted(t *testing.T) {
 	var s *service
 	forged := make(chan struct{})
 	spoken := sync.OnceFunc(func() { close(forged) })
-	s = serve(t, func(w http.ResponseWriter, request *http.Request, _ http.Handler) {
+	s = serve(t, func(w http.ResponseWriter, request *http.Request, api http.Handler) {
+		if request.URL.Path == "/v1/status" {
+			api.ServeHTTP(w, request)
+			return
+		}
 		from, _ := strconv.ParseUint(request.URL.Query().Get("from"), 10, 64)
 		for block, err := range s.Nodes[0].Blocks(request.Context(), from) {
 			if err != nil {

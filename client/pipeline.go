@@ -1,9 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -47,7 +48,9 @@ type pipeline struct {
 	// overlap is false if there is no use for the node's word that it took a request.
 	overlap     bool
 	requestSize load
-	window      int
+	// maxBody bounds a request's JSON, once a proxy has refused one.
+	maxBody int
+	window  int
 	// block is the last that confirmed a receipt.
 	block *dbft.Block
 }
@@ -74,7 +77,7 @@ func (t *try) isTaken() bool {
 
 // commit commits some transactions and then a feed's. See SubmitFeed for its results.
 func (c *Client) commit(ctx context.Context, txs []dbft.Tx, feed Feed) (open int, _ error) {
-	p := &pipeline{client: c, feed: feed, node: int(c.preferred.Load()), overlap: feed.Txs != nil, requestSize: smallRequest, window: minWindow}
+	p := &pipeline{client: c, feed: feed, node: int(c.preferred.Load()), overlap: feed.Txs != nil, requestSize: smallRequest, maxBody: math.MaxInt, window: minWindow}
 	defer p.calls.Wait()
 	for p.accept(txs, true); len(p.queue)+len(p.rest) > 0 || p.feed.Txs != nil; {
 		if len(p.queue)+len(p.rest) == 0 {
@@ -101,7 +104,7 @@ func (p *pipeline) accept(txs []dbft.Tx, ok bool) {
 
 // openAfter counts the transactions whose fate an error leaves open.
 func (p *pipeline) openAfter(err error) (open int) {
-	judged := errors.Is(err, dbft.ErrInvalid) || errors.Is(err, dbft.ErrTooLarge)
+	judged := isJudgement(err)
 	for _, r := range p.queue {
 		if r.sent && (!judged || p.queue[0].taken) {
 			open += len(r.txs)
@@ -122,8 +125,13 @@ func (p *pipeline) commitFirst(call context.Context) error {
 	for pause := (backoff{}); ctx.Err() == nil; pause.wait(ctx) {
 		for range c.nodes {
 			receipts, err := p.awaitFirst(call, ctx)
+			for p.adaptToProxy(err) {
+				receipts, err = p.awaitFirst(call, ctx)
+			}
 			if err == nil {
 				err = p.confirmFirst(ctx, timeToConfirm, receipts)
+			} else if isJudgement(err) {
+				err = cmp.Or(c.identify(ctx, p.node), err)
 			}
 			if err == nil {
 				p.finishFirst(receipts)
@@ -131,7 +139,7 @@ func (p *pipeline) commitFirst(call context.Context) error {
 			}
 			failed.note(ctx, p.node, err)
 			p.moveOn()
-			if err := failed.verdict(c.faulty); err != nil {
+			if err := c.verdict(failed); err != nil {
 				return err
 			}
 		}
@@ -201,7 +209,7 @@ func (p *pipeline) sendNext(ctx context.Context) bool {
 }
 
 func (p *pipeline) makeRequest() {
-	r := newRequest(p.rest, p.requestSize)
+	r := newRequest(p.rest, p.requestSize, p.maxBody)
 	p.queue, p.rest = append(p.queue, r), p.rest[len(r.txs):]
 	p.overlap = p.client.faulty == 0 && (p.overlap || len(p.rest) > 0)
 }
@@ -241,9 +249,14 @@ func (p *pipeline) finishFirst(receipts []dbft.Receipt) {
 
 // moveOn gives up all tries, and turns to the next node.
 func (p *pipeline) moveOn() {
+	p.giveUpTries()
+	p.node = (p.node + 1) % len(p.client.nodes)
+}
+
+func (p *pipeline) giveUpTries() {
 	for i, t := range p.tries {
 		t.cancel()
 		p.queue[i].taken = p.queue[i].taken || t.isTaken()
 	}
-	p.tries, p.node, p.window = nil, (p.node+1)%len(p.client.nodes), minWindow
+	p.tries, p.window = nil, minWindow
 }

@@ -26,8 +26,9 @@ var hashSeed = maphash.MakeSeed()
 
 // request is one bulk request, the same at each try.
 type request struct {
-	txs   []remote.Tx
-	bytes int
+	txs []remote.Tx
+	// bytes is what the transactions count for, and body about the size of their JSON.
+	bytes, body int
 	// fresh marks the transactions whose keys are new. Each needs a place of its own above
 	// the height after: a liar cannot pass an old, equal transaction off as one of them.
 	fresh []bool
@@ -40,14 +41,14 @@ type request struct {
 //
 // A key travels to every member, so it is short. It counts together with the data: the
 // transactions share 80 random bits, and only the repeats among them need a number.
-func newRequest(txs []dbft.Tx, limit load) *request {
+func newRequest(txs []dbft.Tx, limit load, maxBody int) *request {
 	var random [10]byte
 	rand.Read(random[:])
 	key := base64.RawURLEncoding.EncodeToString(random[:])
 	r, copies := new(request), make(map[uint64]int) // by the hash of the data
 	for i, tx := range txs {
 		size := len(tx.Data) + 4*len(tx.Key)
-		if i > 0 && (r.bytes+size > limit.bytes || i == limit.txs) {
+		if i > 0 && (r.bytes+size > limit.bytes || i == limit.txs || r.body >= maxBody) {
 			break
 		}
 		hash, fresh := maphash.Bytes(hashSeed, tx.Data), tx.Key == ""
@@ -57,9 +58,29 @@ func newRequest(txs []dbft.Tx, limit load) *request {
 			}
 		}
 		copies[hash]++
-		r.txs, r.fresh, r.bytes = append(r.txs, remote.Tx(tx)), append(r.fresh, fresh), r.bytes+size
+		r.add(remote.Tx(tx), fresh)
 	}
 	return r
+}
+
+func (r *request) add(tx remote.Tx, fresh bool) {
+	r.txs, r.fresh = append(r.txs, tx), append(r.fresh, fresh)
+	r.body += len(`{"data":"","key":""},`) + base64.StdEncoding.EncodedLen(len(tx.Data)) + len(tx.Key)
+	if r.bytes += len(tx.Data); !fresh {
+		r.bytes += 4 * len(tx.Key)
+	}
+}
+
+// halves splits a request. The keys stay, since a node may have taken the whole.
+func (r *request) halves() (front, back *request) {
+	half := func(from, to int) *request {
+		h := &request{after: r.after, sent: r.sent, taken: r.taken}
+		for i := from; i < to; i++ {
+			h.add(r.txs[i], r.fresh[i])
+		}
+		return h
+	}
+	return half(0, len(r.txs)/2), half(len(r.txs)/2, len(r.txs))
 }
 
 func checkKeys(txs []dbft.Tx) error {

@@ -42,7 +42,7 @@ the same node or the next, commits nothing twice within the cluster's key_horizo
 		RunE: o.run,
 	}
 	o.remote.addFlags(cmd, "a node's `URL`; name several to fail over")
-	cmd.Flags().IntVar(&o.faulty, "distrust", 0, "allow for `T` lying nodes: confirm each receipt with T+1")
+	cmd.Flags().IntVar(&o.faulty, "distrust", 0, "allow for `T` lying nodes: confirm each receipt with T+1 different members")
 	cmd.Flags().DurationVar(&o.timeout, "timeout", time.Minute, "give up when nothing has committed for this long")
 	cmd.Flags().BoolVar(&o.json, "json", false, "print the count and the last receipt as JSON")
 	return cmd
@@ -73,6 +73,9 @@ func (o *submitOptions) run(cmd *cobra.Command, files []string) error {
 	if err != nil {
 		return err
 	}
+	if err := o.checkMembers(cmd, reports); err != nil {
+		return err
+	}
 	input, err := openInput(cmd, daemon.SubmitSource(files, reports))
 	if err != nil {
 		return err
@@ -90,6 +93,26 @@ func (o *submitOptions) run(cmd *cobra.Command, files []string) error {
 		return printJSON(cmd.OutOrStdout(), done)
 	}
 	cmd.PrintErrf("%s committed, the last at height %d\n", counted(done.Transactions, "transaction"), done.Height)
+	return nil
+}
+
+// checkMembers warns of URLs that say they are the same member. That may be a lie, which must not
+// stop the command, unless too few members are left for any receipt to be confirmed.
+func (o *submitOptions) checkMembers(cmd *cobra.Command, reports []daemon.Report) error {
+	urls, members := make(map[int]string), len(reports)
+	for _, r := range reports {
+		if o.faulty == 0 || r.Status == nil {
+			continue
+		}
+		if other, ok := urls[r.Self]; ok {
+			cmd.PrintErrf("Warning: %s and %s both say that they are member %d, so they count as one.\n", other, r.URL, r.Self)
+			members--
+		}
+		urls[r.Self] = r.URL
+	}
+	if members <= o.faulty {
+		return usageErrorf("--distrust %d needs %d different members, and these URLs lead to %d", o.faulty, 2*o.faulty+1, members)
+	}
 	return nil
 }
 
