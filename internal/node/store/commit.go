@@ -63,16 +63,32 @@ func (c *commit) append(b []byte) []byte {
 	for _, e := range c.blocks {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
-	b = appendUints(b, uint64(len(c.votes)))
+	return appendVotes(b, c.votes)
+}
+
+func appendVotes(b []byte, votes []vote) []byte {
 	size := 0
-	for i := range c.votes {
-		size += len(c.votes[i].Payload) + 64
+	for i := range votes {
+		size += votes[i].size()
 	}
-	b = slices.Grow(b, size)
-	for i := range c.votes {
-		b = c.votes[i].append(b)
+	b = slices.Grow(appendUints(b, uint64(len(votes))), size)
+	for i := range votes {
+		b = votes[i].append(b)
 	}
 	return b
+}
+
+// size is about what a vote takes in a record.
+func (v *vote) size() int { return len(v.Payload) + 64 }
+
+// fitting returns how many votes, from the first on, fit into a size. The first always does.
+func fitting(votes []vote, size int) int {
+	for i := range votes {
+		if size -= votes[i].size(); size < 0 {
+			return max(i, 1)
+		}
+	}
+	return len(votes)
 }
 
 func (v *vote) append(b []byte) []byte {
@@ -96,7 +112,7 @@ func (v *vote) append(b []byte) []byte {
 }
 
 func parseCommit(version int, body []byte) (*commit, bool) {
-	const leastEntrySize, leastVoteSize = 34, 7
+	const leastEntrySize = 34
 	d, c := decoder{rest: body}, new(commit)
 	for _, lane := range storedLanes[:singleFloors] {
 		c.marks.Floors[lane] = d.uint()
@@ -110,11 +126,24 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 	for i := range c.blocks {
 		c.blocks[i] = indexEntry{d.hash(), d.extent()}
 	}
-	c.votes = make([]vote, d.count(leastVoteSize))
-	for i := range c.votes {
-		c.votes[i].parse(&d)
-	}
+	c.votes = d.votes()
 	return c, d.done()
+}
+
+// parseVotes adds those of a record of votes to some earlier ones.
+func parseVotes(earlier []vote, body []byte) ([]vote, bool) {
+	d := decoder{rest: body}
+	votes := append(earlier, d.votes()...)
+	return votes, d.done()
+}
+
+func (d *decoder) votes() []vote {
+	const leastVoteSize = 7
+	votes := make([]vote, d.count(leastVoteSize))
+	for i := range votes {
+		votes[i].parse(d)
+	}
+	return votes
 }
 
 func (v *vote) parse(d *decoder) {

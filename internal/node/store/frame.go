@@ -18,6 +18,7 @@ const (
 // The kinds of record.
 const (
 	kindCommit  = 'C' // in the journal
+	kindVotes   = 'V' // in the journal, ahead of a commit that has no room for them
 	kindPayload = 'P' // in the block log
 	kindBlock   = 'B' // in the block log
 )

@@ -12,6 +12,8 @@ const (
 	headerSize   = 72
 	// maxJournalSize is where a segment is replaced, and so about what start-up reads.
 	maxJournalSize = 1 << 20
+	// maxRecordVotes is how many bytes of votes one record takes, unless it has only one.
+	maxRecordVotes = 8 << 20
 )
 
 // journalHeader starts each segment of the journal.
@@ -95,15 +97,34 @@ func (f *folder) retireJournals(files listing, maxSpare int64) (err error) {
 	return err
 }
 
+// write puts a commit's votes into as many records as they need. Only the last is the commit
+// itself, so the others count for nothing without it.
 func (j *journal) write(c *commit) error {
-	body := c.append(j.body[:0])
+	last := *c
+	for {
+		count := fitting(last.votes, int(min(j.segmentSize, maxRecordVotes)))
+		if count == len(last.votes) {
+			return j.writeRecord(kindCommit, last.append(j.body[:0]))
+		}
+		if err := j.writeRecord(kindVotes, appendVotes(j.body[:0], last.votes[:count])); err != nil {
+			return err
+		}
+		// A torn record with an intact one behind it would be taken for damage.
+		if err := j.out.sync(); err != nil {
+			return err
+		}
+		last.votes = last.votes[count:]
+	}
+}
+
+func (j *journal) writeRecord(kind byte, body []byte) error {
 	if len(body) > maxBodySize {
-		return fmt.Errorf("%d bytes of votes are more than a journal record holds", len(body))
+		return fmt.Errorf("%d bytes are more than a journal record holds", len(body))
 	}
 	if cap(body) <= maxJournalSize {
 		j.body = body
 	}
-	j.out.write(j.salt.appendFrame(make([]byte, 0, frameSize), kindCommit, j.out.end(), body))
+	j.out.write(j.salt.appendFrame(make([]byte, 0, frameSize), kind, j.out.end(), body))
 	j.out.write(body)
 	return nil
 }

@@ -20,57 +20,50 @@ func (f *folder) load() (*contents, error) {
 		return nil, err
 	}
 	name := journalName(generation)
-	segment := make([]byte, files[name])
-	if err := f.readAt(name, segment, 0); err != nil {
-		return nil, err
+	segment := &journalReader{file: namedFile{f, name}, size: files[name]}
+	c, err := f.replay(generation, segment)
+	if segment.err != nil {
+		return nil, segment.err
 	}
-	return f.replay(generation, segment)
+	return c, err
 }
 
-// replay sums up a segment's commits, as far as the first that is not intact. That
+// replay sums up a segment's commits, as far as the first record that is not intact. That
 // one was torn by a crash, and never acknowledged, if no other was begun after it.
-func (f *folder) replay(generation uint64, segment []byte) (*contents, error) {
+func (f *folder) replay(generation uint64, segment *journalReader) (*contents, error) {
 	name := journalName(generation)
-	header, err := f.parseHeader(generation, segment)
+	header, err := f.parseHeader(generation, segment.bytesAt(0, headerSize))
 	if err != nil {
 		return nil, err
 	}
 	c := &contents{journalHeader: header}
-	for offset := int64(headerSize); ; {
-		frame, body, ok := header.salt.parseRecord(segment[offset:], offset)
+	var ahead []vote // of a commit that is yet to come
+	for offset, hasBase := int64(headerSize), false; ; {
+		frame, body, ok := segment.record(header.salt, offset)
 		switch {
-		case !ok && offset == headerSize:
-			return nil, f.damage(name, offset, "the first record fails its checksum")
-		case !ok && header.anyFrame(segment, offset+frameSize+frame.size):
+		case !ok && !hasBase:
+			return nil, f.damage(name, offset, "a record of the first commit fails its checksum")
+		case !ok && segment.anyFrame(&header, offset+frameSize+frame.size):
 			return nil, f.damage(name, offset, "a record fails its checksum, and later ones follow")
 		case !ok:
 			return c, nil
 		case frame.newer():
 			return nil, newerFormat(f.path(name), frame.version, frame.epoch)
 		}
-		next, ok := parseCommit(frame.version, body)
-		if !ok || frame.kind != kindCommit || !c.follows(next) {
+		if frame.kind == kindVotes {
+			ahead, ok = parseVotes(ahead, body)
+		} else if next, parsed := parseCommit(frame.version, body); parsed && frame.kind == kindCommit && c.follows(next) {
+			next.votes = append(ahead, next.votes...)
+			c.apply(next)
+			ahead, hasBase = nil, true
+		} else {
+			ok = false
+		}
+		if !ok {
 			return nil, f.damage(name, offset, "a record is malformed")
 		}
-		c.apply(next)
 		offset += frameSize + frame.size
 	}
-}
-
-// anyFrame reports whether a commit's frame is intact anywhere from offset on.
-func (h *journalHeader) anyFrame(segment []byte, offset int64) bool {
-	start := []byte{kindCommit, h.version, membershipEpoch, 0}
-	for ; offset < int64(len(segment)); offset++ {
-		skip := bytes.Index(segment[offset:], start)
-		if skip < 0 {
-			break
-		}
-		offset += int64(skip)
-		if _, ok := h.salt.parseFrame(segment[offset:], offset); ok {
-			return true
-		}
-	}
-	return false
 }
 
 func (f *folder) parseHeader(generation uint64, b []byte) (h journalHeader, err error) {
