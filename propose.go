@@ -16,9 +16,15 @@ import (
 // propose the same value, that is the one.
 //
 // Every correct member must call it with the same slot. Only a node's first proposal
-// for a slot counts; a later call returns the decision again. A node keeps the 256
-// highest slots of each kind of call, so number them upwards. For older ones the
-// call fails with ErrSlotRetired.
+// for a slot counts; a later call returns the decision again. If ctx has ended already,
+// nothing is proposed. If it ends later, the proposal stands.
+//
+// Members keep the 256 highest slots of each kind of call, so number them upwards. A call
+// for a slot that they have left behind fails with ErrSlotRetired. A node keeps older slots
+// while calls wait in them, up to 1,024 in all. A call beyond that fails with ErrBusy: make
+// it again, for the other members may need it. But at that limit the lowest call gives way,
+// with ErrSlotRetired, if hundreds of later ones have ended, if it waits for another member's
+// Broadcast, or if the new call is not for the highest slot.
 func (n *Node) Propose(ctx context.Context, slot uint64, value []byte) ([]byte, error) {
 	return n.requestValue(ctx, valueRequest(wire.LaneQuorum, slot, 0, value))
 }
@@ -79,6 +85,8 @@ func (n *Node) requestOnce(ctx context.Context, q replica.Request) (replica.Resu
 func (n *Node) request(ctx context.Context, q replica.Request, reply func(replica.Result) (more bool)) {
 	var err error
 	switch lane := q.Slot.Lane; {
+	case ctx.Err() != nil:
+		err = ctx.Err()
 	case q.Sender < 0 || q.Sender >= len(n.cfg.Members):
 		err = fmt.Errorf("sender %d is %w: members are numbered 0 to %d", q.Sender, ErrInvalid, len(n.cfg.Members)-1)
 	case q.Slot.Number == math.MaxUint64: // it could never be retired
@@ -92,5 +100,6 @@ func (n *Node) request(ctx context.Context, q replica.Request, reply func(replic
 		reply(replica.Result{Slot: q.Slot, Sender: q.Sender, Err: err})
 		return
 	}
+	q.Abandoned = func() bool { return ctx.Err() != nil }
 	n.engine.Request(ctx, q, reply)
 }

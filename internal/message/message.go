@@ -67,7 +67,7 @@ const (
 	Header                    // a block's header as Payload; its Digest is the block's hash
 	Part                      // the block's batch number Index as Payload, and its Digest
 	Join                      // the sender takes part in this slot and wants the votes for it
-	Retired                   // the sender has forgotten this slot and takes no part in it
+	Retired                   // the sender has passed this slot and the lane's lower ones, and forgets them once n−t have
 	Refuse                    // the sender finds the receiver's batch of this number invalid
 	Abstain                   // the sender may not echo the receiver's batch of this number, since it has lost a disk
 	Skip                      // the sender will not send its batch of this number: fetch it from another

@@ -76,7 +76,7 @@ var mutants = []mutant{
 		{"max(before+2*r.w, r.floor())", "max(height+2*r.w, r.floor())"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
-		{"r.slots.resend(s, k, 0)\n\t\t\tif s.id.Lane", "if s.id.Lane"},
+		{"func(s *slot) { r.slots.resend(s, k, 0) }", "func(*slot) {}"},
 	}},
 	{name: "no-round-window", options: Options{Behavior: faulty.Flood, N: 4}, seeds: 100, edits: []edit{
 		{"m.Round > s.reach[ss.group.Self]+RoundWindow", "false"},
@@ -124,6 +124,19 @@ var mutants = []mutant{
 	}},
 	{name: "no-fetch-of-batches", options: logOf4, seeds: 1000, edits: []edit{
 		{"if ss.awaitFetch(b); ss.clock.now < ss.fetchTime(b) {", "if true {"},
+	}},
+	{name: "slot-forgotten-alone", test: "OneMemberThatIsAhead", edits: []edit{
+		{" && l.slots[0].id.Number < l.closed", ""},
+	}},
+	{name: "awaited-slot-passed", test: "MoreCallsAtOnce", edits: []edit{
+		{"limit = l.slots[i].id.Number", "_ = i"},
+	}},
+	{name: "retired-on-a-liars-word", test: "MoreCallsAtOnce", edits: []edit{
+		{"l.passedBy(a.group.OneCorrect())", "l.passedBy(1)"},
+		{"l.absentFrom(s, a.group.Self) >= a.group.OneCorrect()", "l.absentFrom(s, a.group.Self) >= 1"},
+	}},
+	{name: "retired-not-told-again", test: "PassedSlotIsServed", edits: []edit{
+		{"a.lanes[i].told.Remove(k)", "_ = i"},
 	}},
 	{name: "fetch-without-a-reason", test: "TargetUplinksCarryPayload/20Mbit", edits: []edit{
 		{"case b.askedAt != 0, b.skipped,", "case true, b.askedAt != 0, b.skipped,"},

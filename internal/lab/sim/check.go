@@ -56,6 +56,7 @@ type checker struct {
 	members   []watched
 	log       ledger
 	budget
+	seriesWatch
 
 	answers   map[int]string // by question
 	due       instance.Set
@@ -177,7 +178,7 @@ func (c *checker) ran(member int, t *machine.Task) {
 func (c *checker) state(member int, st replica.Status) {
 	slots := 3 * c.Pipeline // W heights that are not yet retired, and 2W ahead
 	if c.Protocol != Log {
-		slots++
+		slots += c.singleSlots()
 	}
 	// Each RB has a timer for each holder at most, and each round of a binary consensus two.
 	n := len(c.Members)

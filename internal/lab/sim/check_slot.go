@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -14,15 +16,15 @@ import (
 
 // dueQuestions returns those that must be answered even if no member has answered them yet.
 func (s *Scenario) dueQuestions() (due instance.Set) {
-	switch s.Protocol {
-	case Log:
-	case RB:
+	switch {
+	case s.Protocol == Log, s.Series != nil:
+	case s.Protocol == RB:
 		for k := range s.Members {
 			if s.isCorrect(k) {
 				due.Add(k)
 			}
 		}
-	case BV:
+	case s.Protocol == BV:
 		offers := strings.Join(s.proposals(), "")
 		for bit, name := range []string{"0", "1"} {
 			if strings.Count(offers, name) >= (instance.Group{N: len(s.Members)}).OneCorrect() {
@@ -47,6 +49,8 @@ func (s *Scenario) proposals(only ...int) (values []string) {
 
 func (c *checker) result(member int, r replica.Result) {
 	switch {
+	case c.Series != nil:
+		c.seriesResult(member, r)
 	case r.Err != nil:
 		c.fail(NoFailure, "node %d: %v", member, r.Err)
 	case c.Protocol != BV:
@@ -97,4 +101,81 @@ func (c *checker) decided(member int, decision string) {
 			c.fail(Unanimity, "node %d decided %q, though all correct nodes proposed %q", member, value, proposed[0])
 		}
 	}
+}
+
+// seriesWatch is what the checker knows of the calls of each [Series].
+type seriesWatch struct {
+	callers   []*caller
+	decisions map[uint64]string // by slot
+}
+
+func (c *checker) seriesResult(member int, r replica.Result) {
+	if r.Err == nil && c.Protocol != BV { // whose bits come in any order
+		c.decidedIn(member, r.Slot.Number, decision(r))
+	}
+	for _, caller := range c.callers {
+		i := caller.find(r.Slot.Number)
+		if caller.Member != member || i < 0 {
+			continue
+		}
+		if r.Err != nil && (!errors.Is(r.Err, replica.ErrSlotRetired) || !caller.open[i].late && !c.isLeftBehind(r.Slot.Number)) {
+			c.fail(NoFailure, "node %d fails a call in %v, which no correct node has left behind: %v", member, r.Slot, r.Err)
+		}
+		caller.open = slices.Delete(caller.open, i, i+1)
+		caller.node.later(*c.now, caller.proceed)
+	}
+}
+
+func (c *caller) find(slot uint64) int {
+	return slices.IndexFunc(c.open, func(open openCall) bool { return open.slot == slot })
+}
+
+func (c *checker) decidedIn(member int, slot uint64, decision string) {
+	switch earlier, ok := c.decisions[slot]; {
+	case ok && earlier != decision:
+		c.fail(Agreement, "node %d decided %q in slot %d, and %q was decided before", member, decision, slot, earlier)
+	case !c.Protocol.isBinary() && !strings.HasPrefix(decision, fmt.Sprint(slot, " by ")):
+		c.fail(Validity, "node %d decided %q in slot %d, where nobody proposed it", member, decision, slot)
+	}
+	if c.decisions == nil {
+		c.decisions = make(map[uint64]string)
+	}
+	c.decisions[slot] = decision
+}
+
+// hasOutrun reports whether a member has been called in a whole window of slots above one.
+func (c *checker) hasOutrun(member int, slot uint64) bool {
+	var higher uint64
+	for _, caller := range c.callers {
+		if caller.Member == member {
+			higher += caller.next - min(max(caller.First, slot+1), caller.next)
+		}
+	}
+	return higher >= replica.SlotWindow
+}
+
+// isLeftBehind reports whether a correct member has outrun a slot, and does not wait in it.
+func (c *checker) isLeftBehind(slot uint64) bool {
+	return slices.ContainsFunc(c.correct(), func(k int) bool {
+		waits := func(caller *caller) bool {
+			i := caller.find(slot)
+			return caller.Member == k && i >= 0 && !caller.open[i].late && caller.node.core != nil
+		}
+		return c.hasOutrun(k, slot) && !slices.ContainsFunc(c.callers, waits)
+	})
+}
+
+// ended checks that every call of a series has a result or an error.
+func (c *checker) ended(caller *caller) {
+	if len(caller.open) > 0 {
+		c.fail(Termination, "node %d still waits in %v", caller.Member, c.slotAt(caller.open[0].slot))
+	}
+}
+
+// singleSlots is how many slots outside the log a member may hold.
+func (s *Scenario) singleSlots() int {
+	if s.Series != nil {
+		return replica.MaxSlots
+	}
+	return 1
 }

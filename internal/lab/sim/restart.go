@@ -59,6 +59,7 @@ func (n *node) start() {
 	}
 	n.input()
 	n.takeInputs()
+	n.resumeSeries()
 	for peer := range n.Members {
 		n.net.dial(n.member, peer)
 	}

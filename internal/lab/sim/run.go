@@ -198,6 +198,7 @@ func (w *world) setUp() (last time.Duration) {
 		last = max(last, l.Until)
 		w.at(l.From, func() { w.offer(l) })
 	}
+	w.planSeries()
 	w.at(w.Until, func() {})
 	if w.Timely > 0 {
 		w.at(w.Timely, func() { w.notef(wholeCluster, "the network is timely from here on") })

@@ -82,6 +82,7 @@ type Scenario struct {
 
 	Inputs []Input
 	Loads  []Load
+	Series []Series // in the place of Inputs
 	// Until keeps the run going, though its work is done.
 	Until   time.Duration
 	Outages []Outage // all over by Timely

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
@@ -19,12 +20,14 @@ type Request struct {
 	// Value, in the lanes that have one, is valid and within the limit.
 	Value []byte
 	Bit   instance.Bit
+	// Abandoned, unless nil, reports whether the caller has stopped waiting. Until then its slot is kept.
+	Abandoned func() bool
 }
 
 // Result answers a [Request]. In LaneBV there is one each time bin_values grows.
 type Result struct {
 	Slot   message.Slot
-	Sender int
+	Sender int // or instance.Everyone, when the slot is forgotten
 	Value  []byte
 	Bits   instance.Bits // the decision in LaneBit, bin_values in LaneBV
 	Round  int           // of the decision, in LaneBit
@@ -33,7 +36,7 @@ type Result struct {
 
 // Answers reports whether the result is for a request.
 func (r Result) Answers(q Request) bool {
-	return r.Slot == q.Slot && (r.Sender == q.Sender || errors.Is(r.Err, ErrSlotRetired))
+	return r.Slot == q.Slot && (r.Sender == q.Sender || r.Sender == instance.Everyone)
 }
 
 // Errors in a [Result].
@@ -42,46 +45,97 @@ var (
 	ErrBusy        = errors.New("node is busy")
 )
 
+const (
+	// MaxSlots is how many slots a lane holds while callers or peers still need its lowest.
+	MaxSlots = 4 * SlotWindow
+	// passedPatience is how long a call may get no further in a slot that t+1 members have passed.
+	passedPatience = 5 * time.Second
+)
+
 // agreements runs the single agreements: the slots that the application numbers. Only it can
-// start one, and each lane keeps its highest SlotWindow.
+// start one.
 type agreements struct {
 	*slots
-	lanes   [message.LaneBatch][]uint64 // the numbers of each lane's slots, ascending
-	results []Result                    // since the last Flush
+	lanes   [message.LaneBatch]lane
+	results []Result // since the last Flush
 }
 
 // single is the part of a slot that only single agreements have.
 type single struct {
-	valueSize int          // of this member's
-	gone      instance.Set // peers that have retired the slot
-	reported  bool         // the reduction's result
+	valueSize int           // of this member's
+	calls     []call        // that have had no result
+	giveUpAt  time.Duration // or 0
+	reported  bool          // the reduction's result
+}
+
+// call is what a slot remembers of a request.
+type call struct {
+	sender    int
+	abandoned func() bool
+}
+
+func (c call) waits() bool { return c.abandoned == nil || !c.abandoned() }
+
+func (c call) listens(lane message.Lane, self int) bool {
+	return lane == message.LaneRB && c.sender != self
+}
+
+func (s *slot) isAwaited() bool { return slices.ContainsFunc(s.calls, call.waits) }
+
+func newAgreements(ss *slots) agreements {
+	a := agreements{slots: ss}
+	for i := range a.lanes {
+		a.lanes[i].passed = make([]uint64, ss.group.N)
+	}
+	return a
 }
 
 func (a *agreements) request(q Request) {
-	s := a.byID[q.Slot]
-	if s == nil && !a.marks.Retired(q.Slot, 0) {
+	l, s := &a.lanes[q.Slot.Lane], a.byID[q.Slot]
+	if s == nil && q.Slot.Number >= l.closed {
+		if !a.hasRoomFor(q.Slot) {
+			a.reportBusy(q, "%d slots of this kind are under way", MaxSlots)
+			return
+		}
 		s = a.join(q.Slot)
 	}
+	c := call{q.Sender, q.Abandoned}
 	switch lane := q.Slot.Lane; {
-	case s == nil:
-		a.reportRetired(q.Slot)
+	case s == nil, q.Slot.Number < l.closed:
+		if s == nil || s.retired || !a.report(s, q.Sender) {
+			a.reportRetired(q.Slot, q.Sender)
+		}
 		return
-	case s.retired:
-		return
-	case s.proposed, lane == message.LaneRB && q.Sender != a.group.Self:
+	case s.proposed, c.listens(lane, a.group.Self):
 	case lane == message.LaneBit, lane == message.LaneBV:
 		a.proposeBit(s, q.Bit)
 	case a.valuesInFlight() > maxValuesInFlight:
-		err := fmt.Errorf("%w: more than %d bytes of its values are under way", ErrBusy, maxValuesInFlight)
-		a.results = append(a.results, Result{Slot: q.Slot, Sender: q.Sender, Err: err})
+		// It stays in the slot and echoes, or members that are all busy would never deliver.
+		a.reportBusy(q, "more than %d bytes of its values are under way", maxValuesInFlight)
 		return
 	default:
 		s.valueSize = len(q.Value)
 		a.broadcast(s, q.Value)
 	}
-	if !a.report(s, q.Sender) && s.gone.Len() >= a.group.OneCorrect() {
-		a.reportRetired(s.id)
+	if !a.report(s, q.Sender) {
+		s.calls, l.stale = append(slices.DeleteFunc(s.calls, func(c call) bool { return !c.waits() }), c), true
 	}
+}
+
+// hasRoomFor reports whether a lane can take a slot, if need be in the place of its lowest. A
+// crowded lane still takes one that comes out of order: members whose callers race would
+// otherwise fill up with different slots, and finish none.
+func (a *agreements) hasRoomFor(id message.Slot) bool {
+	l := &a.lanes[id.Lane]
+	if len(l.slots) < MaxSlots {
+		return true
+	}
+	inOrder := id.Number > l.slots[len(l.slots)-1].id.Number
+	return len(l.slots[0].unsent) == 0 && (!inOrder || !l.isCrowded(a.group.Self))
+}
+
+func (a *agreements) reportBusy(q Request, format string, limit int) {
+	a.results = append(a.results, Result{Slot: q.Slot, Sender: q.Sender, Err: fmt.Errorf("%w: "+format, ErrBusy, limit)})
 }
 
 func (a *agreements) proposeBit(s *slot, bit instance.Bit) {
@@ -93,28 +147,21 @@ func (a *agreements) proposeBit(s *slot, bit instance.Bit) {
 	a.post(s, to, machine.Event{Type: machine.Proposed, Value: instance.RoundBit{Round: 1, Bit: bit}})
 }
 
-// join makes a slot, and retires the lane's lowest if there are then too many.
+// join makes a slot, and forgets the lane's lowest if there are then too many.
 func (a *agreements) join(id message.Slot) *slot {
-	s := a.add(id)
-	numbers := a.lanes[id.Lane]
-	i, _ := slices.BinarySearch(numbers, id.Number)
-	numbers = slices.Insert(numbers, i, id.Number)
-	if len(numbers) > SlotWindow {
-		lowest := message.Slot{Lane: id.Lane, Number: numbers[0]}
-		numbers = numbers[1:]
-		a.marks.Floors[id.Lane] = lowest.Number + 1
-		a.retire(a.byID[lowest])
-		a.reportRetired(lowest)
+	l, s := &a.lanes[id.Lane], a.add(id)
+	l.insert(s)
+	if l.stale = true; len(l.slots) > MaxSlots {
+		a.forgetLowest(l)
 	}
-	a.lanes[id.Lane] = numbers
 	return s
 }
 
 // all yields the slots in a fixed order, which a map's would not be.
 func (a *agreements) all(yield func(*slot) bool) {
-	for lane, numbers := range a.lanes {
-		for _, number := range numbers {
-			if !yield(a.byID[message.Slot{Lane: message.Lane(lane), Number: number}]) {
+	for i := range a.lanes {
+		for _, s := range a.lanes[i].slots {
+			if !yield(s) {
 				return
 			}
 		}
@@ -123,7 +170,7 @@ func (a *agreements) all(yield func(*slot) bool) {
 
 func (a *agreements) valuesInFlight() (size int) {
 	for s := range a.all {
-		if s.instances[a.group.Self].delivery == nil && s.gone.Len() < a.group.OneCorrect() {
+		if s.instances[a.group.Self].delivery == nil && s.id.Number >= a.lanes[s.id.Lane].closed {
 			size += s.valueSize
 		}
 	}
@@ -136,24 +183,15 @@ func (a *agreements) onOutput(s *slot, t *machine.Task) {
 	if out.Delivery != nil {
 		a.deliver(s, t.Index, out.Verdict.Valid)
 	}
+	if s.giveUpAt != 0 && (out.Delivery != nil || len(s.unsent) > 0) {
+		s.giveUpAt = a.clock.now + passedPatience
+	}
 	switch {
 	case s.reduction != nil && !s.reported:
 		s.reported = a.report(s, 0)
 	case s.reduction == nil && (out.Delivery != nil || out.Decision != nil || s.id.Lane == message.LaneBV && len(out.BinValues) > 0):
 		a.report(s, t.Index)
 	}
-}
-
-// onRetired gives up on a slot once a correct member has forgotten it.
-func (a *agreements) onRetired(from int, id message.Slot) {
-	if s := a.byID[id]; s != nil && s.gone.Add(from) && s.gone.Len() == a.group.OneCorrect() {
-		a.reportRetired(id)
-	}
-}
-
-func (a *agreements) reportRetired(id message.Slot) {
-	err := fmt.Errorf("%w: members keep the highest %d, and %d is not among them", ErrSlotRetired, SlotWindow, id.Number)
-	a.results = append(a.results, Result{Slot: id, Err: err})
 }
 
 // report gives out a slot's result, and says whether there is one yet.
@@ -174,12 +212,17 @@ func (a *agreements) report(s *slot, sender int) bool {
 		return false
 	}
 	a.results = append(a.results, result)
+	s.calls = slices.DeleteFunc(s.calls, func(c call) bool { return c.sender == sender })
+	a.lanes[s.id.Lane].stale = true
 	return true
 }
 
 // resume takes up stored votes. In the lanes that have no reduction to do it, it proposes
 // again. Any own EST of round 1 will do: if it was an echo, a correct member proposed that value.
 func (a *agreements) resume(votes []message.Message) {
+	for id := message.LaneQuorum; id < message.LaneBatch; id++ {
+		a.lanes[id].closed, a.lanes[id].passed[a.group.Self] = a.marks.Floors[id], a.marks.Floors[id]
+	}
 	for i, m := range votes {
 		s := a.byID[m.Slot]
 		if s == nil && !a.marks.Retired(m.Slot, 0) {

@@ -39,12 +39,7 @@ func (r *Replica) announce(k int, now bool) {
 
 func (r *Replica) onStatus(k int, m *message.Message) {
 	if before, isFirst := r.peers.onStatus(k, message.StandingIn(m), r.clock.now); isFirst {
-		r.forEachSlot(func(s *slot) {
-			r.slots.resend(s, k, 0)
-			if s.id.Lane == message.LaneRB { // a mere listener has no vote to draw a RETIRED
-				r.peers.send(k, message.Message{Kind: message.Join, Slot: s.id})
-			}
-		})
+		r.forEachSlot(func(s *slot) { r.slots.resend(s, k, 0) })
 	} else if r.peers.all[k].height > before {
 		for s := range r.heights(max(before+2*r.w, r.floor())) {
 			r.slots.resend(s, k, 0)

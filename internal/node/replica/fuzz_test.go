@@ -123,7 +123,7 @@ func (b *subject) checkBounds() {
 	for id, s := range b.slots.byID {
 		if id.Lane == message.LaneLog {
 			heights++
-		} else if !slices.Contains(b.agreements.lanes[id.Lane], id.Number) {
+		} else if !slices.Contains(b.agreements.lanes[id.Lane].slots, s) {
 			b.t.Fatalf("a peer has started %v", id)
 		}
 		rounds := s.reach[0] + RoundWindow

@@ -31,6 +31,7 @@ func (r *Replica) Down(k int, cause error) {
 func (r *Replica) resetSession(k int, up bool) {
 	r.peers.resetSession(k, up)
 	r.streams.resetSession(k)
+	r.agreements.resetSession(k)
 	r.slots.transfers[k] = linkTransfers{}
 }
 
@@ -104,9 +105,6 @@ func (r *Replica) admit(from int, id message.Slot) *slot {
 	case s != nil:
 		return s
 	case r.marks.Retired(id, 0):
-		if !inLog {
-			r.peers.send(from, message.Message{Kind: message.Retired, Slot: id})
-		}
 	case inLog && id.Number > r.height()+2*r.w:
 		r.keptWindow(from, false)
 	case inLog && id.Number > r.marks.Fence:
@@ -170,7 +168,7 @@ func (r *Replica) onJoin(from int, id message.Slot) {
 	if s != nil && s.resent.Add(from) {
 		r.slots.resend(s, from, 0)
 	}
-	if s == nil && (r.marks.Retired(id, 0) || id.Lane == message.LaneLog && id.Number <= r.height()+2*r.w) {
+	if s == nil && id.Lane == message.LaneLog && id.Number <= r.height()+2*r.w {
 		s = r.admit(from, id)
 	}
 	if s != nil {

@@ -17,7 +17,7 @@ const (
 
 // Local bounds.
 const (
-	// SlotWindow is how many slots a node keeps in each lane but the log's.
+	// SlotWindow is how many slots a node keeps in each lane but the log's, even if nobody waits in them.
 	SlotWindow = 256
 	// MaxFetches is how many blocks a node asks for at once.
 	MaxFetches = 256

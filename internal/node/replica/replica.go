@@ -114,7 +114,7 @@ func New(cfg Config, st store.Store) (*Replica, error) {
 		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
 		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
 	}
-	r.agreements.slots = r.slots
+	r.agreements = newAgreements(r.slots)
 	if err := r.resume(st); err != nil {
 		return nil, err
 	}
@@ -156,6 +156,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.openHeights()
 	r.streams.advance()
 	r.fetchBlocks()
+	r.agreements.advance()
 	r.slots.startTransfers()
 	return r.machines.take()
 }

@@ -27,6 +27,7 @@ type subject struct {
 	sent     [4][]message.Message
 	finished []*Submission
 	serves   []Serve
+	results  []Result
 }
 
 func newSubject(t *testing.T, rejoin bool, peerHeights ...uint64) *subject {
@@ -65,6 +66,7 @@ func (b *subject) hear(from int, msgs ...message.Message) {
 			b.t.Fatal(err)
 		}
 		b.finished, b.serves = append(b.finished, c.Finished...), append(b.serves, c.Serves...)
+		b.results = append(b.results, c.Results...)
 		for peer, msgs := range c.Sends {
 			b.sent[peer] = append(b.sent[peer], msgs...)
 		}

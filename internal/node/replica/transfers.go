@@ -49,7 +49,7 @@ func (ss *slots) start(t *transfers, k int) {
 	if len(t.waiting)+len(t.open) == 0 {
 		return
 	}
-	gone := func(m *message.Message) bool { return ss.byID[m.Slot] == nil || ss.byID[m.Slot].gone.Has(k) }
+	gone := func(m *message.Message) bool { return ss.byID[m.Slot] == nil }
 	needless := func(m message.Message) bool { return gone(&m) || ss.byID[m.Slot].instances[m.Index].delivery != nil }
 	t.waiting = slices.DeleteFunc(t.waiting, needless)
 	t.open = slices.DeleteFunc(t.open, func(o transfer) bool {
