@@ -2,7 +2,6 @@ package actors
 
 import (
 	"log/slog"
-	"slices"
 	"sync"
 	"time"
 	"unsafe"
@@ -26,7 +25,7 @@ type links struct {
 	quotas []*semaphore.Weighted
 
 	mu       sync.Mutex
-	problems []string
+	problems []problem
 	loggedAt map[topic]time.Time
 }
 
@@ -35,9 +34,11 @@ type topic struct {
 	name string
 }
 
+// newLinks also has the network report to it what a handler does not see.
 func newLinks(n *Node) *links {
 	size := n.cfg.Replica.Group.N
-	l := &links{node: n, problems: make([]string, size), loggedAt: make(map[topic]time.Time)}
+	l := &links{node: n, problems: make([]problem, size), loggedAt: make(map[topic]time.Time)}
+	n.cfg.Link.Monitor = wire.Monitor{CallFailed: l.callFailed, SocketDead: l.socketDead, RunningTwice: l.runningTwice}
 	for range size {
 		l.quotas = append(l.quotas, semaphore.NewWeighted(inboundQuota))
 	}
@@ -48,7 +49,7 @@ func (l *links) running() bool { return l.node.ctx.Err() == nil }
 
 func (l *links) Up(peer int) {
 	if l.running() {
-		l.setProblem(peer, "")
+		l.note(peer, func(p *problem) { *p = problem{} })
 		l.log(slog.LevelInfo, topic{peer, "up"}, "link is up")
 		l.node.tell(linkUp{peer: peer})
 	}
@@ -56,6 +57,7 @@ func (l *links) Up(peer int) {
 
 func (l *links) Down(peer int, cause error) {
 	if l.running() {
+		l.note(peer, func(p *problem) { p.ended, p.failed = cause, nil })
 		l.log(slog.LevelInfo, topic{peer, "down"}, "link is down", slog.Any("cause", cause))
 		l.node.tell(linkDown{peer: peer, cause: cause})
 	}
@@ -63,7 +65,7 @@ func (l *links) Down(peer int, cause error) {
 
 func (l *links) Refused(peer int, cause error) {
 	if l.node.cfg.Replica.Group.Has(peer) {
-		l.setProblem(peer, cause.Error())
+		l.note(peer, func(p *problem) { p.refused, p.refusedAt = cause, time.Now() })
 	} else {
 		peer = -1
 	}
@@ -90,18 +92,6 @@ func (l *links) release(credits []int64) {
 			credits[peer] = 0
 		}
 	}
-}
-
-func (l *links) setProblem(peer int, problem string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.problems[peer] = problem
-}
-
-func (l *links) problemsByMember() []string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return slices.Clone(l.problems)
 }
 
 func (l *links) logFault(f instance.Fault) {

@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/quic-go/quic-go"
 )
@@ -20,8 +21,10 @@ const (
 // admission bounds the connections that have not authenticated, so that strangers can
 // neither use up memory nor keep a member out.
 type admission struct {
-	mu        sync.Mutex
-	addresses map[int]netip.AddrPort
+	mu sync.Mutex
+	// listed has what each member's address resolves to, and seen whence it last called.
+	listed map[int][]netip.AddrPort
+	seen   map[int]netip.AddrPort
 	// waiting has the calls from each member's address, oldest first, and those of
 	// strangers under the zero address.
 	waiting map[netip.AddrPort][]*call
@@ -29,6 +32,7 @@ type admission struct {
 
 type call struct {
 	origin netip.AddrPort
+	began  time.Time
 	conn   *quic.Conn // nil during the TLS handshake, which only its timeout can end
 }
 
@@ -37,13 +41,28 @@ type callKey struct{}
 var errTooManyCalls = errors.New("too many unauthenticated connections")
 
 func newAdmission() *admission {
-	return &admission{addresses: make(map[int]netip.AddrPort), waiting: make(map[netip.AddrPort][]*call)}
+	return &admission{listed: make(map[int][]netip.AddrPort), seen: make(map[int]netip.AddrPort), waiting: make(map[netip.AddrPort][]*call)}
 }
 
-func (a *admission) expect(member int, address netip.AddrPort) {
+func (a *admission) expect(member int, addresses ...netip.AddrPort) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.addresses[member] = address
+	a.listed[member] = addresses
+}
+
+func (a *admission) remember(member int, address netip.AddrPort) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.seen[member] = address
+}
+
+func (a *admission) isMembers(address netip.AddrPort) bool {
+	for member, listed := range a.listed {
+		if a.seen[member] == address || slices.Contains(listed, address) {
+			return true
+		}
+	}
+	return false
 }
 
 // crowded reports whether callers must prove their address before they are admitted.
@@ -59,12 +78,12 @@ func (a *admission) strangers() int {
 func (a *admission) admit(ctx context.Context, caller *quic.ClientInfo) (context.Context, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	c, limit := &call{}, maxStrangers
+	c, limit := &call{began: time.Now()}, maxStrangers
 	from := addressOf(caller.RemoteAddr)
-	for _, address := range a.addresses {
-		if caller.AddrVerified && address == from {
-			c.origin, limit = from, callsPerMember
-		}
+	// A member whose own places are taken, maybe by calls that it has given up, may use a free one of the strangers'.
+	overflows := len(a.waiting[from]) >= callsPerMember && len(a.waiting[c.origin]) < maxStrangers
+	if caller.AddrVerified && !overflows && a.isMembers(from) {
+		c.origin, limit = from, callsPerMember
 	}
 	calls := a.waiting[c.origin]
 	if len(calls) >= limit {
@@ -72,7 +91,7 @@ func (a *admission) admit(ctx context.Context, caller *quic.ClientInfo) (context
 		if oldest < 0 {
 			return nil, errTooManyCalls
 		}
-		go hangUp(calls[oldest].conn) // it waits for the connection's goroutine
+		go hangUp(calls[oldest].conn, errTooManyCalls) // it waits for the connection's goroutine
 		calls = slices.Delete(calls, oldest, oldest+1)
 	}
 	a.waiting[c.origin] = append(calls, c)
@@ -80,13 +99,13 @@ func (a *admission) admit(ctx context.Context, caller *quic.ClientInfo) (context
 	return context.WithValue(ctx, callKey{}, c), nil
 }
 
-// enter notes that a caller's TLS handshake is over.
-func (a *admission) enter(conn *quic.Conn) (leave func()) {
+// enter notes that a caller's TLS handshake is over, and returns how long it took.
+func (a *admission) enter(conn *quic.Conn) (took time.Duration, leave func()) {
 	c := conn.Context().Value(callKey{}).(*call)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	c.conn = conn
-	return func() { a.remove(c) }
+	return time.Since(c.began), func() { a.remove(c) }
 }
 
 func (a *admission) remove(c *call) {

@@ -1,56 +1,35 @@
 package wire
 
 import (
-	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
-	"io"
 	"net"
 	"sync"
 	"time"
+
+	"github.com/dbft/dbft/instance"
 )
 
 // transport makes connections, which nobody has authenticated yet.
 type transport interface {
-	dial(ctx context.Context, peer int) (*conn, error)
+	// dial gives up when it has had no answer for so long.
+	dial(ctx context.Context, peer int, wait time.Duration) (*conn, error)
 	// serve calls answer for each caller, concurrently, until ctx ends and all calls
 	// have returned. answer returns the member that it was, or −1.
 	serve(ctx context.Context, answer func(*conn) int)
 	close() error
 }
 
-// conn is a pair of streams, so that votes never queue behind payloads.
-type conn struct {
-	votes, payloads io.ReadWriter
-	// binding is a secret of the two ends of this connection alone.
-	binding []byte
-	close   func()
-	// packets fills in what only the transport knows.
-	packets func(*Stats)
-}
-
-// Local choices of time.
-const (
-	// minSession spaces a link's sessions, each of which costs a full resend.
-	minSession = 100 * time.Millisecond
-	minRedial  = 10 * time.Millisecond
-	maxRedial  = 500 * time.Millisecond
-)
-
-// patience is how long a silent connection lives. It is short, as QUIC backs off
-// its retransmissions without end and a new connection heals a link sooner. It
-// grows with the number of links, whose heartbeats and handshakes compete for time.
-func patience(members int) time.Duration {
-	return min(2500*time.Millisecond+time.Duration(members*members)*3*time.Millisecond, 30*time.Second)
-}
-
-// endpoint keeps a link to each peer. Of each pair, the higher member calls the lower.
+// endpoint keeps a link to each peer.
 type endpoint struct {
 	cfg         Config
 	credentials *credentials
+	incarnation incarnation
+	witnesses   witnesses
 	transport   transport
 	handler     Handler
-	patience    time.Duration
+	patience    time.Duration // on a path without delay
 	links       []*link
 
 	ctx     context.Context
@@ -60,31 +39,33 @@ type endpoint struct {
 }
 
 // join starts an endpoint on the transport that open returns.
-func join(cfg Config, h Handler, open func() (transport, error)) (Endpoint, error) {
-	const defaultBacklog = 64 << 20
-	cfg.MaxBacklog = cmp.Or(cfg.MaxBacklog, defaultBacklog)
+func join(cfg Config, h Handler, open func(*Config) (transport, error)) (Endpoint, error) {
+	cfg = cfg.withDefaults()
 	credentials, err := newCredentials(&cfg)
 	if err != nil {
 		return nil, err
 	}
-	transport, err := open()
+	transport, err := open(&cfg)
 	if err != nil {
 		return nil, err
 	}
 	members := len(cfg.Cluster.Members)
-	e := &endpoint{cfg: cfg, credentials: credentials, transport: transport, handler: h, patience: patience(members)}
+	e := &endpoint{
+		cfg: cfg, credentials: credentials, transport: transport, handler: h, patience: patience(members, 0),
+		witnesses: witnesses{needed: instance.Group{N: members}.OneCorrect(), tell: cfg.Monitor.RunningTwice, until: make(map[int]time.Time)},
+	}
+	_, _ = rand.Read(e.incarnation[:]) // never fails
 	e.ctx, e.cancel = context.WithCancelCause(context.Background())
 	e.close = sync.OnceValue(e.shutDown)
 	for peer := range members {
-		e.links = append(e.links, &link{endpoint: e, peer: peer, callers: make(chan *conn)})
+		e.links = append(e.links, &link{endpoint: e, peer: peer, agreed: make(chan *conn)})
 	}
 	for peer, l := range e.links {
-		if peer < cfg.Self {
-			e.workers.Go(l.keepCalling)
-		} else if peer > cfg.Self {
-			e.workers.Go(l.keepAnswering)
+		if peer != cfg.Self {
+			e.workers.Go(l.keep)
 		}
 	}
+	e.workers.Go(func() { e.witnesses.expire(e.ctx) })
 	e.workers.Go(func() { transport.serve(e.ctx, e.answer) })
 	return e, nil
 }
@@ -112,10 +93,12 @@ func (e *endpoint) shutDown() error {
 	return e.transport.close()
 }
 
-// limit closes c if the endpoint closes or its patience ends, until stop is called.
-func (e *endpoint) limit(c *conn) (stop func()) {
-	ctx, cancel := context.WithTimeout(e.ctx, e.patience)
-	keep := context.AfterFunc(ctx, c.close)
+func (e *endpoint) patienceOn(c *conn) time.Duration { return patience(len(e.links), c.stats().RTT) }
+
+// limit closes c if ctx ends or its handshake takes too long, until stop is called.
+func (e *endpoint) limit(ctx context.Context, c *conn) (stop func()) {
+	ctx, cancel := context.WithTimeoutCause(ctx, 2*patience(len(e.links), c.setUp), errSlowHandshake)
+	keep := context.AfterFunc(ctx, func() { c.hangUp(context.Cause(ctx)) })
 	return func() {
 		keep()
 		cancel()
@@ -123,37 +106,40 @@ func (e *endpoint) limit(c *conn) (stop func()) {
 }
 
 func (e *endpoint) answer(c *conn) int {
-	stop := e.limit(c)
-	defer stop()
+	stop := e.limit(e.ctx, c)
 	peer, err := e.credentials.answer(c)
-	if err == nil && peer > e.cfg.Self && e.links[peer].offer(c) {
-		return peer
+	if err == nil {
+		err = e.links[peer].meetCaller(c)
 	}
-	if e.report(peer, err) {
+	if e.reportRefusal(peer, err) || errors.Is(err, errSpare) {
 		_, _ = c.votes.Read(make([]byte, 1)) // the caller hangs up once it has read why
 	}
-	c.close()
+	stop()
+	if err == nil && e.links[peer].offer(c) {
+		return peer
+	}
+	c.hangUp(err)
 	return -1
 }
 
-// report tells the handler if a handshake was refused, and returns whether it was.
-func (e *endpoint) report(peer int, err error) bool {
-	if !errors.Is(err, ErrWrongKey) && !errors.Is(err, ErrMismatch) {
+// reportRefusal tells the handler if a handshake was refused, and returns whether it was.
+func (e *endpoint) reportRefusal(peer int, err error) bool {
+	switch {
+	case errors.Is(err, ErrRunningTwice):
+	case !errors.Is(err, ErrWrongKey) && !errors.Is(err, ErrMismatch):
 		return false
-	}
-	// A stranger's claim must not cast doubt on a link that works.
-	if peer == e.cfg.Self || peer >= 0 && e.links[peer].session.Load() != nil {
-		peer = -1
+	case peer == e.cfg.Self || peer >= 0 && e.links[peer].session.Load() != nil:
+		peer = -1 // a stranger's claim must not cast doubt on a link that works
 	}
 	e.handler.Refused(peer, err)
 	return true
 }
 
-// sleep reports whether the endpoint is still open after d.
-func (e *endpoint) sleep(d time.Duration) bool {
+// sleep reports whether ctx has not ended after d.
+func sleep(ctx context.Context, d time.Duration) bool {
 	select {
 	case <-time.After(d):
-	case <-e.ctx.Done():
+	case <-ctx.Done():
 	}
-	return e.ctx.Err() == nil
+	return ctx.Err() == nil
 }

@@ -17,7 +17,7 @@ func frameUnder(mac *MAC) []byte {
 }
 
 // Member 1 writes raw bytes into its link with member 0, as could anyone who has
-// broken TLS. The payloads' stream carries no heartbeat, so its first frame is the test's.
+// broken TLS. The payloads' stream has no heartbeat for seconds, so its first frame is the test's.
 func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 	type setting struct {
 		members    []*credentials
@@ -42,7 +42,7 @@ func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 			onBothNetworks(t, func(t *testing.T, network Network, configs []Config) {
 				a, b := linked(t, network, configs)
 				s := setting{ended: b.session(0).conn}
-				s.ended.close()
+				s.ended.hangUp(nil)
 				for _, p := range []*peer{a, b} {
 					p.next("down")
 					p.next("up")
@@ -102,7 +102,7 @@ func TestBothEndsLearnWhatDiffers(t *testing.T) {
 // greet gives member 0 a hello, and returns its answer and its verdict.
 func greet(t *testing.T, configs []Config, say func(*conn) *hello) (hello, error) {
 	near, far := pipe()
-	defer near.close()
+	defer near.hangUp(nil)
 	verdict, answerer := make(chan error, 1), credentialsOf(t, configs[0])
 	go func() {
 		_, err := answerer.answer(far)
@@ -140,7 +140,7 @@ func TestAHelloProvesNothingElsewhere(t *testing.T) {
 
 func TestACallerRefusesItsOwnHello(t *testing.T) {
 	near, far := pipe()
-	defer near.close()
+	defer near.hangUp(nil)
 	go func() { _, _ = io.Copy(far.votes, far.votes) }()
 	if err := credentialsOf(t, configsAt(make([]string, 2))[1]).call(near, 0); !errors.Is(err, ErrWrongKey) {
 		t.Fatalf("a mirror passed for member 0: %v", err)

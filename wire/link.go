@@ -3,12 +3,13 @@ package wire
 import (
 	"context"
 	"errors"
-	"log/slog"
-	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 )
+
+// minSession spaces a link's sessions, each of which costs a full resend.
+const minSession = 100 * time.Millisecond
 
 // link runs one session after another with a peer.
 type link struct {
@@ -16,12 +17,17 @@ type link struct {
 	peer    int
 	session atomic.Pointer[session]
 
-	callers  chan *conn
+	agreed   chan *conn
 	offering atomic.Bool
+	copies   copies
+	stalls   int // how many short sessions in a row have stalled
 
 	sent, received traffic
-	mu             sync.Mutex // makes a session's end one step for stats
-	pastPackets    Stats
+
+	mu          sync.Mutex // also makes a session's end one step for stats
+	pastPackets Stats
+	chosen      *conn // the last that this end has chosen, if it is the higher
+	logged      loggedFailure
 }
 
 type traffic struct {
@@ -34,93 +40,71 @@ func (t *traffic) addFrame(messages, bytes int) {
 	t.bytes.Add(uint64(bytes))
 }
 
-var errReplaced = errors.New("the peer opened a new connection")
-
-func (l *link) keepCalling() {
-	unresolved := false
-	for pause := time.Duration(0); l.sleep(pause); {
-		began := time.Now()
-		c, err := l.call()
-		if err == nil {
-			l.run(l.begin(c))
-			pause = minSession - time.Since(began)
-			continue
-		}
-		l.report(l.peer, err)
-		// Only this failure is no sign that the peer is merely down.
-		_, bad := errors.AsType[*net.DNSError](err)
-		if bad && !unresolved && l.cfg.Logger != nil && l.ctx.Err() == nil {
-			l.cfg.Logger.Warn("cannot look up a member's address", slog.Int("peer", l.peer), slog.Any("cause", err))
-		}
-		unresolved = bad
-		pause = min(max(2*pause, minRedial), maxRedial-time.Since(began))
-	}
-}
-
-func (l *link) call() (*conn, error) {
-	c, err := l.transport.dial(l.ctx, l.peer)
-	if err != nil {
-		return nil, err
-	}
-	defer l.limit(c)()
-	if err := l.credentials.call(c, l.peer); err != nil {
-		c.close()
-		return nil, err
-	}
-	return c, nil
-}
-
-// keepAnswering prefers the newest connection: the peer may have restarted.
-func (l *link) keepAnswering() {
-	stop := func() {}
-	defer func() { stop() }()
-	for {
+// keep prefers the newest connection that both ends have agreed on: the peer may have restarted.
+func (l *link) keep() {
+	for c := l.awaitConnection(nil); c != nil; {
+		s, ended := newSession(l, c), make(chan struct{})
+		l.session.Store(s)
+		go func() {
+			defer close(ended)
+			l.run(s)
+		}()
+		sleep(l.ctx, minSession)
 		select {
-		case c := <-l.callers:
-			stop()
-			s := l.begin(c)
-			var running sync.WaitGroup
-			running.Go(func() { l.run(s) })
-			stop = func() {
-				s.end(errReplaced)
-				running.Wait()
-			}
-			l.sleep(minSession)
-		case <-l.ctx.Done():
-			return
+		case c = <-l.agreed:
+			s.end(errReplaced)
+			<-ended
+		case <-ended:
+			c = l.awaitConnection(context.Cause(s.ctx))
 		}
 	}
 }
 
-// offer hands over an authenticated connection, unless another is waiting already.
+// awaitConnection calls the peer until either end gets through. It returns nil if the endpoint closes.
+func (l *link) awaitConnection(lastEnd error) *conn {
+	ctx, cancel := context.WithCancel(l.ctx)
+	defer cancel()
+	l.startCalling(ctx, lastEnd)
+	select {
+	case c := <-l.agreed:
+		return c
+	case <-ctx.Done():
+		return nil
+	}
+}
+
+// offer hands over a connection that is agreed on, unless another is waiting already.
 func (l *link) offer(c *conn) bool {
 	if !l.offering.CompareAndSwap(false, true) {
 		return false
 	}
 	defer l.offering.Store(false)
 	select {
-	case l.callers <- c:
+	case l.agreed <- c:
 		return true
 	case <-l.ctx.Done():
 		return false
 	}
 }
 
-func (l *link) begin(c *conn) *session {
-	s := newSession(l, c)
-	l.session.Store(s)
-	return s
-}
-
 func (l *link) run(s *session) {
+	began := time.Now()
 	l.handler.Up(l.peer)
 	s.run()
 	l.mu.Lock()
 	l.session.Store(nil)
-	s.conn.packets(&l.pastPackets)
+	s.conn.addTo(&l.pastPackets)
 	l.pastPackets.RTT = 0
 	l.mu.Unlock()
-	l.handler.Down(l.peer, context.Cause(s.ctx))
+
+	cause := context.Cause(s.ctx)
+	if errors.Is(cause, errStalled) && time.Since(began) < maxPatience {
+		l.stalls++
+	} else {
+		l.stalls = 0
+	}
+	l.copies.stillThere(s.conn.incarnation)
+	l.handler.Down(l.peer, explain(cause))
 }
 
 func (l *link) stats() Stats {
@@ -128,7 +112,7 @@ func (l *link) stats() Stats {
 	defer l.mu.Unlock()
 	stats := l.pastPackets
 	if s := l.session.Load(); s != nil {
-		s.conn.packets(&stats)
+		s.conn.addTo(&stats)
 	}
 	stats.MessagesSent, stats.MessagesReceived = l.sent.messages.Load(), l.received.messages.Load()
 	stats.FramesSent, stats.FramesReceived = l.sent.frames.Load(), l.received.frames.Load()

@@ -153,16 +153,16 @@ func TestDrainWaitsForTheReader(t *testing.T) {
 func TestHostNamesAndIPv6(t *testing.T) {
 	for _, host := range []string{"localhost", "::1"} {
 		t.Run(host, func(t *testing.T) {
-			network := &loopback{held: make(map[string]*net.UDPConn)}
+			network := &loopback{held: make(map[netip.AddrPort]net.PacketConn)}
 			var addresses []string
 			for range 2 {
-				socket, err := listenUDP(net.JoinHostPort(host, "0"))
+				socket, err := listenAt(t.Context(), system{}, net.JoinHostPort(host, "0"))
 				if err != nil {
 					t.Skipf("this machine has no %s: %v", host, err)
 				}
 				_, port, _ := net.SplitHostPort(socket.LocalAddr().String())
 				addresses = append(addresses, net.JoinHostPort(host, port))
-				network.held[net.JoinHostPort(host, port)] = socket
+				network.held[addressOf(socket.LocalAddr())] = socket
 			}
 			a, b := linked(t, network, configsAt(addresses))
 			b.Send(0, status(1))
@@ -183,7 +183,8 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 	network, configs := loopbackOf(t, 3)
 	a, b := linked(t, network, configs)
 	port := a.Endpoint.(*endpoint).transport.(*quicPort)
-	socket, err := listenUDP("127.0.0.1:0")
+	address := port.main.current.Load().transport.Conn.LocalAddr()
+	socket, err := listenAt(t.Context(), system{}, "127.0.0.1:0")
 	must(t, err)
 	defer func() { _ = socket.Close() }()
 
@@ -192,7 +193,7 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 	for i := range 5000 {
 		junk := make([]byte, 1+i%1400)
 		_, _ = random.Read(junk)
-		_, _ = socket.WriteTo(junk, port.socket.LocalAddr())
+		_, _ = socket.WriteTo(junk, address)
 	}
 
 	strangers := &quic.Transport{Conn: socket}
@@ -202,7 +203,7 @@ func TestStrangersNeitherBreakLinksNorKeepAMemberOut(t *testing.T) {
 		count = 2 * maxStrangers
 	}
 	for i := range count {
-		if _, err := strangers.Dial(t.Context(), port.socket.LocalAddr(), clientTLS(), nil); err != nil {
+		if _, err := strangers.Dial(t.Context(), address, clientTLS(), nil); err != nil {
 			t.Fatalf("stranger %d: %v", i, err)
 		}
 		if admitted := port.admission.strangers(); admitted > maxStrangers {

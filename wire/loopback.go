@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"fmt"
 	"net"
+	"net/netip"
 	"sync"
 )
 
@@ -9,39 +11,37 @@ import (
 // their addresses. Each port is held until its member joins, so that no other
 // program can take it, or until the network is garbage.
 func Loopback(n int) (Network, []string, error) {
-	l := &loopback{held: make(map[string]*net.UDPConn)}
+	l := &loopback{held: make(map[netip.AddrPort]net.PacketConn)}
 	addresses := make([]string, n)
 	for i := range addresses {
-		socket, err := listenUDP("127.0.0.1:0")
+		socket, err := l.system.listen(netip.MustParseAddrPort("127.0.0.1:0"))
 		if err != nil {
 			for _, socket := range l.held {
 				_ = socket.Close()
 			}
-			return nil, nil, err
+			return nil, nil, fmt.Errorf("opening a port for peers: %w", err)
 		}
 		addresses[i] = socket.LocalAddr().String()
-		l.held[addresses[i]] = socket
+		l.held[addressOf(socket.LocalAddr())] = socket
 	}
 	return l, addresses, nil
 }
 
+// loopback is a host on which some ports are open already.
 type loopback struct {
+	system
 	mu   sync.Mutex
-	held map[string]*net.UDPConn
+	held map[netip.AddrPort]net.PacketConn
 }
 
-func (l *loopback) Join(cfg Config, h Handler) (Endpoint, error) {
-	return join(cfg, h, func() (transport, error) {
-		if socket := l.take(cfg.listenAddress()); socket != nil {
-			return newQUICPort(&cfg, socket)
-		}
-		return listenQUIC(&cfg)
-	})
-}
+func (l *loopback) Join(cfg Config, h Handler) (Endpoint, error) { return joinQUIC(l, cfg, h) }
 
-func (l *loopback) take(address string) *net.UDPConn {
+func (l *loopback) listen(address netip.AddrPort) (net.PacketConn, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	defer delete(l.held, address)
-	return l.held[address]
+	if socket := l.held[address]; socket != nil {
+		delete(l.held, address)
+		return socket, nil
+	}
+	return l.system.listen(address)
 }

@@ -3,9 +3,11 @@ package wire
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"net"
 	"sync"
+	"time"
 )
 
 // NewMemory returns a network for one cluster within this process. It finds members
@@ -18,7 +20,7 @@ type memory struct {
 }
 
 func (m *memory) Join(cfg Config, h Handler) (Endpoint, error) {
-	return join(cfg, h, func() (transport, error) { return m.open(cfg.Self) })
+	return join(cfg, h, func(cfg *Config) (transport, error) { return m.open(cfg.Self) })
 }
 
 func (m *memory) open(self int) (transport, error) {
@@ -32,6 +34,8 @@ func (m *memory) open(self int) (transport, error) {
 	return p, nil
 }
 
+var errNotJoined = errors.New("it is not on the network")
+
 type memoryPort struct {
 	network *memory
 	self    int
@@ -39,19 +43,19 @@ type memoryPort struct {
 	closed  chan struct{}
 }
 
-func (p *memoryPort) dial(ctx context.Context, peer int) (*conn, error) {
+func (p *memoryPort) dial(ctx context.Context, peer int, _ time.Duration) (*conn, error) {
 	p.network.mu.Lock()
 	other := p.network.ports[peer]
 	p.network.mu.Unlock()
 	if other == nil {
-		return nil, net.ErrClosed
+		return nil, errNotJoined
 	}
 	near, far := pipe()
 	select {
 	case other.callers <- far:
 		return near, nil
 	case <-other.closed:
-		return nil, net.ErrClosed
+		return nil, errNotJoined
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -83,9 +87,8 @@ func pipe() (near, far *conn) {
 	binding := []byte(rand.Text())
 	end := func(votes, payloads net.Conn) *conn {
 		return &conn{
-			votes: votes, payloads: payloads, binding: binding,
-			close:   func() { _, _ = votes.Close(), payloads.Close() },
-			packets: func(*Stats) {},
+			votes: votes, payloads: payloads, binding: binding, remote: "this process",
+			close: func(error) { _, _ = votes.Close(), payloads.Close() },
 		}
 	}
 	nearVotes, farVotes := net.Pipe()

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -27,7 +28,37 @@ type Config struct {
 	// MaxBacklog bounds the bytes queued for one peer: 64 MiB by default.
 	MaxBacklog int
 	// Logger may be nil.
-	Logger *slog.Logger
+	Logger  *slog.Logger
+	Monitor Monitor
+}
+
+// Monitor is told of the troubles that a Handler does not see. Each function may be nil,
+// must not block, and is called from several goroutines.
+type Monitor struct {
+	// CallFailed says why an attempt to reach a peer without a session came to nothing.
+	CallFailed func(peer int, cause error)
+	// SocketDead says why the member's socket, which has failed, cannot be opened again.
+	// It gets nil once it can.
+	SocketDead func(cause error)
+	// RunningTwice names the peers that meet this member in two processes, when they are
+	// too many to be all liars. It gets nil when they no longer are.
+	RunningTwice func(witnesses []int)
+}
+
+func (c Config) withDefaults() Config {
+	const defaultBacklog = 64 << 20
+	c.MaxBacklog = cmp.Or(c.MaxBacklog, defaultBacklog)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Monitor.CallFailed == nil {
+		c.Monitor.CallFailed = func(int, error) {}
+	}
+	if c.Monitor.SocketDead == nil {
+		c.Monitor.SocketDead = func(error) {}
+	}
+	if c.Monitor.RunningTwice == nil {
+		c.Monitor.RunningTwice = func([]int) {}
+	}
+	return c
 }
 
 // Endpoint is one member's links to all the others. It is safe for concurrent use.
@@ -59,8 +90,8 @@ type Handler interface {
 	// Receive takes ownership of one frame's messages. It may block, which slows
 	// that peer alone, but must return once its owner starts to close the Endpoint.
 	Receive(peer int, msgs []Message)
-	// Refused reports a handshake that failed with ErrWrongKey or ErrMismatch. The
-	// peer is the member that was dialled or that the caller claimed to be, or −1.
+	// Refused reports a handshake that failed with ErrWrongKey, ErrMismatch or ErrRunningTwice.
+	// The peer is the member that was dialled or that the caller claimed to be, or −1.
 	Refused(peer int, cause error)
 }
 
@@ -86,4 +117,6 @@ var (
 	// ErrMismatch means that the other end has another wire version or cluster.
 	// The wrapping error names what differs.
 	ErrMismatch = errors.New("different cluster")
+	// ErrRunningTwice means that two processes hold the key of one end, at the same time.
+	ErrRunningTwice = errors.New("running twice")
 )

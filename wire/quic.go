@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -9,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync"
 	"time"
 
@@ -20,8 +22,10 @@ import (
 type QUIC struct{}
 
 // Join implements [Network].
-func (QUIC) Join(cfg Config, h Handler) (Endpoint, error) {
-	return join(cfg, h, func() (transport, error) { return listenQUIC(&cfg) })
+func (QUIC) Join(cfg Config, h Handler) (Endpoint, error) { return joinQUIC(system{}, cfg, h) }
+
+func joinQUIC(on host, cfg Config, h Handler) (Endpoint, error) {
+	return join(cfg, h, func(cfg *Config) (transport, error) { return newQUICPort(on, cfg) })
 }
 
 const (
@@ -35,57 +39,113 @@ const (
 
 	// Loopback has no delay to cover, and a larger window only lets data fall out of the caches.
 	loopbackWindow = 256 << 10
+
+	smallestPacket = 1200 // that a path must carry for QUIC
 	largestPacket  = 1452 // that quic-go sends
 )
 
+// quicPort is a member's sockets.
 type quicPort struct {
-	members   []Member
-	self      int
-	socket    *net.UDPConn
-	transport *quic.Transport
-	listener  *quic.Listener
-	config    *quic.Config
+	cfg  *Config
+	host host
+	main *socket
+	// outgoing, which is on all of the host's addresses and takes no calls, reaches whom
+	// main cannot. It is nil if there can be no such peer.
+	outgoing  *socket
 	admission *admission
+
+	mu      sync.Mutex
+	books   []addressBook           // for each peer
+	greeted map[netip.AddrPort]bool // the loopback addresses that have had a connection
 }
 
-func listenQUIC(cfg *Config) (transport, error) {
-	socket, err := listenUDP(cfg.listenAddress())
+func newQUICPort(on host, cfg *Config) (transport, error) {
+	members := cfg.Cluster.Members
+	p := &quicPort{cfg: cfg, host: on, admission: newAdmission(), books: make([]addressBook, len(members)), greeted: make(map[netip.AddrPort]bool)}
+	var err error
+	if p.main, err = openSocket(p.bindMain); err != nil {
+		return nil, err
+	}
+	local := p.main.address()
+	onlyLoopback := true
+	for k, m := range members {
+		literal, _ := netip.ParseAddrPort(m.Address)
+		literal = unmapped(literal)
+		p.admission.expect(k, literal)
+		onlyLoopback = onlyLoopback && local.IsLoopback() && literal.Addr().IsLoopback() && literal.Addr().Is4() == local.Is4()
+	}
+	if !onlyLoopback && local != netip.IPv6Unspecified() {
+		if p.outgoing, err = openSocket(p.bindOutgoing); err != nil {
+			return nil, errors.Join(err, p.close())
+		}
+	}
+	return p, nil
+}
+
+func (p *quicPort) bindMain(ctx context.Context) (*listening, error) {
+	// The same key after a restart lets peers notice at once that their connections are gone.
+	resetKey := quic.StatelessResetKey(derive([32]byte(p.cfg.Key.secret()), "stateless reset"))
+	return p.bind(ctx, cmp.Or(p.cfg.Listen, p.cfg.Cluster.Members[p.cfg.Self].Address), &quic.Transport{
+		StatelessResetKey:   &resetKey,
+		VerifySourceAddress: func(net.Addr) bool { return p.admission.crowded() },
+		ConnContext:         p.admission.admit,
+	})
+}
+
+func (p *quicPort) bindOutgoing(ctx context.Context) (*listening, error) {
+	return p.bind(ctx, ":0", &quic.Transport{
+		ConnContext: func(context.Context, *quic.ClientInfo) (context.Context, error) { return nil, errors.ErrUnsupported },
+	})
+}
+
+func (p *quicPort) bind(ctx context.Context, address string, transport *quic.Transport) (*listening, error) {
+	server, err := serverTLS()
 	if err != nil {
 		return nil, err
 	}
-	return newQUICPort(cfg, socket)
+	if transport.Conn, err = listenAt(ctx, p.host, address); err != nil {
+		return nil, fmt.Errorf("opening the port for peers: %w", err)
+	}
+	l := &listening{transport: transport}
+	l.listener, err = transport.Listen(server, &quic.Config{
+		HandshakeIdleTimeout: longWait, // which is also how long a retry's token holds
+		GetConfigForClient: func(caller *quic.ClientInfo) (*quic.Config, error) {
+			return p.configFor(addressOf(caller.RemoteAddr), longWait), nil
+		},
+	})
+	if err != nil {
+		return nil, errors.Join(err, l.close())
+	}
+	return l, nil
 }
 
-// newQUICPort takes over the socket.
-func newQUICPort(cfg *Config, socket *net.UDPConn) (transport, error) {
-	silenceBufferWarning()
-	// The same key after a restart lets peers notice at once that their connections are gone.
-	resetKey := quic.StatelessResetKey(derive([32]byte(cfg.Key.secret()), "stateless reset"))
-	patience := patience(len(cfg.Cluster.Members))
-	p := &quicPort{members: cfg.Cluster.Members, self: cfg.Self, socket: socket, admission: newAdmission()}
-	p.transport = &quic.Transport{
-		Conn: withReceiveOffload(socket), StatelessResetKey: &resetKey,
-		VerifySourceAddress: func(net.Addr) bool { return p.admission.crowded() },
-		ConnContext:         p.admission.admit,
-	}
-	p.config = &quic.Config{
-		HandshakeIdleTimeout: patience / 2, MaxIdleTimeout: patience,
+// configFor starts a connection with packets that fit any path, from where QUIC probes
+// for larger ones. A session's watchdog ends it long before QUIC's idle timeout would.
+func (p *quicPort) configFor(remote netip.AddrPort, wait time.Duration) *quic.Config {
+	config := &quic.Config{
+		HandshakeIdleTimeout: wait, MaxIdleTimeout: 2 * maxPatience, InitialPacketSize: smallestPacket,
 		InitialStreamReceiveWindow: initialWindow, InitialConnectionReceiveWindow: 2 * initialWindow,
 		MaxStreamReceiveWindow: maxWindow, MaxConnectionReceiveWindow: 2 * maxWindow,
 		MaxIncomingStreams: 2, MaxIncomingUniStreams: -1,
 	}
-	if addressOf(socket.LocalAddr()).Addr().IsLoopback() {
-		p.config.InitialPacketSize, p.config.DisablePathMTUDiscovery = largestPacket, true
-		p.config.InitialStreamReceiveWindow, p.config.MaxStreamReceiveWindow = loopbackWindow, loopbackWindow
+	if remote.Addr().IsLoopback() {
+		config.InitialStreamReceiveWindow, config.MaxStreamReceiveWindow = loopbackWindow, loopbackWindow
+		// The probes would slow the start of a large cluster on one host. If the guess is wrong, the next connection probes.
+		if p.greetsFirst(remote) {
+			config.InitialPacketSize, config.DisablePathMTUDiscovery = largestPacket, true
+		}
 	}
-	server, err := serverTLS()
-	if err == nil {
-		p.listener, err = p.transport.Listen(server, p.config)
+	return config
+}
+
+func (p *quicPort) greetsFirst(remote netip.AddrPort) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.greeted[remote] || len(p.greeted) >= len(p.books) {
+		return false
 	}
-	if err != nil {
-		return nil, errors.Join(err, p.close())
-	}
-	return p, nil
+	p.greeted[remote] = true
+	return true
 }
 
 // TLS gives secrecy and the binding. Who is at the other end is for the handshake
@@ -107,63 +167,39 @@ func clientTLS() *tls.Config {
 	return &tls.Config{InsecureSkipVerify: true, NextProtos: []string{applicationProtocol}}
 }
 
-func (p *quicPort) dial(ctx context.Context, peer int) (*conn, error) {
-	address, err := resolve(ctx, p.members[peer].Address, p.socket)
-	if err != nil {
-		return nil, err
-	}
-	c, err := p.transport.Dial(ctx, net.UDPAddrFromAddrPort(address), clientTLS(), p.config)
-	if err != nil {
-		return nil, err
-	}
-	return withStreams(c, c.OpenStream)
-}
-
 func (p *quicPort) serve(ctx context.Context, answer func(*conn) int) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	workers.Go(func() { p.watchAddresses(ctx) })
-	for {
-		c, err := p.listener.Accept(ctx)
-		if err != nil {
-			return
-		}
-		leave := p.admission.enter(c)
+	if p.outgoing != nil { // the calls that need it say why it is dead
+		workers.Go(func() { p.outgoing.serve(ctx, p.cfg.Logger, func(*quic.Conn) {}, func(error) {}) })
+	}
+	p.main.serve(ctx, p.cfg.Logger, func(c *quic.Conn) {
+		setUp, leave := p.admission.enter(c)
 		workers.Go(func() {
 			defer leave()
-			ctx, cancel := context.WithTimeout(ctx, p.config.MaxIdleTimeout)
+			ctx, cancel := context.WithTimeout(ctx, patience(len(p.books), setUp))
 			defer cancel()
-			if conn, err := withStreams(c, func() (*quic.Stream, error) { return c.AcceptStream(ctx) }); err == nil {
+			if conn, err := withStreams(c, setUp, func() (*quic.Stream, error) { return c.AcceptStream(ctx) }); err == nil {
 				if member := answer(conn); member >= 0 {
-					p.admission.expect(member, addressOf(c.RemoteAddr()))
+					p.admission.remember(member, addressOf(c.RemoteAddr()))
 				}
 			}
 		})
-	}
+	}, p.cfg.Monitor.SocketDead)
 }
 
-// watchAddresses notes where the members who call this one live.
-func (p *quicPort) watchAddresses(ctx context.Context) {
-	for ctx.Err() == nil {
-		for member := p.self + 1; member < len(p.members); member++ {
-			if address, err := resolve(ctx, p.members[member].Address, p.socket); err == nil {
-				p.admission.expect(member, address)
-			}
-		}
-		select {
-		case <-time.After(time.Minute):
-		case <-ctx.Done():
-		}
+func (p *quicPort) close() error {
+	if p.outgoing == nil {
+		return p.main.close()
 	}
+	return errors.Join(p.main.close(), p.outgoing.close())
 }
-
-func (p *quicPort) close() error { return errors.Join(p.transport.Close(), p.socket.Close()) }
 
 // withStreams takes the payloads' stream first: the hello on the second opens both.
-func withStreams(c *quic.Conn, next func() (*quic.Stream, error)) (_ *conn, err error) {
+func withStreams(c *quic.Conn, setUp time.Duration, next func() (*quic.Stream, error)) (_ *conn, err error) {
 	defer func() {
 		if err != nil {
-			hangUp(c)
+			hangUp(c, err)
 		}
 	}()
 	payloads, err := next()
@@ -181,15 +217,11 @@ func withStreams(c *quic.Conn, next func() (*quic.Stream, error)) (_ *conn, err 
 		return nil, fmt.Errorf("binding the session: %w", err)
 	}
 	return &conn{
-		votes: votes, payloads: payloads, binding: binding,
-		close: func() { hangUp(c) },
-		packets: func(stats *Stats) {
+		votes: votes, payloads: payloads, binding: binding, setUp: setUp, remote: addressOf(c.RemoteAddr()).String(),
+		close: func(cause error) { hangUp(c, cause) },
+		packets: func() Stats {
 			now := c.ConnectionStats()
-			stats.RTT = now.SmoothedRTT
-			stats.PacketsSent += now.PacketsSent
-			stats.PacketsReceived += now.PacketsReceived
+			return Stats{RTT: now.SmoothedRTT, PacketsSent: now.PacketsSent, PacketsReceived: now.PacketsReceived}
 		},
 	}, nil
 }
-
-func hangUp(c *quic.Conn) { _ = c.CloseWithError(0, "") }

@@ -21,6 +21,8 @@ const (
 	smallInit = 1 << 10
 	// drained is the backlog below which Drain returns.
 	drained = 1 << 20
+	// heartbeats is how many an idle link carries within its patience.
+	heartbeats = 5
 	// A cluster has n² queues, so one keeps room for more than keptQueue messages
 	// only while it gets busyQueue at a time.
 	keptQueue, busyQueue = 32, 512
@@ -44,6 +46,8 @@ type session struct {
 	end  context.CancelCauseFunc
 	wake [2]chan struct{}
 
+	watchdog watchdog
+
 	mu      sync.Mutex
 	queues  [2][]Message
 	backlog int           // the weight of what is queued or being written
@@ -62,33 +66,42 @@ func (s *session) run() {
 	var workers sync.WaitGroup
 	for id, rw := range [...]io.ReadWriter{voteStream: s.conn.votes, payloadStream: s.conn.payloads} {
 		id := stream(id)
-		r := newFrameReader(rw, l.credentials.mac(s.conn, l.peer, l.peer, id), l.cfg.MaxPayload)
+		r := newFrameReader(s.watchdog.watch(id, rw), l.credentials.mac(s.conn, l.peer, l.peer, id), l.cfg.MaxPayload)
 		w := &frameWriter{stream: rw, mac: l.credentials.mac(s.conn, l.peer, l.cfg.Self, id)}
 		workers.Go(func() { s.end(s.readFrames(r)) })
 		workers.Go(func() { s.end(s.writeFrames(w, id)) })
 	}
 	s.keepAlive()
-	s.conn.close()
-	for id := range s.wake {
-		s.signal(stream(id))
-	}
+	s.conn.hangUp(context.Cause(s.ctx))
+	s.signalBoth()
 	workers.Wait()
 }
 
-// keepAlive has an empty frame sent on an idle link. Unlike QUIC's own keep-alive,
-// that is large enough for a restarted peer to answer with a stateless reset.
+// keepAlive has an empty frame sent on an idle link, and now and then on both streams, for
+// the peer's watchdog. Unlike QUIC's own keep-alive, that frame is large enough for a
+// restarted peer to answer with a stateless reset.
 func (s *session) keepAlive() {
-	beat := time.NewTicker(s.link.patience / 5)
-	defer beat.Stop()
-	for before := uint64(0); s.ctx.Err() == nil; {
+	l := s.link
+	interval := l.patience / heartbeats
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for beat, before := 1, uint64(0); ; beat++ {
 		select {
-		case <-beat.C:
-			sent := s.link.sent.frames.Load()
-			if sent == before {
-				s.signal(voteStream)
-			}
-			before = sent
+		case <-ticker.C:
 		case <-s.ctx.Done():
+			return
+		}
+		sent := l.sent.frames.Load()
+		if beat%heartbeats == 0 {
+			s.signalBoth()
+		} else if sent == before {
+			s.signal(voteStream)
+		}
+		before = sent
+		if s.conn.packets != nil {
+			if err := s.watchdog.check(s.conn.stats(), int(l.patienceOn(s.conn)/interval), l.stalls); err != nil {
+				s.end(err)
+			}
 		}
 	}
 }
@@ -133,6 +146,11 @@ func (s *session) signal(id stream) {
 	case s.wake[id] <- struct{}{}:
 	default:
 	}
+}
+
+func (s *session) signalBoth() {
+	s.signal(voteStream)
+	s.signal(payloadStream)
 }
 
 // writeFrames writes all that is pending, or a heartbeat if nothing is, at each signal.

@@ -1,60 +1,102 @@
 package wire
 
 import (
-	"cmp"
 	"context"
-	"fmt"
+	"errors"
+	"log/slog"
 	"net"
 	"net/netip"
-	"os"
-	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/quic-go/quic-go"
 )
 
-func (c *Config) listenAddress() string { return cmp.Or(c.Listen, c.Cluster.Members[c.Self].Address) }
+// socketCheck is how often a socket is checked, and a dead one opened again.
+const socketCheck = time.Second
 
-func listenUDP(address string) (*net.UDPConn, error) {
-	socket, err := net.ListenPacket("udp", address)
-	if err != nil {
-		return nil, fmt.Errorf("opening the port for peers: %w", err)
-	}
-	return socket.(*net.UDPConn), nil
+// socket is a UDP port that is opened again if it dies.
+type socket struct {
+	bind    func(context.Context) (*listening, error)
+	current atomic.Pointer[listening]
+	dead    atomic.Bool // current is closed
 }
 
-// silenceBufferWarning keeps quic-go from writing to the process's standard logger
-// when the system grants smaller UDP buffers than it asks for. This variable is its
-// only switch. Set it to false to see the warning.
-func silenceBufferWarning() {
-	const name = "QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING"
-	if _, set := os.LookupEnv(name); !set {
-		_ = os.Setenv(name, "true")
+// listening is a socket from its opening to its end.
+type listening struct {
+	transport *quic.Transport
+	listener  *quic.Listener
+}
+
+var errSocketDead = errors.New("this member's socket is dead")
+
+func openSocket(bind func(context.Context) (*listening, error)) (*socket, error) {
+	l, err := bind(context.Background())
+	if err != nil {
+		return nil, err
+	}
+	s := &socket{bind: bind}
+	s.current.Store(l)
+	return s, nil
+}
+
+func (s *socket) address() netip.Addr {
+	return addressOf(s.current.Load().transport.Conn.LocalAddr()).Addr()
+}
+
+func (s *socket) dial(ctx context.Context, to net.Addr, config *quic.Config) (*quic.Conn, error) {
+	if s.dead.Load() {
+		return nil, errSocketDead
+	}
+	return s.current.Load().transport.Dial(ctx, to, clientTLS(), config)
+}
+
+// serve takes calls until ctx ends. If the socket dies, reopened gets the outcome of each attempt to replace it.
+func (s *socket) serve(ctx context.Context, logger *slog.Logger, take func(*quic.Conn), reopened func(error)) {
+	for {
+		l := s.current.Load()
+		cause := l.accept(ctx, take)
+		if ctx.Err() != nil || s.dead.Swap(true) {
+			return
+		}
+		logger.Warn("the socket for peers has failed: opening it again", slog.Any("address", l.transport.Conn.LocalAddr()), slog.Any("cause", cause))
+		_ = l.close() // it has failed already
+		for pause := minSession; s.dead.Load(); pause = socketCheck {
+			if !sleep(ctx, pause) {
+				return
+			}
+			fresh, err := s.bind(ctx)
+			if err == nil {
+				s.current.Store(fresh)
+				s.dead.Store(false)
+			}
+			reopened(err)
+		}
 	}
 }
 
-// resolve looks up a member's address, in the family that the socket can reach if
-// the name has both.
-func resolve(ctx context.Context, address string, socket *net.UDPConn) (netip.AddrPort, error) {
-	if literal, err := netip.ParseAddrPort(address); err == nil {
-		return unmapped(literal), nil
+func (s *socket) close() error {
+	if s.dead.Swap(true) {
+		return nil
 	}
-	host, service, err := net.SplitHostPort(address)
-	if err != nil {
-		return netip.AddrPort{}, &net.DNSError{Name: address, Err: err.Error()}
-	}
-	port, err := net.DefaultResolver.LookupPort(ctx, "udp", service)
-	if err != nil {
-		return netip.AddrPort{}, err
-	}
-	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", host)
-	if err != nil {
-		return netip.AddrPort{}, err
-	}
-	// A socket on all addresses reaches both families; a peer that binds the name takes IPv4.
-	local := addressOf(socket.LocalAddr()).Addr()
-	want4 := local.Is4() || local.IsUnspecified()
-	best := max(slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is4() == want4 }), 0)
-	return unmapped(netip.AddrPortFrom(ips[best], uint16(port))), nil
+	return s.current.Load().close()
 }
 
-func addressOf(udp net.Addr) netip.AddrPort { return unmapped(udp.(*net.UDPAddr).AddrPort()) }
+// accept takes calls until ctx ends or the socket fails.
+func (l *listening) accept(ctx context.Context, take func(*quic.Conn)) error {
+	for {
+		briefly, cancel := context.WithTimeout(ctx, socketCheck)
+		c, err := l.listener.Accept(briefly)
+		cancel()
+		if err == nil {
+			take(c)
+		} else if errors.Is(err, context.DeadlineExceeded) {
+			err = checkSocket(l.transport.Conn)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
 
-func unmapped(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }
+func (l *listening) close() error { return errors.Join(l.transport.Close(), l.transport.Conn.Close()) }

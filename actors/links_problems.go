@@ -1,0 +1,77 @@
+package actors
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dbft/dbft/internal/node/alarm"
+)
+
+// refusalStands is how long a refused handshake says more than the failed calls since: a
+// peer may call and be refused, though it cannot be called.
+const refusalStands = 10 * time.Second
+
+// problem is what has gone wrong with a link since it was last up.
+type problem struct {
+	ended, failed, refused error
+	refusedAt              time.Time
+}
+
+func (p *problem) String() string {
+	if p.refused != nil {
+		return p.refused.Error()
+	}
+	var parts []string
+	if p.failed != nil {
+		parts = append(parts, "it has not called, and calls to it fail: "+p.failed.Error())
+	}
+	if p.ended != nil {
+		parts = append(parts, "the last session ended: "+p.ended.Error())
+	}
+	if parts == nil {
+		return "it has neither called nor answered yet"
+	}
+	return strings.Join(parts, "; ")
+}
+
+func (l *links) callFailed(peer int, cause error) {
+	l.note(peer, func(p *problem) {
+		if p.failed = cause; time.Since(p.refusedAt) > refusalStands {
+			p.refused = nil
+		}
+	})
+}
+
+func (l *links) socketDead(cause error) {
+	text := ""
+	if cause != nil && l.running() {
+		text = fmt.Sprintf("the socket for peers has died, and cannot be opened again (%v): free its port, or give this host its address back", cause)
+	}
+	l.node.alarms.set(alarm.SocketDead, text)
+}
+
+func (l *links) runningTwice(witnesses []int) {
+	text := ""
+	if witnesses != nil {
+		text = fmt.Sprintf("this member is running twice: members %v meet its key in two processes, and link with neither; stop the copy of its folder", witnesses)
+	}
+	l.node.alarms.set(alarm.RunningTwice, text)
+}
+
+func (l *links) note(peer int, change func(*problem)) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	change(&l.problems[peer])
+}
+
+// problemsByMember means something only for the members without a link.
+func (l *links) problemsByMember() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	texts := make([]string, len(l.problems))
+	for k := range l.problems {
+		texts[k] = l.problems[k].String()
+	}
+	return texts
+}

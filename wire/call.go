@@ -1,0 +1,89 @@
+package wire
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+)
+
+// Local choices of time.
+const (
+	minRedial = 10 * time.Millisecond
+	maxRedial = 500 * time.Millisecond
+	// longWait is the longest round trip over which a link comes up.
+	longWait = 15 * time.Second
+	// A failure that is like the last is logged again after repeatLog, and another after nextLog.
+	nextLog, repeatLog = 10 * time.Second, 10 * time.Minute
+)
+
+// startCalling calls the peer until ctx ends. The higher member of a pair begins, and the
+// lower joins in, since it may be the only one that can get through.
+//
+// Brief calls find a peer soon after it returns, where one long call would have backed off
+// its retransmissions. Patient calls run beside them, for a path that is long or lossy.
+func (l *link) startCalling(ctx context.Context, lastEnd error) {
+	briefWait, turn := l.patience/2, time.Duration(0)
+	// A peer that has met a copy of this member is not about to call.
+	f, _ := farewellIn(lastEnd)
+	ousted := errors.Is(f.cause, errReplaced) || errors.Is(f.cause, ErrRunningTwice)
+	if l.cfg.Self < l.peer && !ousted {
+		turn = briefWait
+	}
+	l.workers.Go(func() {
+		for pause, redial := turn, minRedial; sleep(ctx, pause); redial = min(2*redial, maxRedial) {
+			began := time.Now()
+			if err := l.call(ctx, briefWait); err != nil && ctx.Err() == nil {
+				l.reportFailure(err)
+			}
+			pause = redial - time.Since(began)
+		}
+	})
+	l.workers.Go(func() {
+		for pause := turn + briefWait; sleep(ctx, pause); pause = briefWait {
+			_ = l.call(ctx, longWait) // the brief calls say why
+		}
+	})
+}
+
+// call makes one attempt. Its error is nil also if the handler has been told of a refusal.
+func (l *link) call(ctx context.Context, wait time.Duration) error {
+	c, err := l.transport.dial(ctx, l.peer, wait)
+	if err != nil {
+		return err
+	}
+	stop, began := l.limit(ctx, c), l.copies.now()
+	if err = l.credentials.call(c, l.peer); err == nil {
+		err = l.meetAnswerer(c, began)
+	}
+	stop()
+	if err == nil && l.offer(c) {
+		<-ctx.Done() // the link has taken it
+		return nil
+	}
+	c.hangUp(err)
+	if err == nil || errors.Is(err, errSpare) || l.reportRefusal(l.peer, err) {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", c.remote, explain(*c.ended.Load()))
+}
+
+type loggedFailure struct {
+	text string
+	at   time.Time
+}
+
+func (l *link) reportFailure(cause error) {
+	l.cfg.Monitor.CallFailed(l.peer, cause)
+	l.mu.Lock()
+	since := time.Since(l.logged.at)
+	due := since >= repeatLog || since >= nextLog && cause.Error() != l.logged.text
+	if due {
+		l.logged = loggedFailure{cause.Error(), time.Now()}
+	}
+	l.mu.Unlock()
+	if due {
+		l.cfg.Logger.Warn("cannot reach a member, and it has not called", slog.Int("peer", l.peer), slog.Any("cause", cause))
+	}
+}
