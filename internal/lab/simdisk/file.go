@@ -14,6 +14,7 @@ const sectorSize = 512
 type inode struct {
 	data, durable []byte
 	dirty         []span
+	spoilt        []int // where unreadable sectors start
 }
 
 type span struct{ start, end int }
@@ -81,6 +82,9 @@ type handle struct {
 func (h *handle) ReadAt(p []byte, offset int64) (int, error) {
 	h.disk.mu.Lock()
 	defer h.disk.mu.Unlock()
+	if !h.file.isReadable(span{int(offset), int(offset) + len(p)}) {
+		return 0, &fs.PathError{Op: "read", Path: h.path, Err: ErrIO}
+	}
 	n := copy(p, h.file.data[min(offset, int64(len(h.file.data))):])
 	if h.disk.stats.Read += int64(n); n < len(p) {
 		return n, io.EOF
@@ -107,6 +111,7 @@ func (h *handle) WriteAt(p []byte, offset int64) (int, error) {
 	if len(p) > 0 {
 		f.data = writeAt(f.data, p, int(offset))
 		f.dirty = append(f.dirty, span{int(offset), int(offset) + len(p)})
+		f.remap(f.dirty[len(f.dirty)-1])
 		d.stats.Written += int64(len(p))
 	}
 	return len(p), err
