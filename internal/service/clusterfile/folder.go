@@ -71,6 +71,8 @@ func Exists(path string) bool {
 func NotNodeDir(dir string) error {
 	if first := NodeDir(dir, 0); Exists(first) {
 		return mistakeIn(dir, "this folder holds a whole cluster; name one node's folder, such as %s", first)
+	} else if IsAddress(dir) {
+		return mistakeIn(dir, "this is an address, where a node's folder on this machine belongs")
 	} else if !Exists(dir) {
 		return mistakeIn(dir, "no such folder; `cluster init` or `cluster keygen` makes one")
 	}
