@@ -54,7 +54,7 @@ func (l *links) socketDead(cause error) {
 func (l *links) runningTwice(witnesses []int) {
 	text := ""
 	if witnesses != nil {
-		text = fmt.Sprintf("this member is running twice: members %v meet its key in two processes, and link with neither; stop the copy of its folder", witnesses)
+		text = fmt.Sprintf("this member is running twice: %d of its peers meet its key in two processes, and link with neither; stop the copy of its folder", len(witnesses))
 	}
 	l.node.alarms.set(alarm.RunningTwice, text)
 }

@@ -82,7 +82,7 @@ func TestRestartsAreNeverTakenForCopies(t *testing.T) {
 	const seed = 1
 	for k := range 2 {
 		t.Run(fmt.Sprint("member ", k, " seed ", seed), func(t *testing.T) {
-			onInternet(t, func(t *testing.T, n *internet) {
+			onInternet(t, func(_ *testing.T, n *internet) {
 				random := rand.New(rand.NewPCG(seed, 0))
 				n.delay = 20 * time.Millisecond
 				configs := configsAt([]string{hostOf(0) + ":1", hostOf(1) + ":1"})
