@@ -1,19 +1,9 @@
 package store
 
 import (
-	"bufio"
 	"fmt"
-	"io"
-	"slices"
 
 	"github.com/dbft/dbft/internal/node/chain"
-)
-
-const (
-	scanBuffer = 256 << 10
-
-	badChecksum  = "a record fails its checksum"
-	beyondTheEnd = "a record goes beyond the end of the block log"
 )
 
 // view reads the block log and the index as they were after one commit.
@@ -26,7 +16,7 @@ type view struct {
 func (v *view) ReadAt(p []byte, position int64) (int, error) {
 	inFiles := min(max(v.synced-position, 0), int64(len(p)))
 	n, err := v.eachSegment(p[:inFiles], position, func(piece []byte, segment, offset int64) error {
-		return v.readAt(blocksName(segment), piece, offset)
+		return v.read(blocksName(segment), piece, offset)
 	})
 	if err != nil || n == len(p) {
 		return n, err
@@ -37,66 +27,22 @@ func (v *view) ReadAt(p []byte, position int64) (int, error) {
 // record reads the record at e, checks it and returns its body.
 func (v *view) record(kind byte, e extent) ([]byte, error) {
 	if e.end() > v.end() {
-		return nil, v.logDamage(e.position, beyondTheEnd)
+		return nil, v.logDamage(e.position, "a record goes beyond the end of the block log")
 	}
 	b := make([]byte, e.size)
 	if _, err := v.ReadAt(b, e.position); err != nil {
 		return nil, err
 	}
-	return v.body(kind, b, e.position)
-}
-
-func (v *view) body(kind byte, record []byte, position int64) ([]byte, error) {
-	frame, body, ok := v.salt().parseRecord(record, position)
+	frame, body, ok := v.salt().parseRecord(b, e.position)
 	switch {
 	case !ok:
-		return nil, v.logDamage(position, badChecksum)
+		return nil, v.logDamage(e.position, "a record fails its checksum")
 	case frame.newer():
 		return nil, newerFormat(v.dir, frame.version, frame.epoch)
-	case frame.kind != kind || frameSize+len(body) != len(record):
-		return nil, v.logDamage(position, "a record is not the one that belongs here")
+	case frame.kind != kind || frameSize+len(body) != len(b):
+		return nil, v.logDamage(e.position, "a record is not the one that belongs here")
 	}
 	return body, nil
-}
-
-// scan checks every record from a position on, and shows visit each block's
-// record, whose body is valid only during the call.
-func (v *view) scan(position int64, visit func(body []byte, e extent) error) error {
-	length := v.end() - position
-	in := bufio.NewReaderSize(io.NewSectionReader(v, position, length), int(min(length, scanBuffer)))
-	record := make([]byte, frameSize)
-	for position < v.end() {
-		if position+frameSize > v.end() {
-			return v.logDamage(position, beyondTheEnd)
-		}
-		if _, err := io.ReadFull(in, record[:frameSize]); err != nil {
-			return err
-		}
-		frame, ok := v.salt().parseFrame(record[:frameSize], position)
-		e := extent{position, frameSize + frame.size}
-		if !ok {
-			return v.logDamage(position, badChecksum)
-		} else if e.end() > v.end() {
-			return v.logDamage(position, beyondTheEnd)
-		}
-		record = slices.Grow(record[:frameSize], int(frame.size))[:e.size]
-		if _, err := io.ReadFull(in, record[frameSize:]); err != nil {
-			return err
-		}
-		kind := byte(kindPayload)
-		if frame.kind == kindBlock {
-			kind = kindBlock
-		}
-		body, err := v.body(kind, record, position)
-		if err == nil && kind == kindBlock {
-			err = visit(body, e)
-		}
-		if err != nil {
-			return err
-		}
-		position = e.end()
-	}
-	return nil
 }
 
 // blockRecord is a block in the block log. Its batches are earlier records.
@@ -130,37 +76,80 @@ func (v *view) parseBlock(body []byte, position int64) (*blockRecord, error) {
 	return r, nil
 }
 
-// blockRecord finds a block by the index.
-func (v *view) blockRecord(height uint64) (*blockRecord, error) {
-	entries, err := v.entries(height, 1)
+// blockRecord reads the record that an entry of the index names.
+func (v *view) blockRecord(height uint64, e indexEntry) (*blockRecord, error) {
+	body, err := v.record(kindBlock, e.extent)
 	if err != nil {
 		return nil, err
 	}
-	body, err := v.record(kindBlock, entries[0].extent)
-	if err != nil {
-		return nil, err
-	}
-	r, err := v.parseBlock(body, entries[0].position)
-	if err == nil && (r.header.Height != height || r.header.Hash != entries[0].hash) {
-		return nil, v.logDamage(entries[0].position, fmt.Sprintf("block %d is not the one that was stored", height))
+	r, err := v.parseBlock(body, e.position)
+	if err == nil && (r.header.Height != height || r.header.Hash != e.hash) {
+		return nil, v.logDamage(e.position, fmt.Sprintf("block %d is not the one that was stored", height))
 	}
 	return r, err
 }
 
+// find returns a block's patch if it has one, which may lack its summary, and else its record.
+func (v *view) find(height uint64) (patch *chain.Block, r *blockRecord, err error) {
+	entries, err := v.entries(height, 1)
+	if err != nil {
+		return nil, nil, err
+	}
+	if patch, err = v.readPatch(height, entries[0].hash); patch == nil && err == nil {
+		r, err = v.blockRecord(height, entries[0])
+	}
+	return patch, r, inBlock(height, err)
+}
+
+func (v *view) summary(height uint64) (*chain.Header, []byte, error) {
+	switch patch, r, err := v.find(height); {
+	case err != nil:
+		return nil, nil, err
+	case patch != nil:
+		return &patch.Header, patch.Summary, v.checkFinished(patch)
+	default:
+		return r.header, r.summary, nil
+	}
+}
+
 func (v *view) block(height uint64) (*chain.Block, error) {
-	r, err := v.blockRecord(height)
+	patch, r, err := v.find(height)
 	if err != nil {
 		return nil, err
+	} else if patch != nil {
+		return patch, v.checkFinished(patch)
 	}
 	payloads := make([][]byte, len(r.batches))
 	for i, e := range r.batches {
 		if payloads[i], err = v.record(kindPayload, e); err != nil {
-			return nil, err
+			return nil, inBlock(height, err)
 		}
 	}
 	b, err := chain.NewBlock(r.header, payloads, r.summary)
 	if err != nil {
-		return nil, v.logDamage(r.batches[0].position, err.Error())
+		return nil, inBlock(height, v.logDamage(r.batches[0].position, err.Error()))
 	}
 	return b, nil
+}
+
+// hash returns a block's hash, for which the block itself need not be readable: the index
+// has it, and so has the block's child.
+func (v *view) hash(height uint64) (chain.Hash, error) {
+	entries, err := v.entries(height, 1)
+	if err != nil {
+		return chain.Hash{}, err
+	} else if !entries[0].isLost() {
+		return entries[0].hash, nil
+	}
+	for h := height; h <= min(height+1, v.height()); h++ {
+		switch header, _, err := v.summary(h); {
+		case header != nil && h == height:
+			return header.Hash, nil
+		case header != nil:
+			return header.Parent, nil
+		case unlessDamage(err) != nil:
+			return chain.Hash{}, err
+		}
+	}
+	return chain.Hash{}, inBlock(height, v.logDamage(entries[0].position, fmt.Sprintf("block %d is lost, and so is its hash", height)))
 }

@@ -80,22 +80,6 @@ func TestDamageAtEveryByteOfTheJournal(t *testing.T) {
 	}
 }
 
-func TestDamageAtEveryByteOfTheBlockLog(t *testing.T) {
-	s := newSample(t)
-	f := folder{label: label{segmentSize: 4096}}
-	for position := range s.synced {
-		segment, offset := f.locate(position)
-		file, at := wantDamage(t, refused(t, s.flip(blocksName(segment), offset)), blocksPrefix, rejoin)
-		// The report names the start of the record, which may be in the file before.
-		if strings.HasSuffix(file, blocksName(segment-1)) {
-			offset += f.segmentSize
-		}
-		if at > offset || at < offset-1024 {
-			t.Fatalf("damage at %d is reported in %s at %d", position, file, at)
-		}
-	}
-}
-
 func TestZeroedStretchOfTheJournalIsNoTail(t *testing.T) {
 	s := newSample(t)
 	clear(s.image[s.journal][1024:s.lastCommit])
@@ -145,17 +129,6 @@ func TestIndexIsRebuilt(t *testing.T) {
 		wantDamage(t, r.Check(), indexName, "rebuilds")
 		mustHold(t, openDying(t, disk, options(disk)), s.model)
 	}
-}
-
-func TestOldDamageIsFoundWhenRead(t *testing.T) {
-	disk := simdisk.New(1)
-	opts := Options{Create: true, FS: disk, SegmentSize: 1 << 20}
-	growChain(t, mustOpen(t, testDir, opts), newWorkload(1, checkedBytes/10), 5)
-	opts.FS = imageOf(disk).flip(blocksName(0), 1000).disk(1)
-	d := mustOpen(t, testDir, opts)
-	_, err := d.Block(1)
-	wantDamage(t, err, blocksName(0), rejoin)
-	wantDamage(t, d.Check(), blocksName(0), rejoin)
 }
 
 func TestNewerFormatIsRefusedByName(t *testing.T) {

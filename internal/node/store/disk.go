@@ -25,6 +25,7 @@ type Disk struct {
 	mu         sync.Mutex
 	lock       io.Closer
 	journal    *journal
+	hasGrown   bool // the journal, since the last watermark
 	generation uint64
 	log        *appender
 	state      state
@@ -80,6 +81,7 @@ func (d *Disk) append(g *Group) error {
 	if retires {
 		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return g.Marks.Retired(k.slot, k.proposer) })
 	}
+	d.hasGrown = true
 	d.state.apply(&next.commit)
 	d.latest.Store(d.view())
 	return nil
@@ -110,9 +112,11 @@ func (d *Disk) rotateJournal() (err error) {
 		return err
 	}
 	s := &d.state
-	s.ends = ends{synced: s.end(), indexed: s.height()}
+	// The journal keeps the last block's hash, from which a repair can work back to all others.
+	last := slices.Clone(s.recent[max(len(s.recent)-1, 0):])
+	s.ends = ends{synced: s.end(), indexed: s.height() - uint64(len(last)), recent: last}
 	d.generation++
-	d.journal, err = d.folder.startJournal(d.generation, &commit{marks: s.marks, unused: s.unused, synced: s.synced, indexed: s.indexed, votes: s.live})
+	d.journal, err = d.folder.startJournal(d.generation, &commit{marks: s.marks, unused: s.unused, synced: s.synced, indexed: s.indexed, blocks: last, votes: s.live})
 	d.latest.Store(d.view())
 	return err
 }

@@ -109,7 +109,7 @@ type namedFile struct {
 }
 
 func (f namedFile) ReadAt(p []byte, offset int64) (int, error) {
-	if err := f.readAt(f.name, p, offset); err != nil {
+	if err := f.read(f.name, p, offset); err != nil {
 		return 0, err
 	}
 	return len(p), nil

@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 const indexEntrySize = 48
@@ -14,6 +15,10 @@ type indexEntry struct {
 	extent
 }
 
+// isLost reports whether the entry was rebuilt while the block's record was damaged too. It
+// then has only a position, that of the first byte at which the record could be.
+func (e indexEntry) isLost() bool { return e.size == 0 }
+
 func (s salt) writeEntry(index *appender, e indexEntry) {
 	b := append(make([]byte, 0, indexEntrySize), e.hash[:]...)
 	b = le.AppendUint32(le.AppendUint64(b, uint64(e.position)), uint32(e.size))
@@ -23,7 +28,7 @@ func (s salt) writeEntry(index *appender, e indexEntry) {
 func (s salt) parseEntry(b []byte, offset int64) (indexEntry, bool) {
 	position := le.Uint64(b[32:])
 	e := indexEntry{chain.Hash(b), extent{int64(position), int64(le.Uint32(b[40:]))}}
-	return e, le.Uint32(b[44:]) == s.sum(offset, b[:44]) && position <= maxPosition && e.size > frameSize
+	return e, le.Uint32(b[44:]) == s.sum(offset, b[:44]) && position <= maxPosition && (e.size > frameSize || e.isLost())
 }
 
 // entries returns count entries of the index, starting at the height from.
@@ -43,13 +48,13 @@ func (v *view) entries(from uint64, count int) ([]indexEntry, error) {
 	if first < v.indexed {
 		b := make([]byte, min(uint64(count), v.indexed-first)*indexEntrySize)
 		offset := int64(first) * indexEntrySize
-		if err := v.readAt(indexName, b, offset); err != nil {
-			return nil, err
+		if err := v.read(indexName, b, offset); err != nil {
+			return nil, inBlock(from, err)
 		}
 		for ; len(b) > 0; b, offset = b[indexEntrySize:], offset+indexEntrySize {
 			e, ok := v.salt().parseEntry(b, offset)
 			if !ok {
-				return nil, v.damage(indexName, offset, "an entry fails its checksum")
+				return nil, inBlock(from+uint64(len(entries)), v.damage(indexName, offset, "an entry fails its checksum"))
 			}
 			entries = append(entries, e)
 		}
@@ -65,44 +70,18 @@ func (v *view) extendIndex() error {
 	if len(v.recent) == 0 {
 		return nil
 	}
-	return v.appendTo(indexName, int64(v.indexed)*indexEntrySize, func(index *appender) error {
+	// The page that is written again may be unreadable, which must not stop the node.
+	length := int64(v.indexed) * indexEntrySize
+	page := make([]byte, length%vfs.PageSize)
+	start := length - int64(len(page))
+	if _, err := (salvaged{namedFile{v.folder, indexName}}).ReadAt(page, start); err != nil {
+		return err
+	}
+	return v.appendTo(indexName, start, func(index *appender) error {
+		index.write(page)
 		for _, e := range v.recent {
 			v.salt().writeEntry(index, e)
 		}
 		return nil
 	})
-}
-
-// rebuildIndex writes the index file afresh from the block log.
-func (v *view) rebuildIndex() error {
-	const draftName = indexName + ".new"
-	err := v.appendTo(draftName, 0, func(index *appender) error {
-		return v.scanChain(func(_ uint64, e indexEntry) error {
-			v.salt().writeEntry(index, e)
-			return nil
-		})
-	})
-	if err != nil {
-		return err
-	}
-	return v.rename(draftName, indexName)
-}
-
-// scanChain checks the whole block log, and shows visit what the index should hold.
-func (v *view) scanChain(visit func(height uint64, e indexEntry) error) error {
-	var height uint64
-	err := v.scan(0, func(body []byte, e extent) error {
-		r, err := v.parseBlock(body, e.position)
-		if err != nil {
-			return err
-		}
-		if height++; r.header.Height != height || height > v.height() {
-			return v.logDamage(e.position, fmt.Sprintf("block %d is out of place", r.header.Height))
-		}
-		return visit(height, indexEntry{r.header.Hash, e})
-	})
-	if err == nil && height != v.height() {
-		return v.logDamage(v.end(), fmt.Sprintf("the block log has %d of %d blocks", height, v.height()))
-	}
-	return err
 }

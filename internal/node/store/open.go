@@ -14,9 +14,7 @@ const (
 	defaultSegmentSize = 256 << 20
 	maxSegmentSize     = 1 << 30
 
-	// Start-up checks this much of the ends of the block log and the index. The
-	// rest is checked when it is read.
-	checkedBytes   = 4 << 20
+	// Start-up checks so many entries at the end of the index. The rest is checked when it is read.
 	checkedEntries = 4096
 )
 
@@ -47,8 +45,8 @@ func Create(dir string, opts Options) error {
 }
 
 // Open opens the store in a folder, and holds its lock until Close. It drops what
-// a crash left half written. Refusals match [ErrNoData], [ErrLocked], [ErrForeign],
-// [ErrNewerFormat] or [ErrDamaged].
+// a crash left half written, and leaves damaged blocks to a [Mender]. Refusals match
+// [ErrNoData], [ErrLocked], [ErrForeign], [ErrNewerFormat] or [ErrDamaged].
 func Open(dir string, opts Options) (*Disk, error) { return open(dir, opts, false) }
 
 func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
@@ -92,7 +90,7 @@ func (d *Disk) create(marks Marks) error {
 		return err
 	}
 	// The index comes second, so that without a journal it proves a loss.
-	return d.view().rebuildIndex()
+	return d.rebuildIndex()
 }
 
 func (d *Disk) resume(c *contents) (err error) {
@@ -104,14 +102,17 @@ func (d *Disk) resume(c *contents) (err error) {
 	if c.self != f.self {
 		return fmt.Errorf("%w: it is member %d's, and this is member %d", refusal(f.dir, ErrForeign), c.self, f.self)
 	}
+	if err := f.checkWatermark(c); err != nil {
+		return err
+	}
 	f.label, d.state, d.generation = c.label, c.state, c.generation
 	v := d.view()
+	d.latest.Store(v)
 	if err := f.checkSegments(v.synced); err != nil {
 		return err
 	}
-	err = v.checkEnd()
-	if damage, ok := errors.AsType[*DamageError](err); ok && damage.rebuildable {
-		if err = v.rebuildIndex(); err == nil {
+	if err = v.checkEnd(); isIndexDamage(err) {
+		if err = d.rebuildIndex(); err == nil {
 			err = v.checkEnd()
 		}
 	}
@@ -121,7 +122,7 @@ func (d *Disk) resume(c *contents) (err error) {
 	if err := d.recoverVotes(v); err != nil {
 		return err
 	}
-	if d.log, err = resumeAppender(&segmentWriter{folder: f}, v, v.synced); err != nil {
+	if d.log, err = resumeAppender(&segmentWriter{folder: f}, salvaged{v}, v.synced); err != nil {
 		return err
 	}
 	// A new segment leaves a torn record behind without changing the old one, and
@@ -129,42 +130,33 @@ func (d *Disk) resume(c *contents) (err error) {
 	return d.rotateJournal()
 }
 
-// checkEnd checks the last block, and a bounded part of what is before and after it.
+// checkEnd checks the end of the index, and that the last block's hash is known. Without
+// that, no copy of the block could be told from a false one.
 func (v *view) checkEnd() error {
-	if err := v.readAt(indexName, nil, 0); err != nil {
+	if err := v.read(indexName, nil, 0); err != nil {
 		return err
 	}
 	first := v.indexed - min(v.indexed, checkedEntries)
-	entries, err := v.entries(first+1, int(v.height()-first))
-	if err != nil {
+	if _, err := v.entries(first+1, int(v.height()-first)); err != nil || v.height() == 0 {
 		return err
 	}
-	if v.height() > 0 {
-		if _, err := v.block(v.height()); err != nil {
-			return err
-		}
-	}
-	from := v.end()
-	for _, e := range append(entries, indexEntry{}) { // each ends where a record starts
-		if e.end() >= v.end()-checkedBytes {
-			from = min(from, e.end())
-		}
-	}
-	return v.scan(from, func([]byte, extent) error { return nil })
+	_, err := v.hash(v.height())
+	return inBlock(0, err)
 }
 
-// recoverVotes reads the live votes' payloads, and notes where they are.
+// recoverVotes reads the live votes' payloads, and notes where they are. A vote whose
+// payload is damaged still binds, so it is recovered with its digest alone.
 func (d *Disk) recoverVotes(log *view) (err error) {
 	read := make(map[extent][]byte)
 	d.recovered = make([]message.Message, len(d.state.live))
 	for i, v := range d.state.live {
-		if v.stored.size > 0 {
-			if read[v.stored] == nil {
-				if read[v.stored], err = log.record(kindPayload, v.stored); err != nil {
-					return err
-				}
+		if v.stored.size > 0 && read[v.stored] == nil {
+			if read[v.stored], err = log.record(kindPayload, v.stored); unlessDamage(err) != nil {
+				return err
 			}
-			v.Payload = read[v.stored]
+		}
+		if payload := read[v.stored]; payload != nil {
+			v.Payload = payload
 			d.payloads[payloadKey{v.Slot, v.Index, v.Digest}] = v.stored
 		}
 		d.recovered[i] = v.Message

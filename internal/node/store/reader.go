@@ -19,22 +19,23 @@ func (b *blocks) Block(height uint64) (*chain.Block, error) { return b.latest.Lo
 
 // Summary implements [Reader].
 func (b *blocks) Summary(height uint64) (*chain.Header, []byte, error) {
-	r, err := b.latest.Load().blockRecord(height)
-	if err != nil {
-		return nil, nil, err
-	}
-	return r.header, r.summary, nil
+	return b.latest.Load().summary(height)
 }
 
 // Hashes implements [Reader].
 func (b *blocks) Hashes(from uint64, count int) ([]chain.Hash, error) {
-	entries, err := b.latest.Load().entries(from, count)
+	v := b.latest.Load()
+	entries, err := v.entries(from, count)
 	if err != nil {
 		return nil, err
 	}
 	hashes := make([]chain.Hash, len(entries))
 	for i, e := range entries {
-		hashes[i] = e.hash
+		if hashes[i] = e.hash; e.isLost() {
+			if hashes[i], err = v.hash(from + uint64(i)); err != nil {
+				return nil, err
+			}
+		}
 	}
 	return hashes, nil
 }
@@ -45,22 +46,15 @@ func (b *blocks) Identity() chain.Hash { return b.latest.Load().identity }
 // Self is the member to which the folder belongs.
 func (b *blocks) Self() int { return b.latest.Load().self }
 
-// Check reads the whole block log and the index, and reports the first damage.
+// Check reads every block and its entry in the index, and reports the first damage.
 func (b *blocks) Check() error {
 	v := b.latest.Load()
-	var ahead []indexEntry
-	return v.scanChain(func(height uint64, want indexEntry) (err error) {
-		if len(ahead) == 0 {
-			if ahead, err = v.entries(height, int(min(v.height()-height+1, checkedEntries))); err != nil {
-				return err
-			}
+	for height := range v.height() {
+		if _, err := v.block(height + 1); err != nil {
+			return err
 		}
-		if ahead[0] != want {
-			return v.damage(indexName, int64(height-1)*indexEntrySize, "an entry does not match its block")
-		}
-		ahead = ahead[1:]
-		return nil
-	})
+	}
+	return nil
 }
 
 // DiskReader is a [Reader] of a data folder that a node may be writing to. It

@@ -11,6 +11,7 @@ import (
 type contents struct {
 	journalHeader
 	state
+	length int64 // of its intact records
 }
 
 // load reads the newest journal segment, and changes nothing.
@@ -46,6 +47,7 @@ func (f *folder) replay(generation uint64, segment *journalReader) (*contents, e
 		case !ok && segment.anyFrame(&header, offset+frameSize+frame.size):
 			return nil, f.damage(name, offset, "a record fails its checksum, and later ones follow")
 		case !ok:
+			c.length = offset
 			return c, nil
 		case frame.newer():
 			return nil, newerFormat(f.path(name), frame.version, frame.epoch)
