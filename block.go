@@ -56,9 +56,12 @@ func newBlock(b *chain.Block) *Block {
 	return block
 }
 
-// Block returns a committed block, or ErrNoBlock.
-func (n *Node) Block(height uint64) (*Block, error) {
-	b, err := n.engine.Block(height)
+// Block returns a committed block, or ErrNoBlock. If the block is damaged on disk, it waits
+// up to five seconds for the repair, and then returns an error that says so.
+func (n *Node) Block(height uint64) (*Block, error) { return n.readBlock(context.Background(), height) }
+
+func (n *Node) readBlock(ctx context.Context, height uint64) (*Block, error) {
+	b, err := n.engine.ReadBlock(ctx, height)
 	if err != nil {
 		return nil, err
 	}
@@ -84,5 +87,5 @@ func (n *Node) awaitBlock(ctx context.Context, height uint64) (*Block, error) {
 	if err := n.engine.AwaitHeight(ctx, height); err != nil {
 		return nil, err
 	}
-	return n.Block(height)
+	return n.readBlock(ctx, height)
 }

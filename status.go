@@ -102,7 +102,7 @@ func (n *Node) Status() Status {
 	for _, kind := range slices.Backward(alarm.Kinds()) {
 		if text := cmp.Or(raw.Conditions[kind], raw.Alarms[kind]); text != "" {
 			st.Alarms = slices.Insert(st.Alarms, 0, Alarm{string(kind), text})
-			if kind.Halts() && len(raw.Peers) > 0 {
+			if (kind.Halts() || kind == alarm.DamagedBlocks && raw.AwaitsRepair) && len(raw.Peers) > 0 {
 				st.Ready, st.Waiting = false, text
 			}
 		}

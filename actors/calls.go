@@ -63,6 +63,8 @@ type Status struct {
 	Problems []string
 	Alarms   map[alarm.Kind]string
 	Panics   uint64
+	// AwaitsRepair means that damaged blocks hold up the votes or the application.
+	AwaitsRepair bool
 }
 
 // Status describes the node. Its Height and Head are the store's. A node that
@@ -73,6 +75,7 @@ func (n *Node) Status() Status {
 		st.Stalled = 0 // no vote leaves during a write, so the peers are not what it waits for
 	}
 	st.Height, st.Head, _ = n.feed.tip()
+	st.AwaitsRepair = n.repairs.holdUp()
 	st.Links = make([]wire.Stats, len(st.Peers))
 	for k := range st.Peers {
 		if k != n.cfg.Link.Self {

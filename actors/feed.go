@@ -100,8 +100,8 @@ func (f *feed) lookUp(height uint64) *chain.Block {
 	return nil
 }
 
-// Block returns a committed block.
-func (n *Node) Block(height uint64) (*chain.Block, error) {
+// blockNow returns a committed block, and waits for no repair.
+func (n *Node) blockNow(height uint64) (*chain.Block, error) {
 	if b := n.feed.lookUp(height); b != nil {
 		return b, nil
 	}

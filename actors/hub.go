@@ -109,6 +109,10 @@ func (h *hub) handle(ctx actor.Context) {
 		h.conclude(m.Commit)
 	case applied:
 		h.replica.Applied(m.height)
+	case examined:
+		h.replica.Repair(m.damaged)
+	case unvouched:
+		h.replica.Unvouched()
 	case statusWanted:
 		m.reply <- h.replica.Status()
 	case tick:
@@ -132,6 +136,9 @@ func (h *hub) settle(ctx actor.Context) {
 	}
 	if err := h.replica.Err(); err != nil {
 		h.node.fail(err)
+	}
+	if damage, isNews := h.replica.Damage(); isNews {
+		h.node.showDamage(damage)
 	}
 	if at, ok := h.replica.Deadline(); ok && at > now {
 		h.wakeAt(at, now)
@@ -186,6 +193,12 @@ func (h *hub) conclude(c *replica.Commit) {
 	}
 	for _, s := range c.Serves {
 		h.node.serve(s)
+	}
+	if c.Suspect != 0 {
+		offer(h.node.repairs.suspects, c.Suspect)
+	}
+	for _, b := range c.Repairs {
+		offer(h.node.repairs.fetched, b)
 	}
 	for _, f := range c.Faults {
 		h.node.links.logFault(f)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -54,6 +55,12 @@ type (
 		quiet
 		height uint64
 	}
+	examined struct {
+		quiet
+		damaged []store.Damage
+	}
+	// unvouched says that hashes could not be read for a peer.
+	unvouched    struct{ quiet }
 	statusWanted struct {
 		quiet
 		reply chan<- replica.Status

@@ -64,6 +64,7 @@ type Node struct {
 	watchdog   *watchdog
 	headStart  headStart
 	feed       *feed
+	repairs    *repairs
 	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit
@@ -105,6 +106,7 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 		return nil, errors.Join(err, n.release())
 	}
 	n.workers.Go(n.writeLoop)
+	n.workers.Go(n.repairLoop)
 	n.workers.Go(func() { n.applyLoop(stored) })
 	if cfg.Applied > stored {
 		n.workers.Go(n.watchHeadStart)
@@ -119,6 +121,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 		cfg:        cfg,
 		root:       root,
 		feed:       feed,
+		repairs:    newRepairs(),
 		dispatcher: newDispatcher(),
 		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
 		writes:     make(chan *replica.Commit, 1),

@@ -1,8 +1,11 @@
 package actors
 
 import (
+	"cmp"
+
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // serve queues a request of a peer, whose goroutine starts at its first. A
@@ -13,14 +16,13 @@ func (n *Node) serve(s replica.Serve) {
 		n.toServe[s.Peer] = queue
 		n.workers.Go(func() { each(n, queue, n.sendStored) })
 	}
-	select {
-	case n.toServe[s.Peer] <- s:
-	default:
-	}
+	offer(n.toServe[s.Peer], s)
 }
 
 // cachedStore reads blocks from the feed if they are there.
 type cachedStore struct{ *Node }
+
+func (s cachedStore) Block(height uint64) (*chain.Block, error) { return s.blockNow(height) }
 
 func (s cachedStore) Hashes(from uint64, count int) ([]chain.Hash, error) {
 	return s.cfg.Store.Hashes(from, count)
@@ -29,8 +31,11 @@ func (s cachedStore) Hashes(from uint64, count int) ([]chain.Hash, error) {
 func (n *Node) sendStored(s replica.Serve) bool {
 	msgs, err := s.Messages(cachedStore{n})
 	if err != nil {
-		n.fail(err)
-		return false
+		// The mender sorts it out, and logs what is no damage.
+		offer(n.repairs.suspects, cmp.Or(store.DamagedHeight(err), s.Height))
+		if s.Hashes > 0 {
+			n.tell(unvouched{})
+		}
 	}
 	for len(msgs) > 0 && n.endpoint.Drain(n.ctx, s.Peer) == nil {
 		count := 1

@@ -89,7 +89,7 @@ func (n *Node) apply(height uint64) (ok bool) {
 	if n.cfg.Apply == nil || height <= n.cfg.Applied {
 		return true
 	}
-	block, err := n.read(height)
+	block, err := n.blockToApply(height)
 	if err != nil {
 		n.fail(err)
 		return false
@@ -107,5 +107,5 @@ func (n *Node) apply(height uint64) (ok bool) {
 
 func (n *Node) read(height uint64) (*chain.Block, error) {
 	defer n.watchdog.read.at(height).start().stop()
-	return n.Block(height)
+	return n.blockNow(height)
 }

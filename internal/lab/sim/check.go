@@ -214,7 +214,7 @@ func (c *checker) isSatisfied() bool { return c.laggard() < 0 }
 func (c *checker) laggard() int {
 	for k := range c.members {
 		w := &c.members[k]
-		if c.isCorrect(k) && (w.down || w.answered != c.due || w.unanswered > 0 || c.log.Height(k) < c.log.needed) {
+		if c.isCorrect(k) && (w.down || w.rotten || w.answered != c.due || w.unanswered > 0 || c.log.Height(k) < c.log.needed) {
 			return k
 		}
 	}
@@ -226,6 +226,8 @@ func (c *checker) missing() string {
 	switch k := c.laggard(); {
 	case k < 0:
 		return "the scenario has not been played to its end"
+	case c.members[k].rotten:
+		return fmt.Sprintf("node %d has not repaired its blocks", k)
 	case c.Protocol != Log:
 		return fmt.Sprintf("node %d has not decided", k)
 	default:

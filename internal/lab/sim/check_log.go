@@ -30,6 +30,7 @@ type place struct {
 // account is a member's standing in the log.
 type account struct {
 	down        bool
+	rotten      bool // its store has damage
 	life        int
 	pending     []pendingTx    // accepted, and not yet in the ledger
 	unanswered  int            // transactions of this life without a receipt

@@ -66,6 +66,7 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		g.chooseProposals(pick(g.random, 0, g.Delay, g.span))
 	}
 	g.chooseOutages()
+	g.chooseRot()
 	return &g.Scenario
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/simdisk"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
@@ -27,6 +28,7 @@ type node struct {
 	downUntil    time.Duration
 	pausedUntil  time.Duration
 	keysMade     int
+	spares       map[uint64]*chain.Block // by height, if its disk rots
 
 	*process // never nil, but without a core while the node is down
 }
@@ -49,6 +51,7 @@ type process struct {
 	core    core
 	replica *replica.Replica // the core, unless that is bare
 	store   store.Store
+	mender  *store.Mender // nil unless its disk rots
 	origin  time.Duration
 
 	running  []*machine.Task
@@ -226,6 +229,13 @@ func (n *node) carryOut(c *replica.Commit) {
 			return
 		}
 	}
+	n.keepSpares(c.Group.Blocks)
+	if c.Suspect != 0 {
+		n.examine(c.Suspect)
+	}
+	for _, b := range c.Repairs {
+		n.mend(func() error { return n.mender.Mend(b) })
+	}
 	if n.correct {
 		n.counts.Faults += len(c.Faults)
 		n.check.commit(n.member, c)
@@ -234,19 +244,7 @@ func (n *node) carryOut(c *replica.Commit) {
 		n.send(peer, msgs)
 	}
 	for _, s := range c.Serves {
-		msgs, err := s.Messages(n.store)
-		if err != nil {
-			n.check.fail(NoFailure, "node %d cannot serve a block: %v", n.member, err)
-			return
-		}
-		if s.Hashes == 0 {
-			n.counts.FetchedBlocks++
-		}
-		if u := n.net.uplinks[n.member]; u != nil {
-			u.serve(s.Peer, msgs)
-		} else {
-			n.send(s.Peer, msgs)
-		}
+		n.serve(s)
 	}
 	for _, s := range c.Finished {
 		s.Notify()
@@ -259,6 +257,26 @@ func (n *node) carryOut(c *replica.Commit) {
 		})
 	}
 	n.record(c)
+}
+
+func (n *node) serve(s replica.Serve) {
+	msgs, err := s.Messages(n.store)
+	switch damaged := store.DamagedHeight(err); {
+	case damaged != 0 && n.mender != nil:
+		if n.examine(damaged); s.Hashes > 0 {
+			n.input()
+			n.replica.Unvouched()
+		}
+	case err != nil:
+		n.check.fail(NoFailure, "node %d cannot serve a block: %v", n.member, err)
+	case s.Hashes == 0:
+		n.counts.FetchedBlocks++
+	}
+	if u := n.net.uplinks[n.member]; u != nil {
+		u.serve(s.Peer, msgs)
+	} else {
+		n.send(s.Peer, msgs)
+	}
 }
 
 // takeInputs gives the core what clients have brought.

@@ -28,9 +28,10 @@ func newNode(w *world, member, twin int) *node {
 		n.distraction = pick(w.random, 3, 16)
 	}
 	dies := func(m Outage) bool { return m.Kind.stopsProcess() && m.Members.Has(member) }
-	if w.Hosts[member].Sync > 0 || slices.ContainsFunc(w.Outages, dies) {
+	if w.Hosts[member].Sync > 0 || w.rots(member) || slices.ContainsFunc(w.Outages, dies) {
 		n.disk = simdisk.New(w.random.Uint64())
 	}
+	n.planRot()
 	return n
 }
 
@@ -55,8 +56,9 @@ func (n *node) start() {
 		return
 	}
 	if n.correct {
-		n.check.started(n.member, n.store)
+		n.check.started(n.member, withSpares{n.store, n.spares})
 	}
+	n.startMender(cfg)
 	n.input()
 	n.takeInputs()
 	n.resumeSeries()
@@ -80,6 +82,7 @@ func (n *node) die(m Outage) {
 	before := n.disk.Stats()
 	if n.writing != nil {
 		n.disk.FailAfter(pick(n.random, 1, n.random.IntN(changesPerAppend)))
+		n.keepSpares(n.writing.Group.Blocks)
 		_ = n.store.Append(&n.writing.Group) // nobody is left to hear how it went
 	}
 	n.process = &process{}
@@ -95,6 +98,7 @@ func (n *node) die(m Outage) {
 		n.counts.UnsyncedWrites += after.Lost + after.Torn - before.Lost - before.Torn
 	default:
 		n.disk, n.rejoins = simdisk.New(n.random.Uint64()), true
+		n.check.members[n.member].rotten = false
 	}
 	n.downUntil = max(n.downUntil, n.now+m.For)
 	n.later(n.downUntil, func() {

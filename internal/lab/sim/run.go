@@ -54,6 +54,7 @@ type Counts struct {
 	Restarts       int `json:"restarts"`
 	UnsyncedWrites int `json:"writes_lost_or_torn"`
 	Faults         int `json:"faults_reported"`
+	Repairs        int `json:"repairs"`
 }
 
 func (c *Counts) add(other Counts) {
@@ -65,6 +66,7 @@ func (c *Counts) add(other Counts) {
 	c.Restarts += other.Restarts
 	c.UnsyncedWrites += other.UnsyncedWrites
 	c.Faults += other.Faults
+	c.Repairs += other.Repairs
 }
 
 // Recorder is told what happens in a run. A trace.Recorder is one.

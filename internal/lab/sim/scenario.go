@@ -86,6 +86,7 @@ type Scenario struct {
 	// Until keeps the run going, though its work is done.
 	Until   time.Duration
 	Outages []Outage // all over by Timely
+	Rots    []Rot    // none after Timely
 	// SpareRounds is how many rounds a binary consensus may take in a timely
 	// network, beyond the highest round before: 40 by default.
 	SpareRounds int

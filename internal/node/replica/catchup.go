@@ -33,6 +33,7 @@ type wantedBlock struct {
 	trustedAt time.Duration
 
 	asked      instance.Set // nobody else's pieces are taken: they could fill the buffer
+	lacking    instance.Set // have said that they cannot serve it
 	asking     bool
 	headerOnly bool
 	source     int
@@ -129,12 +130,18 @@ func (c *catchUp) deadline(b *wantedBlock) time.Duration {
 	return max(b.askedAt, c.sources[b.source].doneAt) + doubled(fetchPatience, b.timeouts, maxFetchPatience) + c.pace.quorumTime + 4*quickest
 }
 
-// request asks the voucher that should answer soonest, an avoided one only if it must.
+// request asks the voucher that should answer soonest, an avoided one only if it must. One that
+// lacked the block comes last, until it has had time to repair it.
 func (c *catchUp) request(height uint64, b *wantedBlock, headerOnly bool) {
 	cost := func(k int) time.Duration {
 		return time.Duration(c.sources[k].open+1) * (c.sources[k].took + time.Millisecond)
 	}
-	freeAt := func(k int) time.Duration { return max(c.sources[k].avoidedUntil, c.clock.now) }
+	freeAt := func(k int) time.Duration {
+		if b.lacking.Has(k) && b.timeouts == 0 {
+			return c.clock.now + 2*avoidTime
+		}
+		return max(c.sources[k].avoidedUntil, c.clock.now)
+	}
 	best := -1
 	for k := range b.vouchers[b.hash].All() {
 		if c.peers.all[k].up && (best < 0 || cmp.Or(cmp.Compare(freeAt(k), freeAt(best)), cmp.Compare(cost(k), cost(best))) < 0) {
@@ -179,6 +186,9 @@ func (c *catchUp) onPiece(from int, m *message.Message, height uint64) (header *
 	switch {
 	case b == nil || !b.asked.Has(from) || b.complete():
 		return nil
+	case isLack(m):
+		c.onLack(from, b)
+		return nil
 	case m.Kind == message.Header && b.header == nil && m.Digest == b.hash:
 		if header, _ = chain.ParseHeader(m.Payload); header != nil {
 			b.header, b.batches = header, make([]*chain.Batch, len(header.Parts))
@@ -206,6 +216,13 @@ func (c *catchUp) onPiece(from int, m *message.Message, height uint64) (header *
 		c.stopAsking(b)
 	}
 	return header
+}
+
+// onLack turns to another peer for a block. Once all have said so, the deadline sets the pace.
+func (c *catchUp) onLack(from int, b *wantedBlock) {
+	if b.source == from && b.lacking.Add(from) {
+		c.stopAsking(b)
+	}
 }
 
 // supply adds a part to a block that has its header, and reports false if it is malformed.

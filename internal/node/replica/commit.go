@@ -5,6 +5,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -19,6 +20,9 @@ type Commit struct {
 	Sends [][]message.Message
 	// Serves are to be sent as fast as the peer reads.
 	Serves []Serve
+	// Suspect, unless 0, is a height for a store.Mender to examine, and Repairs are for it to store.
+	Suspect uint64
+	Repairs []*chain.Block
 	// Finished are the submissions that Group.Blocks have completed or ruled out.
 	Finished []*Submission
 	Results  []Result
@@ -37,13 +41,16 @@ func (r *Replica) Flush() *Commit {
 		r.announceAt = 0
 	}
 	for k := range r.group.N {
-		r.announce(k, announceNow)
+		if r.standby == nil {
+			r.announce(k, announceNow)
+		}
 	}
 	c := r.commit
 	c.Group.Votes, c.Group.Marks, c.Sends, c.Results, c.Faults = r.journal, r.marks, r.peers.takeSends(), r.agreements.results, r.peers.faults
 	r.commit, r.journal, r.agreements.results, r.peers.faults = Commit{}, nil, nil, nil
+	c.Repairs, r.repairs.fetched = r.repairs.fetched, nil
 	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0
-	if !c.Write && len(c.Sends)+len(c.Serves)+len(c.Results)+len(c.Faults) == 0 {
+	if !c.Write && c.Suspect == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Results)+len(c.Faults) == 0 {
 		return nil
 	}
 	return new(c)

@@ -33,6 +33,9 @@ func (r *Replica) resetSession(k int, up bool) {
 	r.streams.resetSession(k)
 	r.agreements.resetSession(k)
 	r.slots.transfers[k] = linkTransfers{}
+	if r.repairs.resetSession(k); r.standby != nil {
+		r.standby.sessions[k] = heldSession{}
+	}
 }
 
 func (r *Replica) forEachSlot(visit func(*slot)) {
@@ -51,6 +54,8 @@ func (r *Replica) Receive(from int, msgs []message.Message) {
 		switch m := &msgs[i]; {
 		case !r.wellFormed(m):
 			r.peers.blame(from, instance.MalformedVote)
+		case r.standby != nil:
+			r.receiveInStandby(from, m)
 		case !m.Kind.IsVote():
 			r.onNotice(from, m)
 		case m.Slot.Lane == message.LaneBatch:
@@ -154,12 +159,20 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 	default:
 		inWindow := number <= r.height()+VouchWindow
 		switch r.keptWindow(from, inWindow); {
+		case number <= r.height() && m.Kind != message.Vouch:
+			r.onRepairPiece(from, m)
 		case !inWindow || number <= r.height():
 		case m.Kind == message.Vouch:
 			r.catchUp.onVouch(from, number, m.Digest)
 		default:
 			r.onBlockPiece(from, m)
 		}
+	}
+}
+
+func (r *Replica) onRepairPiece(from int, m *message.Message) {
+	if !r.repairs.onPiece(from, m, r.clock.now) {
+		r.peers.blame(from, WrongBlock)
 	}
 }
 

@@ -6,6 +6,7 @@
 //	slots       runs the machines of heights and single agreements, and resends votes
 //	agreements  starts, answers and retires single agreements
 //	catchUp     fetches blocks
+//	repairs     fetches copies of damaged blocks
 //	peers       sessions, heights, outboxes and faults
 //	pace        how long to wait, and whom to complain about
 //	scheduler   events and timers for machines
@@ -14,7 +15,7 @@
 // The actors and the simulator both drive it, like this:
 //
 //  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request,
-//     Applied, and Done for tasks that have run.
+//     Applied, Repair, Unvouched, and Done for tasks that have run.
 //  2. Tasks, whose tasks may run in any order and concurrently.
 //  3. Flush, as often as suits. Each [Commit] is carried out whole and in order.
 //  4. Deadline, for when to come back if nothing else happens.
@@ -58,6 +59,12 @@ type Config struct {
 	Rejoin bool
 }
 
+// Rules returns those of the chain.
+func (cfg *Config) Rules() chain.Rules {
+	n := cfg.Group.N
+	return chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon}
+}
+
 // shared is what the parts of a replica have in common.
 type shared struct {
 	cfg   Config
@@ -87,38 +94,51 @@ type Replica struct {
 	slots       *slots
 	agreements  agreements
 	catchUp     catchUp
+	repairs     repairs
 	application application
+	standby     *standby // or nil
 
 	chain       *chain.State
 	active      uint64 // the highest height that has had a slot
 	wasLeftOut  bool   // this member's last proposal to be decided on
 	committedAt time.Duration
 	announceAt  time.Duration // or 0
+	revouchAt   time.Duration // or 0
 
 	commit Commit
 	err    error
 }
 
 // New returns a replica that goes on from what the store holds. Its clock starts
-// at the first Tick; any origin will do, but time never goes back.
+// at the first Tick; any origin will do, but time never goes back. If a block that
+// it needs is damaged, it stands by until a peer's copy has repaired that.
 func New(cfg Config, st store.Store) (*Replica, error) {
-	n := cfg.Group.N
-	rules := chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon}
+	votes, marks := st.Recovered()
+	r, from := newReplica(cfg, new(clock), newPeers(cfg.Group)), &recovered{st, votes, marks}
+	err := from.resume(r)
+	if needs := store.DamagedHeight(err); needs != 0 && cfg.Group.N > 1 {
+		return standBy(cfg, from, needs)
+	} else if err != nil {
+		return nil, err
+	}
+	return r, nil
+}
+
+func newReplica(cfg Config, c *clock, ps *peers) *Replica {
+	n, rules := cfg.Group.N, cfg.Rules()
 	state := chain.NewState(rules, cfg.Identity)
 	s := &shared{
-		cfg: cfg, group: cfg.Group, rules: rules, w: uint64(cfg.Pipeline), clock: new(clock), peers: newPeers(cfg.Group),
+		cfg: cfg, group: cfg.Group, rules: rules, w: uint64(cfg.Pipeline), clock: c, peers: ps,
 		pace: newPace(n), history: history{anchors: []chain.Anchor{state.Anchor()}},
 	}
 	r := &Replica{
 		shared: s, chain: state, streams: newStreams(s), slots: newSlots(s),
 		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
 		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
+		repairs: repairs{sources: make([]time.Duration, n), helper: cfg.Group.Self + 1},
 	}
 	r.agreements = newAgreements(r.slots)
-	if err := r.resume(st); err != nil {
-		return nil, err
-	}
-	return r, nil
+	return r
 }
 
 // Err is not nil once the replica cannot go on. The driver must then stop.
@@ -131,16 +151,31 @@ func (r *Replica) Tick(now time.Duration) {
 }
 
 // Submit adds a submission, of one transaction or more, to the pool.
-func (r *Replica) Submit(s *Submission) { r.sender.add(s) }
+func (r *Replica) Submit(s *Submission) {
+	if r.standby != nil {
+		r.standby.submissions = append(r.standby.submissions, s)
+	} else {
+		r.sender.add(s)
+	}
+}
 
 // Request starts on a request. A [Result] follows in some later [Commit].
-func (r *Replica) Request(q Request) { r.agreements.request(q) }
+func (r *Replica) Request(q Request) {
+	if r.standby != nil {
+		r.requestInStandby(q)
+	} else {
+		r.agreements.request(q)
+	}
+}
 
 // Tasks applies the log's rules to the inputs so far. It returns the tasks that
 // have events to take, each to be run and given to Done, and those whose machines
 // have retired. A retired task that is still running is given to Done all the same.
 func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.clock.wake = 0
+	if r.repairs.advance(r.peers, r.clock); r.standby != nil {
+		return nil, nil
+	}
 	if r.commitBlocks(); r.err != nil {
 		return nil, nil
 	}
@@ -156,6 +191,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.openHeights()
 	r.streams.advance()
 	r.fetchBlocks()
+	r.vouchAgain()
 	r.agreements.advance()
 	r.slots.startTransfers()
 	return r.machines.take()

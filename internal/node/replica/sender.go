@@ -173,6 +173,9 @@ func (s *sender) shouldClose(c *clock, linked instance.Set) bool {
 		return !s.closing && s.next < s.avoided && s.sealed == s.tail
 	}
 	b := &s.batches[0]
+	if b.payload == nil && !b.delivered { // the disk has lost it
+		return true
+	}
 	if b.delivered || b.abstainers.Len() == 0 || s.isRefused(b) {
 		return s.isRefused(b)
 	}

@@ -28,7 +28,8 @@ type Blocks interface {
 	Hashes(from uint64, count int) ([]chain.Hash, error)
 }
 
-// Messages returns what to send, which is nothing if the store has dropped the blocks.
+// Messages returns what to send, also with an error. A peer is told of a block that the
+// store lacks or cannot read, so that it turns to another at once.
 func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 	if s.Hashes > 0 {
 		var hashes []chain.Hash
@@ -39,12 +40,36 @@ func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 	} else if block, blockErr := from.Block(s.Height); blockErr == nil {
 		msgs = slices.DeleteFunc(BlockMessages(block), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
 	} else {
-		err = blockErr
+		msgs, err = []message.Message{{Kind: message.Header, Slot: logSlot(s.Height), Digest: emptyDigest}}, blockErr
 	}
 	if errors.Is(err, store.ErrNoBlock) {
-		return nil, nil // the peer will turn to another
+		return msgs, nil
 	}
 	return msgs, err
+}
+
+var emptyDigest = instance.Sum(nil)
+
+// isLack reports whether a message is the empty HEADER by which a peer says that it cannot serve a block.
+func isLack(m *message.Message) bool { return m.Kind == message.Header && len(m.Payload) == 0 }
+
+// Unvouched says that the hashes for a [Serve] could not be read. A peer asks for a block
+// again, but for hashes it only waits.
+func (r *Replica) Unvouched() {
+	if r.revouchAt == 0 {
+		r.revouchAt = r.clock.now + fetchPatience
+	}
+}
+
+func (r *Replica) vouchAgain() {
+	if r.revouchAt == 0 || !r.clock.due(r.revouchAt) {
+		return
+	}
+	for k := range r.peers.all {
+		r.peers.all[k].vouched = 0
+	}
+	r.revouchAt = 0
+	r.announceSoon()
 }
 
 // BlockMessages returns a whole block as it travels.
@@ -75,7 +100,7 @@ func unpackParts(d instance.Digest) (parts instance.Set) {
 }
 
 func (r *Replica) onGetBlock(from int, m *message.Message) {
-	if p, height := &r.peers.all[from], m.Slot.Number; height >= 1 && height <= r.height() && p.serves < MaxFetches {
+	if p, height := &r.peers.all[from], m.Slot.Number; height >= 1 && p.serves < MaxFetches {
 		p.serves++
 		r.commit.Serves = append(r.commit.Serves, Serve{Peer: from, Height: height, leftOut: unpackParts(m.Digest)})
 	}

@@ -52,6 +52,7 @@ type broadcast struct {
 	held    *instance.Delivery // the payload, once it is here
 	state   heldState
 	ready   *instance.Digest // what this member's READY says, so a valid payload
+	lost    *instance.Digest // what it has echoed, if the disk has lost that payload
 	echoed  instance.Set
 	votes   []message.Message // this member's, but its INIT
 	sentTo  instance.Set      // the peers that have been sent its INIT in this session
@@ -224,6 +225,10 @@ func (ss *streams) done(t *machine.Task) bool {
 // recall binds a broadcast to a vote from before a restart.
 func (ss *streams) recall(m *message.Message) {
 	b := ss.touch(m.Index, m.Slot.Number)
+	if hasLostPayload(m) { // it echoes again if the same payload comes again
+		b.lost = new(m.Digest)
+		return
+	}
 	if m.Kind != message.Ready {
 		b.held, b.state = &instance.Delivery{Digest: m.Digest, Payload: m.Payload}, valid
 	}

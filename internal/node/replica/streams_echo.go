@@ -51,6 +51,7 @@ func (ss *streams) echo(b *broadcast) {
 	s := &ss.all[b.member]
 	switch {
 	case b.state == echoed || b.state == abstained:
+	case b.lost != nil && !b.holds(b.lost):
 	case !b.closes() && ss.mayHaveEchoed(b.member, b.number):
 		b.state = abstained
 		ss.cast(b, message.Message{Kind: message.Abstain, Slot: b.slot()})

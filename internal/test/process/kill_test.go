@@ -75,15 +75,17 @@ func vanish(t *testing.T, c *harness.Processes, i int) {
 	c.AwaitFailure(i, c.Dirs[i], "rejoin")
 }
 
-// rot damages the block log's first record. A start checks a chain this short whole.
+// rot damages the journal's first record, which no other member has a copy of.
 func rot(t *testing.T, c *harness.Processes, i int) {
-	path := filepath.Join(c.Dirs[i], "blocks-0000000000")
+	paths, err := filepath.Glob(filepath.Join(c.Dirs[i], "journal-*"))
+	must(t, err)
+	path := paths[len(paths)-1]
 	content, err := os.ReadFile(path)
 	must(t, err)
-	content[20]++
+	content[90]++
 	must(t, os.WriteFile(path, content, 0o600))
 	c.Start(i)
-	c.AwaitFailure(i, path, "offset 0", "--rejoin")
+	c.AwaitFailure(i, path, "offset 72", "--rejoin")
 	must(t, os.Rename(c.Dirs[i], c.Dirs[i]+".damaged"))
 }
 

@@ -1,0 +1,25 @@
+package actors
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+func TestScrubReadsEveryBlockAtItsRate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const blocks, size = 1000, 1 << 20
+		reads, began := make(map[uint64]int), time.Now()
+		s := newScrub(func() uint64 { return blocks }, func(height uint64) (int, error) { reads[height]++; return size, nil })
+		for count := 0; len(reads) < blocks || s.left > 0; {
+			pause, _ := s.step()
+			time.Sleep(pause)
+			if count++; reads[blocks] == 0 || count > blocks {
+				t.Fatalf("after %d steps, %d blocks are read, and the newest %d times", count, len(reads), reads[blocks])
+			}
+		}
+		if rate := blocks * size / time.Since(began).Seconds(); rate > scrubRate/restPerWork || rate < scrubRate/(2*restPerWork) {
+			t.Errorf("a pass and its rest average %.0f bytes a second", rate)
+		}
+	})
+}
