@@ -84,6 +84,9 @@ func TestSmallBuffersNeitherPrintNorChangeTheEnvironment(t *testing.T) {
 	log.SetOutput(&printed)
 	before := os.Environ()
 	network, configs := loopbackOf(t, 2)
+	for _, socket := range network.(*loopback).held { // as if that limit were low
+		must(t, socket.(*offloadSocket).UDPConn.SetReadBuffer(64<<10))
+	}
 	linked(t, network, configs)
 	if printed.Len() > 0 || !slices.Equal(os.Environ(), before) {
 		t.Fatalf("printed %q, in the environment %q", &printed, os.Environ())
