@@ -187,7 +187,7 @@ func (c *Config) problem() string {
 	case c.Existing && c.Dir == "":
 		return "Existing needs a Dir"
 	case c.Rejoin && instance.Group{N: len(c.Members)}.T() == 0:
-		return "a member cannot rejoin a cluster of fewer than 4, which makes no block without it"
+		return "a member cannot rejoin a cluster of fewer than 4, which makes no block without it; use `cluster restore` (dbft.Restore)"
 	}
 	for i, m := range c.Members {
 		if first := c.memberWith(m.Key); first != i {

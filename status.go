@@ -58,7 +58,8 @@ type Alarm struct {
 type MemberStatus struct {
 	Address string
 	Linked  bool
-	// Problem says why the last handshake was refused, until one succeeds.
+	// Problem says why the member is not linked, if that is known: the last handshake was refused,
+	// or it is on another chain.
 	Problem string
 	// Height is what the member says it has committed.
 	Height uint64
@@ -114,6 +115,8 @@ func (n *Node) Status() Status {
 		}
 		if !p.Up {
 			m.Problem = raw.Problems[k]
+		} else if p.Rift != "" {
+			m.Linked, m.Problem = false, "on another chain: it "+string(p.Rift)
 		}
 		for kind, count := range p.Faults {
 			m.Faults[string(kind)] = count
@@ -141,8 +144,7 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 	case len(st.Peers) == 0:
 		return "the node has stopped"
 	case st.Linked < g.Quorum():
-		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; waiting for %s",
-			g.Quorum(), g.N, st.Linked, listMembers(g, func(k int) bool { return !st.Peers[k].Known }))
+		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; %s", g.Quorum(), g.N, st.Linked, describeMissing(st, g))
 	case st.Refusal != nil && !st.Refusal.Final:
 		return describeRefusal(st.Refusal, g)
 	case st.ApplicationBehind:
@@ -176,7 +178,15 @@ func describeVoters(st *actors.Status, g instance.Group) string {
 		text += "; far behind: " + replica.ListMembers(st.Hopeless)
 	}
 	if st.Linked < g.N {
-		text += "; waiting for " + listMembers(g, func(k int) bool { return !st.Peers[k].Known })
+		text += "; " + describeMissing(st, g)
+	}
+	return text
+}
+
+func describeMissing(st *actors.Status, g instance.Group) string {
+	text := "waiting for " + listMembers(g, func(k int) bool { return !st.Peers[k].Known })
+	if k := slices.IndexFunc(st.Peers, func(p replica.PeerStatus) bool { return p.Rift != "" }); k >= 0 {
+		text += fmt.Sprintf("; member %d is on another chain: it %s", k, st.Peers[k].Rift)
 	}
 	return text
 }

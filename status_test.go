@@ -28,8 +28,10 @@ func loseDisks(t *testing.T, c *harness.Cluster, members ...int) {
 func awaitAlarm(t *testing.T, c *harness.Cluster, kind, words string, members ...int) {
 	t.Helper()
 	for _, i := range members {
-		st := c.AwaitStatus(i, "the status says "+words, func(st dbft.Status) bool { return strings.Contains(st.Waiting, words) })
-		if st.Ready || len(st.Alarms) == 0 || st.Alarms[0] != (dbft.Alarm{Kind: kind, Text: st.Waiting}) {
+		st := c.AwaitStatus(i, "the status says "+words, func(st dbft.Status) bool {
+			return len(st.Alarms) > 0 && strings.Contains(st.Waiting, words)
+		})
+		if st.Ready || st.Alarms[0] != (dbft.Alarm{Kind: kind, Text: st.Waiting}) {
 			t.Fatalf("node %d: %+v", i, st)
 		}
 	}
@@ -86,13 +88,13 @@ func (s sayer) Receive(peer int, msgs []wire.Message) {
 }
 
 func TestOneLiarMakesNobodyUnready(t *testing.T) {
-	for _, lie := range []message.Standing{{Fenced: true, Stranded: true}} {
+	for _, lie := range []message.Standing{{Fenced: true, Stranded: true}, {Forked: true}, {Head: 1}, {Era: 1}, {YourHeight: 1 << 40}} {
 		c := harness.StartInMemory(t, 4, harness.Durable(t), func(_ int, cfg *dbft.Config) {
 			cfg.Network = sayer{Network: cfg.Network, peer: 3, says: lie}
 		})
 		for i := range 3 {
 			c.Commit(i, "tx")
-			st := c.AwaitStatus(i, "it is ready", func(st dbft.Status) bool { return st.Ready && st.Members[3].Linked })
+			st := c.AwaitStatus(i, "it is ready", func(st dbft.Status) bool { return st.Ready && (st.Members[3].Linked || st.Members[3].Problem != "") })
 			if len(st.Alarms) > 0 {
 				t.Errorf("after %+v: %v", lie, st.Alarms)
 			}

@@ -13,6 +13,8 @@ type alarms struct {
 	logger *slog.Logger
 	mu     sync.Mutex
 	raised map[alarm.Kind]string
+
+	followed map[alarm.Kind]string // only the hub uses it
 }
 
 // set raises an alarm, or changes its text. An empty text ends it. Its start and end are logged.
@@ -28,6 +30,19 @@ func (a *alarms) set(kind alarm.Kind, text string) {
 	} else if wasRaised && text == "" {
 		a.logger.Info("alarm is over", "alarm", kind)
 	}
+}
+
+// follow makes the replica's alarms these.
+func (a *alarms) follow(current map[alarm.Kind]string) {
+	for kind := range a.followed {
+		if current[kind] == "" {
+			a.set(kind, "")
+		}
+	}
+	for kind, text := range current {
+		a.set(kind, text)
+	}
+	a.followed = current
 }
 
 func (a *alarms) all() map[alarm.Kind]string {

@@ -126,6 +126,7 @@ func (h *hub) settle(ctx actor.Context) {
 	now := h.now()
 	h.replica.Tick(now)
 	h.dispatch(ctx)
+	h.node.alarms.follow(h.replica.Alarms())
 	if h.flushBy == 0 {
 		h.flushBy = now + flushDelay
 	}

@@ -60,6 +60,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage or input.`,
 		newLogCommand(),
 		newStatusCommand(),
 		newVerifyCommand(),
+		newRestoreCommand(),
 		newVersionCommand(),
 	)
 	addBuiltinCommands(root)

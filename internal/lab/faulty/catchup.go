@@ -22,6 +22,7 @@ func (a *Adversary) lieAboutHeight(p Packet, out []Packet) []Packet {
 	case wire.Status, wire.Starving:
 		leads := [...]uint64{1, 20, 1 << 40}
 		m.Slot.Number += leads[a.random.with(p.To).below(len(leads))]
+		clear(m.Digest[:]) // the hash of its true height would give it away
 		next := wire.Slot{Lane: wire.LaneLog, Number: a.heights[p.From] + 1}
 		return append(out, p, Packet{From: p.From, To: p.To, Message: wire.Message{Kind: wire.Vouch, Slot: next}})
 	case wire.Vouch:

@@ -1,6 +1,10 @@
 package replica
 
-import "github.com/dbft/dbft/internal/message"
+import (
+	"slices"
+
+	"github.com/dbft/dbft/internal/message"
+)
 
 func (r *Replica) announceSoon() {
 	if r.announceAt == 0 {
@@ -12,19 +16,38 @@ func (r *Replica) announceSoon() {
 // Packets are the cost, so a new height waits a little for a frame to travel in.
 func (r *Replica) announce(k int, now bool) {
 	p := &r.peers.all[k]
-	if !p.up {
+	if !p.up || p.told != nil && (p.rift != "" || !now && len(p.outbox) == 0 && p.told.Stranded == r.isStranded()) {
 		return
 	}
-	standing := message.Standing{Height: r.height(), Fenced: r.isFenced(), Stranded: r.isStranded()}
-	if !now && len(p.outbox) == 0 && p.told != nil && p.told.Stranded == standing.Stranded {
-		return
+	switch standing := r.standingFor(k); {
+	case p.told == nil: // the peer judges by it whether to take the rest
+		p.linkedAt = r.height()
+		p.told, p.outbox = new(standing), slices.Insert(p.outbox, 0, standing.Status())
+	case *p.told != standing:
+		p.told, p.outbox = new(standing), append(p.outbox, standing.Status())
 	}
-	if p.told == nil || *p.told != standing {
-		p.told = new(standing)
-		r.peers.send(k, standing.Status())
+	if r.peers.linked.Has(k) {
+		r.vouchTo(k)
+	}
+}
+
+func (r *Replica) standingFor(k int) message.Standing {
+	p, era := &r.peers.all[k], r.marks.Era
+	return message.Standing{
+		Height: r.height(), Head: message.Tag(r.history.head().Hash),
+		Fenced: r.isFenced(), Stranded: r.isStranded(), Blank: r.isBlank(), Era: era.ID, Copy: era.Copy(r.group.Self),
+		YourCopy: era.Copy(k), YourHeight: p.highestBefore, Forked: p.rift == otherChain,
+	}
+}
+
+func (r *Replica) vouchTo(k int) {
+	p := &r.peers.all[k]
+	// The hash at the peer's height is only on disk, so the peer has to compare the two.
+	if !p.probed && p.height > 0 && p.height < r.history.oldest() {
+		p.probed, r.commit.Serves = true, append(r.commit.Serves, Serve{Peer: k, Height: p.height, Hashes: 1})
 	}
 	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
-	if from > to || !r.peers.linked.Has(k) {
+	if from > to {
 		return
 	}
 	p.vouched = to
@@ -38,7 +61,14 @@ func (r *Replica) announce(k int, now bool) {
 }
 
 func (r *Replica) onStatus(k int, m *message.Message) {
-	if before, isFirst := r.peers.onStatus(k, message.StandingIn(m), r.clock.now); isFirst {
+	standing := message.StandingIn(m)
+	if !r.meet(k, &standing) {
+		return
+	}
+	if before, isFirst := r.peers.onStatus(k, standing, r.clock.now); isFirst {
+		if r.heedWitness(k, standing.YourHeight); standing.Fenced {
+			r.catchUp.withdraw(k) // it may have given up another chain
+		}
 		r.forEachSlot(func(s *slot) { r.slots.resend(s, k, 0) })
 	} else if r.peers.all[k].height > before {
 		for s := range r.heights(max(before+2*r.w, r.floor())) {

@@ -142,10 +142,10 @@ func (b *subject) checkBounds() {
 	}
 }
 
-func TestBlockOfAnotherChainStopsTheReplicaWithAnError(t *testing.T) {
+func TestBlockAgainstTheRulesStopsTheReplicaWithAnError(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
 	b.hear(1, vote(message.Echo, 1+pipeline, 0))
-	b.adopt(extend(newChain(4, chain.Hash{1}), ""))
+	b.adopt(extend(newChain(5, chain.Hash{}), "tx", chain.Name{Member: 4}))
 	if b.Err() == nil || b.store.Height() != 0 || b.count(3, message.Vouch) > 0 {
 		t.Errorf("error %v, stored height %d, sent %v", b.Err(), b.store.Height(), b.sent[3])
 	}

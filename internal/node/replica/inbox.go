@@ -52,6 +52,7 @@ func (r *Replica) Receive(from int, msgs []message.Message) {
 	var s *slot // most messages are for the slot of the one before
 	for i := range msgs {
 		switch m := &msgs[i]; {
+		case r.screensOut(from, m):
 		case !r.wellFormed(m):
 			r.peers.blame(from, instance.MalformedVote)
 		case r.standby != nil:
@@ -132,9 +133,10 @@ func (r *Replica) onVote(s *slot, from int, m *message.Message) {
 }
 
 // keptWindow blames a peer that has not. It spares the peers of a rejoining member: they may
-// have queued the message before they learnt that its windows have fallen back.
+// have queued the message before they learnt that its windows have fallen back. It spares
+// a peer below the history too, which may yet turn out to be on another chain.
 func (r *Replica) keptWindow(k int, kept bool) {
-	if !kept && r.marks.Fence <= r.height() {
+	if !kept && !r.isFenced() && r.peers.all[k].height >= r.history.oldest() {
 		r.peers.blame(k, OutsideWindow)
 	}
 }

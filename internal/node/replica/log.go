@@ -39,7 +39,7 @@ func (r *Replica) commitBlocks() {
 				accepted[k] = s.instances[k].verdict.Proposal
 			}
 			block = r.chain.Build(accepted, r.streams.batch)
-		} else if header, batches := r.catchUp.fetched(r.height() + 1); header != nil {
+		} else if header, batches := r.fetchedBlock(); header != nil {
 			block, r.err = r.chain.Adopt(header, batches)
 		}
 		if block == nil {
@@ -64,6 +64,7 @@ func (r *Replica) onBlock(b *chain.Block) {
 	r.commit.Group.Blocks = append(r.commit.Group.Blocks, b)
 	r.commit.Finished = append(r.commit.Finished, r.sender.onBlock(b, r.chain, r.streams.next(r.group.Self), r.clock.now)...)
 	r.streams.commit(&b.Header)
+	r.compareVouches(b.Height)
 	r.catchUp.forget(b)
 	r.announceSoon()
 	// No height may outlive the anchors that it needs, however many blocks come at once.

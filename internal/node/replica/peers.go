@@ -16,6 +16,10 @@ type peers struct {
 	linked instance.Set
 	faults []instance.Fault // since the last Flush
 
+	// witnesses know this member at a height that it has not reached, and putBackTo is where it was when t+1 did.
+	witnesses instance.Set
+	putBackTo *uint64
+
 	changed  bool   // a height or a link has, since rank
 	frontier uint64 // t+1 members, so a correct one, have committed this height
 	stable   uint64 // n−t have, so t+1 correct ones can vouch for it
@@ -23,22 +27,27 @@ type peers struct {
 
 type peer struct {
 	session
-	height uint64 // committed, by its own account
-	faults map[instance.FaultKind]uint64
+	height  uint64 // committed, by its own account
+	highest uint64 // of its heights, since it last rejoined
+	faults  map[instance.FaultKind]uint64
 }
 
 // session is the part of a peer's state that starts afresh with each connection.
 type session struct {
-	up     bool
-	outbox []message.Message
+	up            bool
+	highestBefore uint64 // the highest of its heights in earlier sessions
+	outbox        []message.Message
 
-	fenced, stranded bool          // by its own account
-	advancedAt       time.Duration // when its height was first heard, or last rose
+	said       message.Standing // in its last Status
+	rift       Rift
+	advancedAt time.Duration // when its height was first heard, or last rose
 
-	told    *message.Standing // in the last Status sent
-	vouched uint64
-	invited uint64 // the last height that a fenced node asked it to run
-	serves  int    // blocks that it has asked for since the last Flush
+	told     *message.Standing // in the last Status sent
+	vouched  uint64
+	linkedAt uint64 // the height of this node when the session began
+	probed   bool   // it has been sent the hash at its own height
+	invited  uint64 // the last height that a fenced node asked it to run
+	serves   int    // blocks that it has asked for since the last Flush
 }
 
 // maxHeight keeps sums with a peer's claim from overflowing.
@@ -49,13 +58,13 @@ func newPeers(g instance.Group) *peers {
 }
 
 func (ps *peers) send(k int, m message.Message) {
-	if p := &ps.all[k]; p.up {
+	if p := &ps.all[k]; p.up && p.rift == "" {
 		p.outbox = append(p.outbox, m)
 	}
 }
 
 func (ps *peers) resetSession(k int, up bool) {
-	ps.all[k].session, ps.changed = session{up: up}, true
+	ps.all[k].session, ps.changed = session{up: up, highestBefore: ps.all[k].highest}, true
 	ps.linked.Remove(k)
 }
 
@@ -63,8 +72,11 @@ func (ps *peers) resetSession(k int, up bool) {
 func (ps *peers) onStatus(k int, s message.Standing, now time.Duration) (before uint64, isFirst bool) {
 	p := &ps.all[k]
 	before, isFirst, ps.changed = p.height, ps.linked.Add(k), true
-	if p.fenced, p.stranded = s.Fenced, s.Stranded; isFirst || s.Height > before {
+	if p.said = s; isFirst || s.Height > before {
 		p.height, p.advancedAt = min(s.Height, maxHeight), now
+	}
+	if p.highest = max(p.highest, p.height); s.Fenced {
+		p.highest = 0
 	}
 	return before, isFirst
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/alarm"
-	"github.com/dbft/dbft/internal/node/store"
 )
 
 // This file judges whether a transaction could commit. A member's word counts only for itself,
@@ -18,12 +17,9 @@ import (
 // stuckAfter is how long a height, or a member that is behind, may stand still and be counted on.
 const stuckAfter = 10 * time.Second
 
-func (r *Replica) isFenced() bool { return r.marks.Fence > r.height() }
-
 // isStranded reports whether this member's fence lies beyond every block that there is.
 func (r *Replica) isStranded() bool {
-	return r.marks.Fence == store.FenceUnknown ||
-		r.isFenced() && r.peers.hasQuorum() && r.marks.Fence > slices.Max(append(r.peers.claims(), 0))
+	return r.isBlank() || r.isFenced() && r.peers.hasQuorum() && r.marks.Fence > slices.Max(append(r.peers.claims(), 0))
 }
 
 func (r *Replica) isStuckFor(d time.Duration) bool { return d > stuckAfter+8*r.pace.quorumTime }
@@ -56,26 +52,40 @@ func (r *Replica) stalledFor(s *slot) time.Duration {
 
 // Alarms returns the conditions that follow from the replica's state, or nil.
 func (r *Replica) Alarms() map[alarm.Kind]string {
-	var stranded instance.Set
+	var stranded, fallenBack instance.Set
 	for k := range r.peers.linked.All() {
-		if r.peers.all[k].stranded {
+		if p := &r.peers.all[k]; p.said.Stranded {
 			stranded.Add(k)
+		} else if !p.said.Fenced && p.height+r.w < p.linkedAt {
+			fallenBack.Add(k)
 		}
 	}
 	if r.isStranded() {
 		stranded.Add(r.group.Self)
 	}
-	if stranded.Len() > r.group.T() {
+	switch text := r.adviseOnRifts(); {
+	case text != "":
+		return map[alarm.Kind]string{alarm.OtherChain: text}
+	case stranded.Len() > r.group.T():
 		return map[alarm.Kind]string{alarm.NeedsRestore: r.adviseRestore(stranded)}
+	case fallenBack.Len() > 2*r.group.T(): // n−t members had block h−W on disk before any committed h
+		text = fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
+			ListMembers(fallenBack), restoreSteps)
+		return map[alarm.Kind]string{alarm.OtherChain: text}
+	case r.isFenced() && r.peers.putBackTo != nil && r.height() > *r.peers.putBackTo: // a new block shows that the chain is the same
+		return map[alarm.Kind]string{alarm.OtherChain: putBackText}
 	}
 	return nil
 }
+
+const putBackText = "this node's data folder is an older copy, such as a backup: the others have seen it further along the chain; " +
+	"it has forgotten votes, so it is rejoining by itself"
 
 const restoreSteps = "stop all members, run `cluster restore NODEDIR --from NODEDIR` (dbft.Restore) for each, " +
 	"from the one with the longest chain, and start them"
 
 func (r *Replica) adviseRestore(lost instance.Set) string {
-	text := fmt.Sprintf("the data of %s is lost, and only %d of the %d members can rejoin at a time, so nothing can commit: %s",
+	text := fmt.Sprintf("the votes of %s are lost with their data, and only %d of the %d members can rejoin at a time, so nothing can commit: %s",
 		ListMembers(lost), r.group.T(), r.group.N, restoreSteps)
 	if !r.isDurable() {
 		text += "; without data folders, start all members afresh, and none with Rejoin"

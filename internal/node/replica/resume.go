@@ -1,8 +1,6 @@
 package replica
 
 import (
-	"slices"
-
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
@@ -17,7 +15,7 @@ func (r *Replica) resume(st store.Store) error {
 	}
 	votes, marks := st.Recovered()
 	r.marks, r.application.applied = marks, r.chain.Height()
-	if r.cfg.Rejoin && r.chain.Height() == 0 && len(votes) == 0 && marks.Fence == 0 {
+	if r.cfg.Rejoin && r.chain.Height() == 0 && len(votes) == 0 && marks.Fence == 0 && marks.Era.ID == 0 {
 		r.marks.Fence = store.FenceUnknown
 	}
 	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.chain.Height(), r.w)+1)
@@ -29,6 +27,7 @@ func (r *Replica) resume(st store.Store) error {
 	for i := range votes {
 		switch m := &votes[i]; {
 		case r.marks.Retired(m.Slot, m.Index):
+		case m.Slot.Lane == message.LaneLog && m.Slot.Number <= r.marks.Fence: // from an older copy of the folder
 		case m.Slot.Lane == message.LaneLog:
 			r.recallHeight(m)
 		case m.Slot.Lane != message.LaneBatch:
@@ -79,48 +78,4 @@ func (r *Replica) recallHeight(m *message.Message) {
 		}
 	}
 	r.slots.recall(s, m)
-}
-
-// lowerFence bounds the heights at which this member voted before it lost its
-// data; until it has passed them it counts as one of the t faulty members.
-//
-// If it had committed height h, then n−2t correct peers have committed h−W, so at
-// most 2t−1 peers claim less, and the 2t-th lowest claim is at least h−W. It voted
-// up to h+2W at most. Each further claim can only lower the bound, and once all
-// correct peers have spoken, no liar can keep it high. Peers that are fenced too
-// have no say: with more than t of them, the bound would be too low.
-func (r *Replica) lowerFence() {
-	if !r.isFenced() {
-		return
-	}
-	var claims []uint64
-	for k := range r.peers.linked.All() {
-		if p := &r.peers.all[k]; !p.fenced {
-			claims = append(claims, p.height)
-		}
-	}
-	slices.Sort(claims)
-	if rank := max(2*r.group.T(), 1); len(claims) >= rank {
-		if fence := max(claims[rank-1]+3*r.w, r.height()); fence < r.marks.Fence {
-			r.marks.Fence, r.commit.Write = fence, true
-		}
-	}
-	if r.marks.Fence == r.height() {
-		r.streams.passFence()
-	}
-}
-
-// approachFence asks the peers to run the heights up to the fence, which an idle
-// cluster would never reach.
-func (r *Replica) approachFence() {
-	if !r.isFenced() || r.marks.Fence == store.FenceUnknown {
-		return
-	}
-	for k := range r.peers.linked.All() {
-		p := &r.peers.all[k]
-		if target := min(r.marks.Fence, r.height()+r.w, p.height+r.w); target > max(p.invited, p.height) {
-			p.invited = target
-			r.peers.send(k, message.Message{Kind: message.Join, Slot: logSlot(target)})
-		}
-	}
 }

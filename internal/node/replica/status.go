@@ -50,6 +50,7 @@ type PeerStatus struct {
 	Absent bool
 	Height uint64
 	Faults map[instance.FaultKind]uint64
+	Rift   Rift // or empty
 }
 
 // HeightStatus describes an open height.
@@ -80,12 +81,14 @@ func (r *Replica) Status() Status {
 	}
 	for k, p := range r.peers.all {
 		if k == r.group.Self {
-			p.up, p.height, p.fenced = true, r.height(), r.isFenced()
+			p.up, p.height, p.said.Fenced = true, r.height(), r.isFenced()
+		} else if p.rift != "" {
+			p.height = p.said.Height
 		}
 		known := k == r.group.Self || r.peers.linked.Has(k)
-		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults)})
+		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift})
 		st.Broadcasts += len(r.streams.all[k].broadcasts)
-		if p.fenced {
+		if p.said.Fenced {
 			st.Fenced.Add(k)
 		} else if known && r.isHopeless(&p) {
 			st.Hopeless.Add(k)

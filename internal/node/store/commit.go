@@ -63,7 +63,7 @@ func (c *commit) append(b []byte) []byte {
 	for _, e := range c.blocks {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
-	return appendVotes(b, c.votes)
+	return c.marks.Era.append(appendVotes(b, c.votes))
 }
 
 func appendVotes(b []byte, votes []vote) []byte {
@@ -126,7 +126,7 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 	for i := range c.blocks {
 		c.blocks[i] = indexEntry{d.hash(), d.extent()}
 	}
-	c.votes = d.votes()
+	c.votes, c.marks.Era = d.votes(), d.era()
 	return c, d.done()
 }
 

@@ -55,7 +55,7 @@ func (d *Disk) append(g *Group) error {
 		return fmt.Errorf("floors cannot fall from %v to %v", d.state.marks, g.Marks)
 	}
 	retires := g.Marks.above(d.state.marks)
-	if len(g.Votes) == 0 && len(g.Blocks) == 0 && !retires && g.Marks.Fence == d.state.marks.Fence {
+	if len(g.Votes) == 0 && len(g.Blocks) == 0 && !retires && g.Marks.Fence == d.state.marks.Fence && g.Marks.Era.equal(d.state.marks.Era) {
 		return nil
 	}
 	if d.journal.full() {

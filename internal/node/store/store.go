@@ -53,6 +53,7 @@ type Marks struct {
 	// Fence is the highest height at which the node may have voted before it lost
 	// its data: 0 if it never did, and FenceUnknown until its peers have told it.
 	Fence uint64
+	Era   Era
 }
 
 // FenceUnknown keeps a node from voting at any height.

@@ -1,0 +1,196 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store/vfs"
+)
+
+// ErrOtherChain means that a restore would replace blocks that its source lacks.
+var ErrOtherChain = errors.New("holds blocks that the source lacks")
+
+// restoreGroupSize bounds the bytes of blocks that a restore holds at once.
+const restoreGroupSize = 8 << 20
+
+// Restoration says where a restore takes its chain from.
+type Restoration struct {
+	From string
+	// SetAside allows it to replace a longer or different chain.
+	SetAside bool
+}
+
+// Restored describes a folder after a restore.
+type Restored struct {
+	Height uint64
+	Head   chain.Hash
+	// Aside is the folder to which the old data was moved, if it could not be used.
+	Aside string
+}
+
+// RestoreFolder gives a folder the chain of another, or its own, in a new [Era] and with no votes. Nothing
+// changes until the whole source is checked. The last step is the one that drops the votes, and is
+// atomic. Before it the folder is what it was with more blocks, or damaged, or rejoining.
+func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoration) (result Restored, err error) {
+	opts.FS = cmp.Or[FS](opts.FS, vfs.OS{})
+	target, source := &folder{fs: opts.FS, dir: dir}, &folder{fs: opts.FS, dir: how.From}
+	isOwn := isSameFolder(dir, how.From)
+	release, err := lockBoth(target, source, isOwn)
+	if err != nil {
+		return result, err
+	}
+	defer func() { err = errors.Join(err, release()) }()
+
+	blocks, head, err := source.openVerified(ctx, opts.Identity)
+	if err != nil {
+		return result, badSource(err)
+	}
+	result.Height, result.Head = blocks.Height(), head
+	marks, err := restoredMarks(target, source, result, opts.Self)
+	if err == nil && !isOwn {
+		result.Aside, err = target.makeWay(ctx, opts.Self, blocks, how.SetAside)
+	}
+	if err != nil {
+		return result, err
+	}
+
+	opts.FS, opts.Create, opts.Marks = alreadyLocked{opts.FS}, true, Marks{Fence: FenceUnknown}
+	d, err := Open(dir, opts)
+	if errors.Is(err, ErrDamaged) && isOwn {
+		return result, fmt.Errorf("the chain is whole, so restore from a copy of this folder; it cannot be used in place: %w", err)
+	} else if errors.Is(err, ErrDamaged) { // outside its chain
+		if result.Aside, err = target.setAside(); err == nil {
+			d, err = Open(dir, opts)
+		}
+	}
+	if err != nil {
+		return result, err
+	}
+	if err = d.extend(ctx, blocks); err == nil {
+		d.state.live, d.state.marks = nil, marks // Close writes that down
+	}
+	return result, errors.Join(err, d.Close())
+}
+
+func badSource(err error) error { return fmt.Errorf("cannot restore from this source: %w", err) }
+
+// restoredMarks names the era after what the source's own restore leaves as it is: the
+// last block and the used slots. So the order of the members does not matter.
+func restoredMarks(target, source *folder, last Restored, self int) (m Marks, err error) {
+	if m.Floors, err = source.usedSlots(); err != nil {
+		return m, badSource(err)
+	}
+	id := max(message.Tag(instance.Sum(appendUints(last.Head[:], m.Floors[:]...))), 1)
+	m.Era = Era{ID: id}.With(self, max(target.fs.Salt(), Rejoined+1))
+	own, _ := target.usedSlots() // none, if its journal is lost
+	for lane := range m.Floors {
+		m.Floors[lane] = max(m.Floors[lane], own[lane])
+	}
+	m.Floors[message.LaneLog] = last.Height + 1
+	return m, nil
+}
+
+func isSameFolder(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return filepath.Clean(a) == filepath.Clean(b) || errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+// lockBoth keeps nodes out of two folders. A source that cannot be written to needs no lock.
+func lockBoth(target, source *folder, isOwn bool) (release func() error, err error) {
+	if _, _, err := source.list(); err != nil {
+		return nil, badSource(err)
+	}
+	var sourceLock io.Closer = noLock{}
+	if !isOwn {
+		if lock, err := source.fs.Lock(source.path(lockName)); err == nil {
+			sourceLock = lock
+		} else if !errors.Is(err, fs.ErrPermission) && !errors.Is(err, syscall.EROFS) {
+			return nil, refusal(source.dir, err)
+		}
+	}
+	var targetLock io.Closer
+	if err = target.fs.MkdirAll(target.dir); err == nil {
+		targetLock, err = target.fs.Lock(target.path(lockName))
+	}
+	if err != nil {
+		return nil, errors.Join(refusal(target.dir, err), sourceLock.Close())
+	}
+	return func() error { return errors.Join(targetLock.Close(), sourceLock.Close()) }, nil
+}
+
+type (
+	alreadyLocked struct{ FS }
+	noLock        struct{}
+)
+
+func (alreadyLocked) Lock(string) (io.Closer, error) { return noLock{}, nil }
+
+func (noLock) Close() error { return nil }
+
+// openVerified computes every hash afresh from the cluster's identity on, and returns the last.
+func (f *folder) openVerified(ctx context.Context, identity chain.Hash) (r *DiskReader, head chain.Hash, err error) {
+	if r, err = openReader(f.fs, f.dir); err != nil {
+		return nil, head, err
+	}
+	if head = r.Identity(); head != identity {
+		return nil, head, fmt.Errorf("%w: it is of cluster %.16s, and this node of cluster %.16s", refusal(f.dir, ErrForeign), head, identity)
+	}
+	for height := range r.Height() {
+		b, err := r.Block(height + 1)
+		if err := cmp.Or(err, ctx.Err()); err != nil {
+			return nil, head, err
+		}
+		if err := b.Verify(head); err != nil {
+			return nil, head, fmt.Errorf("%w: %w", refusal(f.dir, ErrDamaged), err)
+		}
+		head = b.Hash
+	}
+	return r, head, nil
+}
+
+// usedSlots returns floors above every single agreement that a folder knows of. With the votes
+// gone, such a slot could be decided a second time.
+func (f *folder) usedSlots() (floors [message.LaneBatch]uint64, err error) {
+	c, err := f.load()
+	if err != nil {
+		return floors, err
+	}
+	floors = c.marks.Floors
+	for _, v := range c.live {
+		if lane := v.Slot.Lane; lane < message.LaneBatch {
+			floors[lane] = max(floors[lane], min(v.Slot.Number, math.MaxUint64-1)+1)
+		}
+	}
+	floors[message.LaneLog] = 0
+	return floors, nil
+}
+
+// extend appends the blocks that the store lacks.
+func (d *Disk) extend(ctx context.Context, source Reader) error {
+	for d.Height() < source.Height() {
+		g := &Group{Marks: d.state.marks}
+		for height, size := d.Height()+1, 0; height <= source.Height() && size < restoreGroupSize; height++ {
+			b, err := source.Block(height)
+			if err := cmp.Or(err, ctx.Err()); err != nil {
+				return err
+			}
+			g.Blocks, size = append(g.Blocks, b), size+b.Size()
+		}
+		if err := d.Append(g); err != nil {
+			return err
+		}
+	}
+	return nil
+}
