@@ -9,6 +9,5 @@
 // a protoactor supervisor of your own.
 //
 // A node logs only to the logger that it is given, and leaves no goroutine behind after
-// [Node.Close]. To keep quic-go off the standard logger, starting one on QUIC sets the
-// environment variable QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING, unless it is set.
+// [Node.Close].
 package dbft

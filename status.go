@@ -58,8 +58,8 @@ type Alarm struct {
 type MemberStatus struct {
 	Address string
 	Linked  bool
-	// Problem says why the member is not linked, if that is known: the last handshake was refused,
-	// or it is on another chain.
+	// Problem says why the member is not linked, if that is known: a handshake was refused, calls
+	// fail, the last session ended, or it is on another chain.
 	Problem string
 	// Height is what the member says it has committed.
 	Height uint64
