@@ -63,7 +63,7 @@ func (h *headStart) refuseNewBlocks(c *replica.Commit, self int) error {
 		if reached := h.reached.Load(); b.Height <= h.applied && (b.Height > reached || slices.ContainsFunc(b.Parts, isNew)) {
 			return aheadError(h.applied, min(reached, b.Height-1))
 		}
-		if b.Height == h.applied {
+		if b.Height >= h.applied {
 			h.own = nil
 		}
 	}

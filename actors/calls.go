@@ -19,6 +19,9 @@ func (n *Node) Submit(ctx context.Context, s *replica.Submission, weight int) er
 	if n.ctx.Err() != nil {
 		return context.Cause(n.ctx)
 	}
+	if gap := n.gap.Load(); gap != nil {
+		return *gap
+	}
 	if !n.pool.TryAcquire(int64(weight)) {
 		if err := n.awaitRoom(ctx, weight); err != nil {
 			return err

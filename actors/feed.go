@@ -22,6 +22,7 @@ type feed struct {
 	changed chan struct{} // closed, and replaced, when height grows
 	cache   []*chain.Block
 	cached  int
+	skipped uint64 // the height of the last snapshot that the node has gone on from
 
 	isOnlyCopy bool
 	applied    uint64
@@ -52,6 +53,9 @@ func (f *feed) publish(blocks []*chain.Block, ended []*replica.Submission) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, b := range blocks {
+		if b.Height > f.height+1 {
+			f.cache, f.cached, f.skipped = nil, 0, b.Height-1
+		}
 		f.height, f.head = b.Height, b.Hash
 		f.cache = append(f.cache, b)
 		f.cached += b.Size()
@@ -89,6 +93,12 @@ func (f *feed) tip() (height uint64, head chain.Hash, changed <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.height, f.head, f.changed
+}
+
+func (f *feed) lastSkipped() uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.skipped
 }
 
 func (f *feed) lookUp(height uint64) *chain.Block {

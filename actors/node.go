@@ -63,6 +63,7 @@ type Node struct {
 	log        *callback.Log
 	watchdog   *watchdog
 	headStart  headStart
+	gap        atomic.Pointer[error] // why the application gets no more blocks
 	feed       *feed
 	repairs    *repairs
 	pool       *semaphore.Weighted
@@ -133,6 +134,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
 	n.cfg.Logger, n.log = callback.NewLog(cfg.Logger, func(*callback.Crash) { n.panics.Add(1) })
 	n.cfg.Link.Logger = n.cfg.Logger
+	n.cfg.Replica.AppHeight = cfg.Applied
 	n.guardCallbacks(&n.cfg.Replica)
 	n.alarms = alarms{logger: n.cfg.Logger, raised: make(map[alarm.Kind]string)}
 	n.links = newLinks(n)

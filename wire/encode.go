@@ -7,6 +7,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/message"
 )
 
 // The format's constants, which all members must share.
@@ -24,10 +25,10 @@ const (
 func hasRound(k Kind) bool { return k >= Est && k <= Aux }
 func hasIndex(k Kind) bool { return k.IsVote() || k == Part }
 func hasDigest(k Kind) bool {
-	return k >= Init && k <= Answer || k >= Status && k <= GetBlock || k.HasPayload()
+	return k >= Init && k <= Answer || k >= Status && k <= GetBlock || k == message.GetSnapshot || k.HasPayload()
 }
 
-func known(k Kind) bool { return k.IsVote() || k >= Status && k <= Got }
+func known(k Kind) bool { return k.IsVote() || k >= Status && k <= message.Snapshot }
 
 // entryLen is the number of elements in an entry of this kind.
 func entryLen(k Kind) int {

@@ -60,31 +60,36 @@ const (
 
 // The messages between nodes as a whole. Each has a Slot.
 const (
-	Status   Kind = iota + 16 // the sender has committed up to this height; its Digest says what else peers must know
-	Starving                  // is read as a Status, and never sent
-	Vouch                     // the sender's block at this height has the hash Digest
-	GetBlock                  // asks for this height's Header and its Parts, but those in the set that Digest holds
-	Header                    // a block's header as Payload; its Digest is the block's hash
-	Part                      // the block's batch number Index as Payload, and its Digest
-	Join                      // the sender takes part in this slot and wants the votes for it
-	Retired                   // the sender has passed this slot and the lane's lower ones, and forgets them once n−t have
-	Refuse                    // the sender finds the receiver's batch of this number invalid
-	Abstain                   // the sender may not echo the receiver's batch of this number, since it has lost a disk
-	Skip                      // the sender will not send its batch of this number: fetch it from another
-	Got                       // the sender has received so many bytes of the receiver's batches in this session
+	Status      Kind = iota + 16 // the sender has committed up to this height; its Digest says what else peers must know
+	Starving                     // is read as a Status, and never sent
+	Vouch                        // the sender's block at this height has the hash Digest
+	GetBlock                     // asks for this height's Header and its Parts, but those in the set that Digest holds
+	Header                       // a block's header as Payload; its Digest is the block's hash
+	Part                         // the block's batch number Index as Payload, and its Digest
+	Join                         // the sender takes part in this slot and wants the votes for it
+	Retired                      // the sender has passed this slot and the lane's lower ones, and forgets them once n−t have
+	Refuse                       // the sender finds the receiver's batch of this number invalid
+	Abstain                      // the sender may not echo the receiver's batch of this number, since it has lost a disk
+	Skip                         // the sender will not send its batch of this number: fetch it from another
+	Got                          // the sender has received so many bytes of the receiver's batches in this session
+	Gone                         // the sender no longer keeps the blocks up to this height
+	GetSnapshot                  // asks for the piece, whose number Digest holds, of the snapshot at this height
+	Snapshot                     // a piece of it as Payload, and its Digest
 )
 
 // IsVote reports whether messages of this kind belong to one instance's machine.
 func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
 
 // HasPayload reports whether messages of this kind travel with their Payload.
-func (k Kind) HasPayload() bool { return k == Init || k == Answer || k == Header || k == Part }
+func (k Kind) HasPayload() bool {
+	return k == Init || k == Answer || k == Header || k == Part || k == Snapshot
+}
 
 func (k Kind) String() string {
-	if k < Status || k > Got {
+	if k < Status || k > Snapshot {
 		return instance.Kind(k).String()
 	}
-	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT"}[k-Status]
+	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT", "GONE", "GET-SNAPSHOT", "SNAPSHOT"}[k-Status]
 }
 
 // Message is what one member tells another. Fields that its Kind does not use

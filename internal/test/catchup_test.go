@@ -136,7 +136,7 @@ func TestCatchUpWhileTheOthersAreAtFullLoad(t *testing.T) {
 	c := start(t, testbed.Config{N: 4}, harness.Durable(t), func(i int, cfg *dbft.Config) {
 		// Small pools make small blocks, and so many heights for little disk.
 		if cfg.MaxTxSize, cfg.PoolSize = 1<<10, 256<<10; i == 3 {
-			cfg.Network = harness.Interceptor{Network: cfg.Network, OnReceive: func([]wire.Message) {
+			cfg.Network = harness.Interceptor{Network: cfg.Network, OnReceive: func(int, []wire.Message) {
 				deaf.RLock()
 				defer deaf.RUnlock()
 			}}

@@ -179,7 +179,7 @@ func TestNodesThatKeepTheFloodAreCaught(t *testing.T) {
 	var kept [][]wire.Message
 	c := flood.begin(t, 4, testbed.Memory, shortHistory, func(i int, cfg *dbft.Config) {
 		if i > 0 {
-			cfg.Network = harness.Interceptor{Network: cfg.Network, OnReceive: func(msgs []wire.Message) {
+			cfg.Network = harness.Interceptor{Network: cfg.Network, OnReceive: func(_ int, msgs []wire.Message) {
 				mu.Lock()
 				defer mu.Unlock()
 				kept = append(kept, slices.Clone(msgs))

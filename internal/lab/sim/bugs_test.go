@@ -138,6 +138,33 @@ var mutants = []mutant{
 	{name: "retired-not-told-again", test: "PassedSlotIsServed", edits: []edit{
 		{"a.lanes[i].told.Remove(k)", "_ = i"},
 	}},
+	{name: "fenced-peers-set-the-fence", test: "TestMembersThatHaveLostTheirDataDoNotSetEachOthersFence", edits: []edit{
+		{"!p.said.Fenced && p.said.Era == era", "p.said.Era == era"},
+	}},
+	{name: "restore-on-one-members-word", test: "TestRestoreIsAdvisedOnlyOnTheWordOfMoreThanT", edits: []edit{
+		{"stranded.Len() > r.group.T()", "stranded.Len() > 0"},
+	}},
+	{name: "fenced-on-one-members-word", test: "TestOlderCopyOfAFolderRejoinsOnTheWordOfMoreThanT", edits: []edit{
+		{"ps.witnesses.Len() < r.group.OneCorrect()", "false"},
+	}},
+	{name: "second-restore-unnoticed", test: "TestVotesCountOnlyWithinAnEra", edits: []edit{
+		{"return known != 0 && present != known", "return false && present != known"},
+	}},
+	{name: "other-chain-adopted", test: "TestBlockOfAnotherChainIsNotAdopted", edits: []edit{
+		{"header.Parent != r.history.head().Hash", "false"},
+	}},
+	{name: "repair-takes-any-batch", test: "RepairPassesLiars", edits: []edit{
+		{"m.Index >= len(b.batches) || m.Digest != b.header.Parts[m.Index].Digest:\n\t\treturn false", "m.Index >= len(b.batches):\n\t\treturn false"},
+	}},
+	{name: "echo-again-after-lost-payload", test: "EchoWhosePayloadIsLost", edits: []edit{
+		{"case b.lost != nil && !b.holds(b.lost):", "case false:"},
+	}},
+	{name: "lost-batch-keeps-its-generation", test: "OwnBatchThatIsLost", edits: []edit{
+		{"if b.payload == nil && !b.delivered {", "if false {"},
+	}},
+	{name: "late-proposal-fetches-large-batches", test: "BatchOnALaggingLink", edits: []edit{
+		{"isUrgent := b.named || b.timeUntil(b.agreedAt) <= ss.pace.quick()", "isUrgent := true"},
+	}},
 	{name: "fetch-without-a-reason", test: "TargetUplinksCarryPayload/20Mbit", edits: []edit{
 		{"case b.askedAt != 0, b.skipped,", "case true, b.askedAt != 0, b.skipped,"},
 	}},

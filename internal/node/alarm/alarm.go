@@ -9,6 +9,7 @@ type Kind string
 const (
 	DiskStuck     Kind = "disk-stuck"
 	AppStuck      Kind = "app-stuck"
+	AppCutOff     Kind = "app-cut-off"
 	AppAhead      Kind = "app-ahead"
 	ValidStuck    Kind = "valid-stuck"
 	SocketDead    Kind = "socket-dead"
@@ -21,7 +22,7 @@ const (
 
 // Kinds returns them all, a cause before what it can lead to.
 func Kinds() []Kind {
-	return []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, BlocksGone, AppAhead, ValidStuck, DamagedBlocks}
+	return []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, BlocksGone, AppCutOff, AppAhead, ValidStuck, DamagedBlocks}
 }
 
 // Halts reports whether the condition keeps a transaction from committing through the node.

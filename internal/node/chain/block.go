@@ -157,6 +157,8 @@ type Block struct {
 	// Summary is what [Resume] needs of this block. Every node derives it from the
 	// chain, so it is stored but neither hashed nor sent.
 	Summary []byte
+	// Snapshot is the state after the block. One that was read from a disk has none.
+	Snapshot *Snapshot
 }
 
 // NewBlock puts a stored block together again, from one payload for each of the
@@ -207,8 +209,11 @@ func (b *Block) Txs() iter.Seq[[]byte] {
 
 // Size is about the number of bytes that the block takes in memory.
 func (b *Block) Size() int {
-	const perBlock, perBatch, perTx, perKey = 256, 256, 8, 40
+	const perBlock, perBatch, perTx, perKey, perMember = 256, 256, 8, 40, 96
 	size := perBlock + len(b.Encoded) + len(b.Summary)
+	if b.Snapshot != nil {
+		size += perMember * len(b.Snapshot.next)
+	}
 	for _, batch := range b.Batches {
 		size += perBatch + len(batch.Payload) + perTx*batch.Len() + perKey*len(batch.keyed)
 	}

@@ -83,6 +83,16 @@ func (t *keyTable) enter(r keyRecord) {
 	}
 }
 
+// enterStored takes records that were parsed, oldest first, and so are copies of their keys.
+func (t *keyTable) enterStored(records []keyRecord) {
+	for _, r := range records {
+		r.knownKey, _ = t.intern(*r.knownKey)
+		t.enter(r)
+	}
+}
+
+func (l *keyList) excess() int { return max(len(l.keys)-l.limit, 0) }
+
 func (l *keyList) add(key *knownKey) {
 	key.listings++
 	l.keys = append(l.keys, key)
@@ -93,14 +103,13 @@ func (l *keyList) add(key *knownKey) {
 func (t *keyTable) forget() {
 	for i := range t.lists {
 		l := &t.lists[i]
-		excess := l.keys[:max(len(l.keys)-l.limit, 0)]
+		excess := l.keys[:l.excess()]
 		for _, key := range excess {
 			key.isCommon = key.isCommon && i != common
 			if key.listings--; key.listings == 0 {
 				delete(t.known, key.id)
 			}
 		}
-		clear(excess)
-		l.keys = l.keys[len(excess):]
+		l.keys = l.keys[len(excess):] // not cleared: snapshots may hold them
 	}
 }

@@ -159,7 +159,9 @@ func (s *State) extend(b *Block) *Block {
 		}
 	}
 	s.head, b.Summary = b.Hash, s.encode(&b.Header, s.lastKeyed, keys)
-	s.noteKeyed(keys)
+	if s.noteKeyed(keys); !b.Old {
+		b.Snapshot = s.snapshot()
+	}
 	return b
 }
 

@@ -147,9 +147,7 @@ func (s *State) Resume(stored Summaries) error {
 			}
 		}
 	}
-	for _, k := range slices.Backward(newestFirst) {
-		k.knownKey, _ = s.keys.intern(*k.knownKey)
-		s.keys.enter(k)
-	}
+	slices.Reverse(newestFirst)
+	s.keys.enterStored(newestFirst)
 	return nil
 }

@@ -255,9 +255,13 @@ func (c *catchUp) fetched(height uint64) (*chain.Header, []*chain.Batch) {
 // forget ends the search for a block that is now committed.
 func (c *catchUp) forget(block *chain.Block) {
 	c.blockSize = max(block.Size(), c.blockSize-c.blockSize/16)
-	if b := c.wanted[block.Height]; b != nil {
+	c.drop(block.Height)
+}
+
+func (c *catchUp) drop(height uint64) {
+	if b := c.wanted[height]; b != nil {
 		c.stopAsking(b)
 		c.buffered -= b.size
-		delete(c.wanted, block.Height)
+		delete(c.wanted, height)
 	}
 }

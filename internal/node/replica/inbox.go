@@ -82,10 +82,10 @@ func (r *Replica) wellFormed(m *message.Message) bool {
 		return lane != message.LaneBatch
 	case m.Kind == message.Retired:
 		return lane != message.LaneBatch && lane != message.LaneLog
-	case m.Kind >= message.Refuse:
-		return lane == message.LaneBatch && m.Kind <= message.Got
+	case m.Kind >= message.Refuse && m.Kind <= message.Got:
+		return lane == message.LaneBatch
 	case !m.Kind.IsVote():
-		return lane == message.LaneLog && m.Kind >= message.Status
+		return lane == message.LaneLog && m.Kind >= message.Status && m.Kind <= message.Snapshot
 	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1:
 		return false
 	case lane == message.LaneLog:
@@ -158,6 +158,12 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 		r.streams.onGot(from, number)
 	case message.GetBlock:
 		r.onGetBlock(from, m)
+	case message.GetSnapshot:
+		r.onGetSnapshot(from, m)
+	case message.Gone:
+		r.jump.onGone(from, number)
+	case message.Snapshot:
+		r.jump.onPiece(from, m)
 	default:
 		inWindow := number <= r.height()+VouchWindow
 		switch r.keptWindow(from, inWindow); {

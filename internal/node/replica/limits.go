@@ -33,6 +33,7 @@ const (
 	maxChecks          = 8 // of one member's batches at once
 	maxSpareEvents     = 1 << 14
 	lightInstances     = 256 // in all the heights that one node starts
+	chunksAtOnce       = 4   // of a snapshot
 	maxFaultsPerCommit = 64
 	// farBehind is how many blocks an application must lag before the status says so.
 	farBehind = 512
@@ -77,6 +78,9 @@ const (
 	transferPatience = 2 * time.Second
 	// transferMemory is how long it is remembered how slowly a holder's answer came.
 	transferMemory = time.Minute
+
+	// keeperPatience is how long a node waits for a peer that may keep the blocks that others have dropped.
+	keeperPatience = 10 * time.Second
 
 	stallDelay                      = 100 * time.Millisecond
 	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute

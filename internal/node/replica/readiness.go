@@ -72,6 +72,8 @@ func (r *Replica) Alarms() map[alarm.Kind]string {
 		text = fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
 			ListMembers(fallenBack), restoreSteps)
 		return map[alarm.Kind]string{alarm.OtherChain: text}
+	case r.jump.isDue && (!r.mayJump() || r.jump.attempts > promptAttempts):
+		return map[alarm.Kind]string{alarm.BlocksGone: r.adviseOnGoneBlocks()}
 	case r.isFenced() && r.peers.putBackTo != nil && r.height() > *r.peers.putBackTo: // a new block shows that the chain is the same
 		return map[alarm.Kind]string{alarm.OtherChain: putBackText}
 	}

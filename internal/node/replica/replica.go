@@ -6,6 +6,7 @@
 //	slots       runs the machines of heights and single agreements, and resends votes
 //	agreements  starts, answers and retires single agreements
 //	catchUp     fetches blocks
+//	jump        fetches a snapshot, if the blocks are gone
 //	repairs     fetches copies of damaged blocks
 //	peers       sessions, heights, outboxes and faults
 //	pace        how long to wait, and whom to complain about
@@ -55,6 +56,8 @@ type Config struct {
 	// MaxUnapplied, unless 0, bounds the bytes of blocks that are committed ahead of the
 	// application. It is for a store that cannot give them back later.
 	MaxUnapplied int
+	// AppHeight is the last block that the application had at the start.
+	AppHeight uint64
 	// Rejoin says that this member may have cast votes that its store lacks.
 	Rejoin bool
 }
@@ -94,6 +97,7 @@ type Replica struct {
 	slots       *slots
 	agreements  agreements
 	catchUp     catchUp
+	jump        jump
 	repairs     repairs
 	application application
 	standby     *standby // or nil
@@ -135,6 +139,7 @@ func newReplica(cfg Config, c *clock, ps *peers) *Replica {
 		shared: s, chain: state, streams: newStreams(s), slots: newSlots(s),
 		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
 		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
+		jump:    jump{shared: s, gone: make([]uint64, n)},
 		repairs: repairs{sources: make([]time.Duration, n), helper: cfg.Group.Self + 1},
 	}
 	r.agreements = newAgreements(r.slots)
@@ -176,6 +181,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	if r.repairs.advance(r.peers, r.clock); r.standby != nil {
 		return nil, nil
 	}
+	r.jumpAhead()
 	if r.commitBlocks(); r.err != nil {
 		return nil, nil
 	}

@@ -20,6 +20,7 @@ type Serve struct {
 	// Hashes, unless 0, asks to vouch for so many blocks from Height on, and not for a block.
 	Hashes  int
 	leftOut instance.Set
+	piece   *int // asks for a piece of the block's snapshot instead
 }
 
 // Blocks is what serving needs of a store.
@@ -38,14 +39,24 @@ func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 			msgs = append(msgs, message.Message{Kind: message.Vouch, Slot: logSlot(s.Height + uint64(i)), Digest: hash})
 		}
 	} else if block, blockErr := from.Block(s.Height); blockErr == nil {
-		msgs = slices.DeleteFunc(BlockMessages(block), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
+		msgs = s.partsOf(block)
 	} else {
 		msgs, err = []message.Message{{Kind: message.Header, Slot: logSlot(s.Height), Digest: emptyDigest}}, blockErr
 	}
 	if errors.Is(err, store.ErrNoBlock) {
-		return msgs, nil
+		return append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(s.Height)}), nil
 	}
 	return msgs, err
+}
+
+func (s Serve) partsOf(b *chain.Block) []message.Message {
+	if s.piece == nil {
+		return slices.DeleteFunc(BlockMessages(b), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
+	}
+	if piece := b.Snapshot.Piece(*s.piece); piece != nil {
+		return []message.Message{{Kind: message.Snapshot, Slot: logSlot(s.Height), Digest: instance.Sum(piece), Payload: piece}}
+	}
+	return nil
 }
 
 var emptyDigest = instance.Sum(nil)
@@ -100,8 +111,18 @@ func unpackParts(d instance.Digest) (parts instance.Set) {
 }
 
 func (r *Replica) onGetBlock(from int, m *message.Message) {
-	if p, height := &r.peers.all[from], m.Slot.Number; height >= 1 && p.serves < MaxFetches {
+	r.serve(Serve{Peer: from, Height: m.Slot.Number, leftOut: unpackParts(m.Digest)})
+}
+
+func (r *Replica) onGetSnapshot(from int, m *message.Message) {
+	if m.Slot.Number <= r.height() { // or the answer would be that it is gone
+		r.serve(Serve{Peer: from, Height: m.Slot.Number, piece: new(int(binary.BigEndian.Uint32(m.Digest[:])))})
+	}
+}
+
+func (r *Replica) serve(s Serve) {
+	if p := &r.peers.all[s.Peer]; s.Height >= 1 && p.serves < MaxFetches {
 		p.serves++
-		r.commit.Serves = append(r.commit.Serves, Serve{Peer: from, Height: height, leftOut: unpackParts(m.Digest)})
+		r.commit.Serves = append(r.commit.Serves, s)
 	}
 }

@@ -27,6 +27,9 @@ func (m *Memory) Append(g *Group) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, b := range g.Blocks {
+		if b.Height > m.dropped+uint64(len(m.blocks))+1 { // it follows a snapshot
+			m.blocks, m.dropped, m.size = nil, b.Height-1, 0
+		}
 		m.blocks = append(m.blocks, b)
 		m.size += b.Size()
 	}

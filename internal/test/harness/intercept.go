@@ -14,7 +14,7 @@ type Interceptor struct {
 	wire.Network
 	OnJoin    func(wire.Handler)
 	OnUp      func(peer int)
-	OnReceive func(msgs []wire.Message)
+	OnReceive func(peer int, msgs []wire.Message)
 	OnSend    func(peer int, m wire.Message) (drop bool)
 }
 
@@ -43,7 +43,7 @@ func (i intercepted) Up(peer int) {
 
 func (i intercepted) Receive(peer int, msgs []wire.Message) {
 	if i.hooks.OnReceive != nil {
-		i.hooks.OnReceive(msgs)
+		i.hooks.OnReceive(peer, msgs)
 	}
 	i.Handler.Receive(peer, msgs)
 }
