@@ -94,7 +94,7 @@ var mutants = []mutant{
 		{" && old.first == s.txs[k]", ""},
 	}},
 	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 5000, edits: []edit{
-		{"range slices.Backward(newestFirst)", "range slices.Backward(newestFirst[:0])"},
+		{"s.keys.enterStored(newestFirst)", "s.keys.enterStored(newestFirst[:0])"},
 	}},
 
 	// The streams of batches.
@@ -138,19 +138,19 @@ var mutants = []mutant{
 	{name: "retired-not-told-again", test: "PassedSlotIsServed", edits: []edit{
 		{"a.lanes[i].told.Remove(k)", "_ = i"},
 	}},
-	{name: "fenced-peers-set-the-fence", test: "TestMembersThatHaveLostTheirDataDoNotSetEachOthersFence", edits: []edit{
+	{name: "fenced-peers-set-the-fence", test: "MembersThatHaveLostTheirDataDoNotSetEachOthersFence", edits: []edit{
 		{"!p.said.Fenced && p.said.Era == era", "p.said.Era == era"},
 	}},
-	{name: "restore-on-one-members-word", test: "TestRestoreIsAdvisedOnlyOnTheWordOfMoreThanT", edits: []edit{
+	{name: "restore-on-one-members-word", test: "RestoreIsAdvisedOnlyOnTheWordOfMoreThanT", edits: []edit{
 		{"stranded.Len() > r.group.T()", "stranded.Len() > 0"},
 	}},
-	{name: "fenced-on-one-members-word", test: "TestOlderCopyOfAFolderRejoinsOnTheWordOfMoreThanT", edits: []edit{
+	{name: "fenced-on-one-members-word", test: "OlderCopyOfAFolderRejoinsOnTheWordOfMoreThanT", edits: []edit{
 		{"ps.witnesses.Len() < r.group.OneCorrect()", "false"},
 	}},
-	{name: "second-restore-unnoticed", test: "TestVotesCountOnlyWithinAnEra", edits: []edit{
+	{name: "second-restore-unnoticed", test: "VotesCountOnlyWithinAnEra", edits: []edit{
 		{"return known != 0 && present != known", "return false && present != known"},
 	}},
-	{name: "other-chain-adopted", test: "TestBlockOfAnotherChainIsNotAdopted", edits: []edit{
+	{name: "other-chain-adopted", test: "BlockOfAnotherChainIsNotAdopted", edits: []edit{
 		{"header.Parent != r.history.head().Hash", "false"},
 	}},
 	{name: "repair-takes-any-batch", test: "RepairPassesLiars", edits: []edit{
