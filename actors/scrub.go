@@ -8,6 +8,8 @@ import (
 const (
 	// scrubRate is in bytes a second. Each block counts scrubPerBlock more, for its system calls.
 	scrubRate, scrubPerBlock = 8 << 20, 16 << 10
+	// A step that takes long has competed for the disk or the processors, so the next waits longer.
+	pausePerWork, maxPause = 50, time.Minute
 	// The rest after a pass is restPerWork times as long as the pass, or a quarter of the time
 	// since the last repair or the start. It grows so that a test in virtual time can skip years.
 	restPerWork      = 9
@@ -34,9 +36,9 @@ func (s *scrub) hasten() { s.calmSince = time.Now() }
 
 // step does a second's work, and returns how long to pause.
 func (s *scrub) step() (pause time.Duration, err error) {
-	height := s.height()
+	height, began := s.height(), time.Now()
 	if s.left == 0 {
-		s.next, s.left, s.began = height, height, time.Now()
+		s.next, s.left, s.began = height, height, began
 	}
 	work := 0
 	for ; s.left > 0 && work < scrubRate && err == nil; s.left-- {
@@ -51,6 +53,7 @@ func (s *scrub) step() (pause time.Duration, err error) {
 		s.next, s.left = 1+rand.Uint64N(height), height
 	}
 	s.isFirst, pause = false, time.Duration(work)*time.Millisecond/(scrubRate/1000)
+	pause = max(pause, min(pausePerWork*time.Since(began), maxPause))
 	if s.left == 0 {
 		pause += min(max(restPerWork*time.Since(s.began), time.Since(s.calmSince)/4, minRest), maxRest)
 	}

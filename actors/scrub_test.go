@@ -23,3 +23,13 @@ func TestScrubReadsEveryBlockAtItsRate(t *testing.T) {
 		}
 	})
 }
+
+func TestScrubGivesWayToABusyMachine(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const took = 200 * time.Millisecond
+		s := newScrub(func() uint64 { return 10 }, func(uint64) (int, error) { time.Sleep(took); return scrubRate, nil })
+		if pause, _ := s.step(); pause < 50*took {
+			t.Errorf("it pauses for %v after working for %v", pause, took)
+		}
+	})
+}
