@@ -2,6 +2,7 @@ package dbft_test
 
 import (
 	"fmt"
+	"os"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -79,6 +80,75 @@ func TestApplicationMayBeAheadOfANodeThatCatchesUp(t *testing.T) {
 			time.Sleep(10 * time.Second)
 			_, err := node.Submit(patient(t), []byte("after"))
 			must(t, err)
+			wantWell(t, node)
+		})
+	}
+}
+
+// As after a restore from a copy that is a few blocks short, with clients that are waiting.
+func TestApplicationThatIsALittleAheadOfABusyClusterSkipsNothing(t *testing.T) {
+	for _, applied := range []uint64{1, 3, 8} {
+		synctest.Test(t, func(t *testing.T) {
+			c, node := startAhead(t, 4, applied)
+			if time.Sleep(time.Second); node.Status().Ready {
+				t.Error("the node is ready")
+			}
+			c.Commit(1, "tx")
+			time.Sleep(time.Second)
+			wantError(t, node.Err(), dbft.ErrClosed, isAhead)
+		})
+	}
+}
+
+// The member that rejoins, one that is late and a liar are a quorum at height 0.
+func TestLiarCannotMakeAnApplicationSeemAhead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := harness.New(t, testbed.Config{N: 4, Network: testbed.Memory}, testbed.Hooks{}, harness.Durable(t)).Start(0, 1, 3)
+		c.Faulty = 1
+		var last dbft.Receipt
+		for range 12 {
+			last = c.Commit(1, "before")
+		}
+		c.Stop(0, 1, 3)
+		blank := c.Configs[0]
+		blank.Dir = ""
+		liar := mustStartNode(t, blank)
+		cfg := c.Configs[3]
+		cfg.Dir, cfg.Rejoin, cfg.App = t.TempDir(), true, appAt(last.Height)
+		node := mustStartNode(t, cfg)
+		c.Start(2)
+		time.Sleep(5 * time.Second)
+		must(t, liar.Close())
+		c.Start(0, 1)
+		time.Sleep(10 * time.Second)
+		_, err := node.Submit(patient(t), []byte("after"))
+		must(t, err)
+		wantWell(t, node)
+	})
+}
+
+func TestApplicationMayBeAheadOfAFolderThatIsPutBack(t *testing.T) {
+	for _, blocks := range []int{1, 3, 20} {
+		synctest.Test(t, func(t *testing.T) {
+			c := harness.StartInMemory(t, 4, harness.Durable(t))
+			c.Commit(3, "same")
+			c.Stop(3)
+			backup := t.TempDir()
+			must(t, os.CopyFS(backup, os.DirFS(c.Configs[3].Dir)))
+			c.Start(3)
+			var last dbft.Receipt
+			for range blocks {
+				last = c.Commit(3, "same")
+			}
+			time.Sleep(time.Second)
+			c.Stop(3)
+			cfg := c.Configs[3]
+			cfg.Dir, cfg.App = backup, appAt(last.Height)
+			node := mustStartNode(t, cfg)
+			receipt, err := node.Submit(patient(t), []byte("same"))
+			if must(t, err); receipt.Height <= last.Height {
+				t.Errorf("the receipt %+v is that of an earlier transaction", receipt)
+			}
 			wantWell(t, node)
 		})
 	}

@@ -3,13 +3,13 @@ package actors
 import (
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -23,11 +23,11 @@ const (
 // loss of data, if the cluster had made them. A block that it makes anew at such a height is not
 // the application's, and must neither be skipped nor give a receipt.
 type headStart struct {
-	applied uint64
+	cfg *replica.Config
 	// reached bounds the heights that the cluster can have reached before this node started.
-	reached atomic.Uint64
-	// own holds the batches that this node has sent since. The pool bounds it. It is nil
-	// once the store has reached the application.
+	reached uint64
+	busyAt  time.Duration
+	// own holds the batches that this node has sent since. The pool bounds it.
 	own map[sentBatch]bool
 }
 
@@ -36,11 +36,12 @@ type sentBatch struct {
 	digest chain.Hash
 }
 
-func (h *headStart) begin(applied, stored uint64) {
-	if h.applied = applied; applied > stored {
-		h.own = make(map[sentBatch]bool)
+// newHeadStart returns nil unless the application has one.
+func newHeadStart(cfg *replica.Config, stored uint64) *headStart {
+	if cfg.AppHeight <= stored {
+		return nil
 	}
-	h.reached.Store(applied)
+	return &headStart{cfg: cfg, reached: cfg.AppHeight, own: make(map[sentBatch]bool)}
 }
 
 func aheadError(applied, height uint64) error {
@@ -48,65 +49,73 @@ func aheadError(applied, height uint64) error {
 		"put the application back to a state of this chain, or restore the chain that it comes from", callback.ErrAhead, applied, height)
 }
 
-// refuseNewBlocks returns an error if a commit has a new block at a height that the application claims.
-func (h *headStart) refuseNewBlocks(c *replica.Commit, self int) error {
-	if h.own == nil {
+// checkHeadStart returns an error if the next commit, which may be nil, must not be carried out.
+func (h *hub) checkHeadStart(c *replica.Commit, now time.Duration) error {
+	s, st := h.headStart, h.replica.Status()
+	if s.observe(&st, now); s.reached < s.cfg.AppHeight {
+		h.node.alarms.set(alarm.AppAhead, aheadError(s.cfg.AppHeight, s.reached).Error())
+	}
+	h.wakeAt(now+aheadInterval, now)
+	if c == nil {
 		return nil
 	}
-	for _, m := range c.Group.Votes {
-		if m.Slot.Lane == wire.LaneBatch && m.Kind == wire.Init {
-			h.own[sentBatch{m.Slot.Number, m.Digest}] = true
-		}
+	if st.Height >= s.cfg.AppHeight {
+		h.headStart = nil
 	}
-	isNew := func(p chain.Part) bool { return p.Proposer == self && h.own[sentBatch{p.Number, p.Digest}] }
-	for _, b := range c.Group.Blocks {
-		if reached := h.reached.Load(); b.Height <= h.applied && (b.Height > reached || slices.ContainsFunc(b.Parts, isNew)) {
-			return aheadError(h.applied, min(reached, b.Height-1))
-		}
-		if b.Height >= h.applied {
-			h.own = nil
-		}
-	}
-	return nil
+	return s.check(&c.Group, &st)
 }
 
-// watchHeadStart learns from the peers how far the chain had got, until it has reached the application.
+// observe learns from the peers how far the chain had got.
 //
 // No block is committed before n−2t correct members have the one a pipeline length below, and
 // each quorum has one of those. While a block is committed anywhere, a quorum that lacks it is not at rest.
-func (n *Node) watchHeadStart() {
-	ticker := time.NewTicker(aheadInterval)
-	defer ticker.Stop()
-	h, quorum, busyAt := &n.headStart, n.cfg.Replica.Group.Quorum(), time.Now()
-	each(n, ticker.C, func(now time.Time) bool {
-		st := n.replicaStatus()
-		heights := knownHeights(&st)
-		if len(heights) < quorum {
-			busyAt = now
-			return true
-		}
-		reached := heights[quorum-1]
-		if len(st.Open) > 0 || st.Fence > st.Height || reached != st.Height {
-			busyAt = now
-		}
-		if now.Sub(busyAt) < restAfter {
-			reached += uint64(n.cfg.Replica.Pipeline)
-		}
-		if reached < h.reached.Load() {
-			h.reached.Store(reached)
-			n.alarms.set(alarm.AppAhead, aheadError(h.applied, reached).Error())
-		}
-		return st.Height < h.applied
-	})
+func (s *headStart) observe(st *replica.Status, now time.Duration) {
+	height, ok := s.quorumHeight(st)
+	if !ok || len(st.Open) > 0 || st.Fence > st.Height || height != st.Height {
+		s.busyAt = now
+	}
+	if now-s.busyAt < restAfter {
+		height += uint64(s.cfg.Pipeline)
+	}
+	if ok {
+		s.reached = min(s.reached, height)
+	}
 }
 
-// knownHeights returns the heights of the members that are in touch, lowest first.
-func knownHeights(st *replica.Status) (heights []uint64) {
-	for _, p := range st.Peers {
-		if p.Known {
+// quorumHeight returns the lowest height that no member of some quorum is above. Members that
+// have lost their data have no say, or with them t liars would be too many.
+func (s *headStart) quorumHeight(st *replica.Status) (height uint64, ok bool) {
+	var heights []uint64
+	for k, p := range st.Peers {
+		if p.Known && !st.Fenced.Has(k) {
 			heights = append(heights, p.Height)
 		}
 	}
+	if len(heights) < s.cfg.Group.Quorum() {
+		return 0, false
+	}
 	slices.Sort(heights)
-	return heights
+	return heights[s.cfg.Group.Quorum()-1], true
+}
+
+// check refuses to make or store a new block at a height that the application claims.
+func (s *headStart) check(g *store.Group, st *replica.Status) error {
+	applied := s.cfg.AppHeight
+	decided, ok := s.quorumHeight(st)
+	for _, m := range g.Votes {
+		if m.Slot.Lane == wire.LaneBatch && m.Kind == wire.Init {
+			s.own[sentBatch{m.Slot.Number, m.Digest}] = true
+		}
+		// Had this member seen that block, it would have lost its votes for it, and be fenced.
+		if h := m.Slot.Number; m.Slot.Lane == wire.LaneLog && ok && decided < h && h <= applied {
+			return aheadError(applied, min(s.reached, h-1))
+		}
+	}
+	isNew := func(p chain.Part) bool { return p.Proposer == s.cfg.Group.Self && s.own[sentBatch{p.Number, p.Digest}] }
+	for _, b := range g.Blocks {
+		if s.reached < min(b.Height, applied) || b.Height <= applied && slices.ContainsFunc(b.Parts, isNew) {
+			return aheadError(applied, min(s.reached, b.Height-1))
+		}
+	}
+	return nil
 }

@@ -78,6 +78,9 @@ func (n *Node) Status() Status {
 		st.Stalled = 0 // no vote leaves during a write, so the peers are not what it waits for
 	}
 	st.Height, st.Head, _ = n.feed.tip()
+	if st.Height < n.cfg.Applied && len(st.Peers) > 0 {
+		st.CatchingUp, st.Frontier = true, max(st.Frontier, n.cfg.Applied)
+	}
 	st.AwaitsRepair = n.repairs.holdUp()
 	st.Links = make([]wire.Stats, len(st.Peers))
 	for k := range st.Peers {

@@ -20,6 +20,8 @@ type hub struct {
 	node    *Node
 	replica *replica.Replica
 	origin  time.Time
+	// headStart is nil once the store has reached the application.
+	headStart *headStart
 
 	machineProps *actor.Props
 	children     map[*machine.Task]*child
@@ -40,11 +42,12 @@ type hub struct {
 // flushDelay is how long votes wait for those of machines that are still running.
 const flushDelay = time.Millisecond
 
-func newHub(n *Node, r *replica.Replica) *hub {
+func newHub(n *Node, r *replica.Replica, stored uint64) *hub {
 	return &hub{
 		node:         n,
 		replica:      r,
 		origin:       time.Now(),
+		headStart:    newHeadStart(&n.cfg.Replica, stored),
 		machineProps: actor.PropsFromFunc(runMachine, actor.WithDispatcher(n.dispatcher)),
 		children:     make(map[*machine.Task]*child),
 		credits:      make([]int64, n.cfg.Replica.Group.N),
@@ -168,6 +171,12 @@ func (h *hub) flush(now time.Duration) {
 		h.node.links.release(h.credits)
 	}
 	c := h.replica.Flush()
+	if h.headStart != nil {
+		if err := h.checkHeadStart(c, now); err != nil {
+			h.node.fail(err)
+			return
+		}
+	}
 	if c == nil || h.replica.Err() != nil {
 		return
 	}

@@ -62,7 +62,6 @@ type Node struct {
 	panics     atomic.Uint64 // of callbacks, that the node has survived
 	log        *callback.Log
 	watchdog   *watchdog
-	headStart  headStart
 	gap        atomic.Pointer[error] // why the application gets no more blocks
 	feed       *feed
 	repairs    *repairs
@@ -99,8 +98,7 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, errors.Join(err, n.release())
 	}
-	n.headStart.begin(cfg.Applied, stored)
-	h := newHub(n, core)
+	h := newHub(n, core, stored)
 	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }, actor.WithDispatcher(n.dispatcher), spawnIn(system)))
 	if err := n.join(); err != nil {
 		n.stopHub()
@@ -109,9 +107,6 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 	n.workers.Go(n.writeLoop)
 	n.workers.Go(n.repairLoop)
 	n.workers.Go(func() { n.applyLoop(stored) })
-	if cfg.Applied > stored {
-		n.workers.Go(n.watchHeadStart)
-	}
 	n.tell(tick{})
 	go n.stopWhenCancelled()
 	return n, nil

@@ -54,9 +54,6 @@ func (n *Node) store(c *replica.Commit) error {
 	if !c.Write {
 		return nil
 	}
-	if err := n.headStart.refuseNewBlocks(c, n.cfg.Link.Self); err != nil {
-		return err
-	}
 	defer n.watchdog.write.start().stop()
 	return n.cfg.Store.Append(&c.Group)
 }
