@@ -462,3 +462,15 @@ func TestStartLocalClosesItsNodesIfAnOptionPanics(t *testing.T) {
 		cfg.Network = hookedNetwork{Network: cfg.Network, before: func(method string) { closed.CompareAndSwap(false, method == "Close") }}
 	})
 }
+
+func TestClosedNodeCallsNoPredicate(t *testing.T) {
+	cfg := loneConfig(t)
+	cfg.Valid = func([]byte) bool { t.Error("a predicate runs after Close"); return false }
+	cfg.ValidValue = cfg.Valid
+	node := mustStartNode(t, cfg)
+	must(t, node.Close())
+	_, err := node.Submit(t.Context(), []byte("tx"))
+	wantError(t, err, dbft.ErrClosed, "")
+	_, err = node.Propose(t.Context(), 1, []byte("value"))
+	wantError(t, err, dbft.ErrClosed, "")
+}

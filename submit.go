@@ -103,6 +103,9 @@ func (n *Node) check(what string, data []byte, valid func([]byte) bool) error {
 	if len(data) > n.cfg.MaxTxSize {
 		return fmt.Errorf("%s is %w: %d bytes, and the limit is %d", what, ErrTooLarge, len(data), n.cfg.MaxTxSize)
 	}
+	if closed := context.Cause(n.engine.Lifetime()); closed != nil {
+		return closed
+	}
 	if valid != nil && !valid(data) {
 		return fmt.Errorf("%s is %w", what, ErrInvalid)
 	}
