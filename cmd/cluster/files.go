@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -23,9 +24,14 @@ func oneFolder(_ *cobra.Command, args []string) error {
 	return noAddresses(args...)
 }
 
+// plainAddress matches a URL, and a host that is localhost, empty, dotted or in brackets.
+var plainAddress = regexp.MustCompile(`://|^\s*(localhost:|:|\[|[^:]*\.[^:]*:)`)
+
 // noAddresses keeps a command from making a folder named "127.0.0.1:7400", or looking for one.
+// A name such as "run-12:30" passes, although it could be a host's.
 func noAddresses(paths ...string) error {
-	if i := slices.IndexFunc(paths, clusterfile.IsAddress); i >= 0 {
+	isAddress := func(path string) bool { return clusterfile.IsAddress(path) && plainAddress.MatchString(path) }
+	if i := slices.IndexFunc(paths, isAddress); i >= 0 {
 		return fmt.Errorf("%q is an address, where a path on this machine belongs; if it is meant as a path, start it with ./", paths[i])
 	}
 	return nil

@@ -48,7 +48,7 @@ func (r *reader) isInAnotherEncoding(line []byte, open bool) bool {
 	raw, _ := r.wide.NewEncoder().Bytes(line) // what was decoded can be encoded
 	oddByte := open && bytes.HasSuffix(line, []byte(string(utf8.RuneError)))
 	swapped := bytes.HasPrefix(line, []byte("\ufffe")) || bytes.ContainsRune(line, '\n'<<8)
-	return oddByte || swapped || hasNarrowLine(raw, open)
+	return oddByte || swapped || hasNarrowLine(raw, open && r.wide == utf16LE)
 }
 
 func mayHideEnding(r rune) bool { return r>>8 == '\n' || r&0xff == '\n' }
@@ -75,9 +75,10 @@ func isWideText(line []byte) bool {
 }
 
 // hasNarrowLine reports whether bytes hold a line of ASCII. Chinese in UTF-16 can look like
-// a short one by chance, so that counts only as the very end of the input.
+// a short one by chance, so that counts only at the very end of little-endian input, where
+// the line feed would be the high byte of a character that is not Chinese.
 func hasNarrowLine(raw []byte, atEnd bool) bool {
-	const short, long = 4, 20
+	const short, long = 4, 40
 	run := 0
 	for i, char := range raw {
 		// Every other byte of kana is a '0', and of Gurmukhi a line feed.

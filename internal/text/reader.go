@@ -16,9 +16,6 @@ var (
 	utf16BE = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
 )
 
-// mark is the byte-order mark in UTF-8.
-const mark = "\ufeff"
-
 // marks lists the byte-order marks. UTF-32's come first: one starts like UTF-16's.
 var marks = []struct {
 	bytes    string
@@ -28,7 +25,7 @@ var marks = []struct {
 	{"\x00\x00\xfe\xff", utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)},
 	{"\xff\xfe", utf16LE},
 	{"\xfe\xff", utf16BE},
-	{mark, nil},
+	{"\xef\xbb\xbf", nil},
 }
 
 // NewReader returns r without its byte-order mark, and turned into UTF-8 if it is

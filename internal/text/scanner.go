@@ -14,8 +14,7 @@ var ErrTooLong = errors.New("line is too long")
 const firstChunkSize, chunkSize = 1 << 10, 64 << 10
 
 // Scanner reads the lines of a text, decoded as by [NewReader]. LF, CRLF and CR
-// end a line, the last line needs no ending, and empty lines are skipped. A byte-order
-// mark at a line's start, which joined files have, is dropped.
+// end a line, the last line needs no ending, and empty lines are skipped.
 type Scanner struct {
 	name  string
 	r     *reader
@@ -51,7 +50,7 @@ func (s *Scanner) Scan() bool {
 			s.err = fmt.Errorf("%s:%d: %w", s.name, s.number, err)
 			return false
 		}
-		if s.line = bytes.TrimPrefix(s.line, []byte(mark)); len(s.line) > 0 {
+		if len(s.line) > 0 {
 			return true
 		}
 	}

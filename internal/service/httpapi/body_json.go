@@ -107,7 +107,7 @@ func plainString(raw []byte) ([]byte, bool) {
 }
 
 // isJSONArray reports whether lines are, all together, a body that was meant for readJSON. A
-// single line may be a transaction in JSON, and stays one if it has fields of its own.
+// single line may be a transaction in JSON, and stays one if it has fields or values of its own.
 func isJSONArray(lines []dbft.Tx) bool {
 	first := slices.IndexFunc(lines, func(line dbft.Tx) bool { return len(bytes.TrimSpace(line.Data)) > 0 })
 	if first < 0 || bytes.TrimSpace(lines[first].Data)[0] != '[' {
@@ -123,8 +123,8 @@ func isJSONArray(lines []dbft.Tx) bool {
 	}
 	count := 0
 	err := decodeArray(decoder, func() error {
-		var tx struct{ Data, Key *string }
-		if err := decoder.Decode(&tx); err != nil || tx.Data == nil {
+		var tx struct{ Data, Key json.RawMessage }
+		if err := decoder.Decode(&tx); err != nil || tx.Data == nil || len(lines) == 1 && tx.Data[0] != '"' {
 			return errors.New("no transaction")
 		}
 		count++

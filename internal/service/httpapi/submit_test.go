@@ -76,6 +76,7 @@ func TestBadRequestsAreRefusedWhole(t *testing.T) {
 		{"POST /v1/txs", "--x\n\na\n--x--", "Content-Type: multipart/form-data; boundary=x", 415},
 		{"POST /v1/txs", `[{"data":"YQ==","key":"k"}]`, "A: b", 415},
 		{"POST /v1/txs", "\ufeff \r\n \n [\r\n{\"Data\":\"YQ==\",\n\"kye\":1}\r\n]\r\n", "Content-Type: text/plain", 415},
+		{"POST /v1/txs", "[\n{\"data\":[104,105],\"key\":7}\n]", "A: b", 415},
 		{"POST /v1/txs", "a\n\xff\xfeb\x00\n\x00", "A: b", 400},
 		{"GET /v1/tx", "", asJSON, 405},
 		{"POST /v1/nothing", "a", asJSON, 404},
