@@ -34,10 +34,11 @@ func TestUpServesAndContinuesItsChain(t *testing.T) {
 	}
 	followers := []*harness.Process{s.start("log", s.nodeDir(1), "--follow"), s.start("log", "--node", s.url(2), "--follow")}
 
-	if receipt := s.post(0, "hello", ""); receipt.Height != 1 || receipt.Index != 0 {
-		t.Errorf("receipt %+v", receipt)
+	// Any block may be empty, the first too: a proposal that comes late is left out.
+	first, second := s.post(0, "hello", ""), s.post(0, "two\nlines", "")
+	if first.Index != 0 || second.Height <= first.Height {
+		t.Errorf("receipts %+v and %+v", first, second)
 	}
-	s.post(0, "two\nlines", "")
 	harness.Must(s, syscall.Kill(nodes[3].PID, syscall.SIGKILL))
 	harness.Eventually(s, "up reports the death", func() bool { return strings.Contains(up.Stderr.String(), "Node 3 has stopped") })
 	s.feed("a\r\n\r\nb\na", "submit", "--node", s.url(3)+","+s.url(1)+","+s.url(2), "--distrust", "1")
@@ -47,7 +48,8 @@ func TestUpServesAndContinuesItsChain(t *testing.T) {
 		follower.AwaitOutput(want)
 		follower.Interrupt()
 	}
-	if got := s.run("log", "--node", s.url(1), "--from", "2", "--json"); !strings.HasPrefix(got, `{"height":2,"index":0,`) || !strings.Contains(got, `"text":"two\nlines"`) {
+	got := s.run("log", "--node", s.url(1), "--from", fmt.Sprint(first.Height+1), "--json")
+	if !strings.HasPrefix(got, fmt.Sprintf(`{"height":%d,"index":0,`, second.Height)) || !strings.Contains(got, `"text":"two\nlines"`) {
 		t.Errorf("log --json: %s", got)
 	}
 	up.Interrupt()
