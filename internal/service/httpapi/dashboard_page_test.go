@@ -152,7 +152,7 @@ func testStall(t *testing.T, b *browser) {
 	must(t, err)
 	b.awaitText("#verdict", "^Stalled.*waiting for members 2, 3")
 	b.awaitText("#figures", `\n1 tx\n[^]*2 of 4`)
-	b.awaitText("#members", `this node.*\n1.*up.*\n2.*down.*\n3.*down`)
+	b.awaitText("#members", `this node.*\n1.*up.*\n2.*down\n[^]*session ended[^]*\n3.*down`)
 	b.screenshot("stalled")
 
 	cluster.Start(2)

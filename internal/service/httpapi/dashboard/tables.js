@@ -23,7 +23,7 @@ export function showMembers(status) {
 function link(member, isSelf) {
   const state = (tone, text, title = "") => html("span", {class: `dot ${tone}`, title}, text);
   if (isSelf) return [state("", "this node")];
-  if (member.problem) return [state("bad toned", "refused"), html("small", {class: "wrap"}, member.problem)];
+  if (member.problem) return [state("bad toned", "down"), html("small", {class: "wrap"}, member.problem)];
   if (!member.linked) return [state("bad toned", "down")];
   if (member.absent) return [state("warn", "up, absent", "It has held heights up, so its proposals are not waited for. Its transactions still commit")];
   return [state("good", "up")];
