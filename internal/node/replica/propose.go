@@ -120,12 +120,15 @@ func (r *Replica) wantsHeight(h uint64) bool {
 }
 
 // areDue reports whether some batches are worth a height. That costs n³ votes, for one batch as for
-// many, so large ones wait to share it: with those that are under way, and with those that the
-// receipts of the running heights will bring. In a small cluster that would save little, and
-// leave the links idle.
+// many, so large ones use their slack to wait for those that are under way. In a large cluster they
+// also wait for those that the receipts of the running heights will bring. In a small one that
+// would save little, and cost up to four message delays.
 func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 	longest := time.Duration(r.group.N*r.group.N*r.group.N) * waitPerVote
 	return slices.ContainsFunc(batches, func(b *broadcast) bool {
+		if r.group.N < largeCluster {
+			return !r.streams.areUnderWay() || r.clock.due(b.deliveredAt+min(b.slack, longest))
+		}
 		since, wait := r.committedAt, r.pace.quorumTime/4
 		switch {
 		case h > r.height()+1:
