@@ -60,6 +60,9 @@ func (s *State) Txs() (count uint64) {
 	return count
 }
 
+// TxsOf counts those in one member's batches.
+func (s *State) TxsOf(member int) uint64 { return s.txs[member] }
+
 // turns lists the members in the order of the next block's parts. Each comes first in turn.
 func (s *State) turns() []int {
 	members := make([]int, s.N)

@@ -22,6 +22,7 @@ type height struct {
 
 	decided              int
 	openedAt, proposedAt time.Duration
+	crowdedAt            time.Duration // when 2t peers had joined it: with this node, all correct ones follow those
 	graceAt              time.Duration // 0 until n−t instances have decided
 	inGrace              bool
 }
@@ -58,8 +59,13 @@ func (r *Replica) noteVote(s *slot, from int, m *message.Message) bool {
 	if m.Kind == message.Init && len(m.Payload) > chain.MaxProposal && !r.history.at(min(minus(s.id.Number, r.w), r.height())).Old {
 		return false // format 1 had batches here, and is over
 	}
-	if (proposes || machine.RoleOf(m.Kind) != machine.RB) && s.joined.Add(from) && s.joined.Len() == r.group.OneCorrect() {
-		s.openedAt = max(s.openedAt, r.clock.now-r.pace.quorumTime/2) // until now, this node may have been alone
+	if (proposes || machine.RoleOf(m.Kind) != machine.RB) && s.joined.Add(from) {
+		if s.joined.Len() == r.group.OneCorrect() {
+			s.openedAt = max(s.openedAt, r.clock.now-r.pace.quorumTime/2) // until now, this node may have been alone
+		}
+		if s.joined.Len() == 2*r.group.T() {
+			s.crowdedAt = r.clock.now
+		}
 	}
 	if proposes && s.instances[from].announced == nil && len(m.Payload) <= chain.MaxProposal {
 		if p, err := chain.ParseProposal(m.Payload, m.Digest, r.group.N); err == nil {

@@ -42,14 +42,15 @@ type attempt struct {
 func (j *jump) onGone(from int, height uint64) { j.gone[from] = max(j.gone[from], height) }
 
 // isGone reports whether too few peers keep a block to vouch for it.
-func (j *jump) isGone(height uint64) bool {
-	count := 0
+func (j *jump) isGone(height uint64) bool { return j.droppedBy(height) >= max(j.group.Quorum()-1, 1) }
+
+func (j *jump) droppedBy(height uint64) (count int) {
 	for _, gone := range j.gone {
 		if gone >= height {
 			count++
 		}
 	}
-	return count >= max(j.group.Quorum()-1, 1)
+	return count
 }
 
 // consider works out isDue. An application would rather have the blocks, so a peer that may keep them gets some time.
@@ -81,7 +82,7 @@ func (j *jump) advance() (*chain.State, error) {
 }
 
 func (j *jump) deadline() time.Duration {
-	return j.heardAt + doubled(fetchPatience, j.attempts/2, maxFetchPatience)
+	return j.heardAt + doubled(fetchPatience, (j.attempts-1)/2, maxFetchPatience)
 }
 
 // retry asks all peers for a manifest.
@@ -96,17 +97,19 @@ func (j *jump) retry() {
 	}
 }
 
-// nextTarget prefers a snapshot that skips nothing that the application lacks, for longer than t
-// sources can spoil that. Then it takes turns between one after which W blocks exist, as the node
-// cannot vote before it has those, and the newest, which is surest to be kept.
+// nextTarget prefers a snapshot that skips nothing that the application lacks, and then one after
+// which W blocks exist: the node cannot vote before it has those, and the others may need its
+// votes to make them. The newest is surest to be kept, so it gets every second turn once a correct
+// peer has dropped the last target, or more attempts have failed than t sources can spoil.
 func (j *jump) nextTarget() uint64 {
-	switch app, newest := j.cfg.AppHeight, j.peers.frontier; {
-	case app > j.height() && app <= newest && !j.isGone(app) && j.attempts <= 2*j.group.OneCorrect():
+	app, newest, isEarly := j.cfg.AppHeight, j.peers.frontier, j.attempts <= 2*j.group.OneCorrect()
+	switch {
+	case app > j.height() && app <= newest && !j.isGone(app) && isEarly:
 		return app
-	case j.attempts%2 == 1 && newest > j.height()+j.w:
-		return newest - j.w
-	default:
+	case newest <= j.height()+j.w, j.attempts%2 == 0 && (!isEarly || j.droppedBy(j.target) >= j.group.OneCorrect()):
 		return newest
+	default:
+		return newest - j.w
 	}
 }
 
@@ -150,10 +153,9 @@ func (j *jump) onManifest(from int, m *message.Message) {
 	}
 }
 
-// jumpAhead goes on from a snapshot if it must and may. It may not while own batches are under way,
-// since it would never learn whether they have committed.
+// jumpAhead goes on from a snapshot if it must. A data folder cannot, since it holds the whole chain.
 func (r *Replica) jumpAhead() {
-	if r.jump.consider(r.committedAt); !r.jump.isDue || !r.mayJump() || r.application.applied < r.height() {
+	if r.jump.consider(r.committedAt); !r.jump.isDue || r.isDurable() || r.application.applied < r.height() {
 		return
 	}
 	state, err := r.jump.advance()
@@ -169,6 +171,8 @@ func (r *Replica) jumpAhead() {
 			r.slots.retire(s)
 		}
 	}
+	self := r.group.Self
+	r.sender.onSnapshot(r.streams.next(self), state.Anchor().Next[self], state.TxsOf(self)-r.chain.TxsOf(self))
 	r.chain, r.history = state, history{height, []chain.Anchor{state.Anchor()}}
 	r.marks.Fence, r.marks.Floors[message.LaneLog], r.marks.Streams = max(r.marks.Fence, r.jump.fence), height+1, r.history.head().Next
 	r.streams.retire(r.marks.Streams)
@@ -178,19 +182,14 @@ func (r *Replica) jumpAhead() {
 			r.catchUp.drop(h)
 		}
 	}
-	r.sender.next, r.sender.closing, r.application.applied = r.streams.next(r.group.Self), false, height
-	r.committedAt, r.peers.changed = r.clock.now, true
+	r.application.applied, r.committedAt, r.peers.changed = height, r.clock.now, true
 	r.announceSoon()
 }
-
-func (r *Replica) mayJump() bool { return !r.isDurable() && len(r.sender.batches) == 0 }
 
 func (r *Replica) adviseOnGoneBlocks() string {
 	advice := "no snapshot has come in their place yet; if that lasts, lower the load or raise the members' History"
 	if r.isDurable() {
 		advice = "a data folder needs the whole chain, so restore it from a member's that has one, or run this node without"
-	} else if !r.mayJump() {
-		advice = "it cannot learn which of its transactions have committed, so restart it with Rejoin"
 	}
 	return fmt.Sprintf("this node lacks block %d and later ones, which the other members no longer keep: %s", r.height()+1, advice)
 }

@@ -10,7 +10,8 @@ import (
 type Submission struct {
 	// Positions has an entry for each transaction once the submission is Finished.
 	Positions []chain.Position
-	// Err is set instead if it was refused. Those with a position have committed, and no other will.
+	// Err is set instead if it was refused: those with a position have committed, and no other will.
+	// It is also set if a snapshot has skipped some of the positions.
 	Err error
 	// Notify is the driver's to set and to call.
 	Notify func()

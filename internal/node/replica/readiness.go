@@ -31,12 +31,12 @@ func (r *Replica) isHopeless(p *peer) bool {
 	return lag >= farBehind || lag > r.w && r.isStuckFor(r.clock.now-max(p.advancedAt, r.committedAt))
 }
 
-// stalledFor is how long an open height, the next, has kept something waiting. A faulty member
-// can have it opened long before anything does.
+// stalledFor is how long an open height, the next, has kept something waiting. Faulty members
+// can have it opened long before anything does, at up to t correct ones that nobody follows.
 func (r *Replica) stalledFor(s *slot) time.Duration {
 	neededAt := r.clock.now
-	if s.joined.Len() >= r.group.OneCorrect() {
-		neededAt = s.openedAt
+	if s.joined.Len() >= 2*r.group.T() {
+		neededAt = s.crowdedAt
 	}
 	if len(r.sender.batches) > 0 {
 		neededAt = min(neededAt, r.sender.firstSince)
@@ -72,7 +72,7 @@ func (r *Replica) Alarms() map[alarm.Kind]string {
 		text = fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
 			ListMembers(fallenBack), restoreSteps)
 		return map[alarm.Kind]string{alarm.OtherChain: text}
-	case r.jump.isDue && (!r.mayJump() || r.jump.attempts > promptAttempts):
+	case r.jump.isDue && (r.isDurable() || r.jump.attempts > promptAttempts):
 		return map[alarm.Kind]string{alarm.BlocksGone: r.adviseOnGoneBlocks()}
 	case r.isFenced() && r.peers.putBackTo != nil && r.height() > *r.peers.putBackTo: // a new block shows that the chain is the same
 		return map[alarm.Kind]string{alarm.OtherChain: putBackText}

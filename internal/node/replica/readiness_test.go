@@ -94,3 +94,20 @@ func TestHeightIsStuckOnlyOnceItHasKeptSomethingWaiting(t *testing.T) {
 		t.Errorf("%+v", b.Status())
 	}
 }
+
+// At n=7, two liars can invite two members into a height that the other three never hear of.
+func TestHeightThatTheRestNeedNotFollowIsNotStuck(t *testing.T) {
+	b := newSubjectOf(t, 7, false, 0, 0, 0, 0, 0, 0)
+	for _, k := range []int{1, 5, 6} {
+		b.hear(k, vote(message.Aux, 1, 1))
+	}
+	if b.wait(time.Hour); len(b.Status().Open) == 0 || b.Status().Stuck {
+		t.Fatalf("%+v", b.Status())
+	}
+	if b.hear(2, vote(message.Aux, 1, 1)); b.Status().Stuck {
+		t.Fatalf("it has had no time since t+1 correct members are in it: %+v", b.Status())
+	}
+	if b.wait(time.Minute); !b.Status().Stuck {
+		t.Errorf("%+v", b.Status())
+	}
+}

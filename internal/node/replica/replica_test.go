@@ -24,15 +24,19 @@ type subject struct {
 	*Replica
 	t        *testing.T
 	store    store.Store
-	sent     [4][]message.Message
+	sent     [largeCluster][]message.Message
 	finished []*Submission
 	serves   []Serve
 	results  []Result
 }
 
 func newSubject(t *testing.T, rejoin bool, peerHeights ...uint64) *subject {
+	return newSubjectOf(t, 4, rejoin, peerHeights...)
+}
+
+func newSubjectOf(t *testing.T, n int, rejoin bool, peerHeights ...uint64) *subject {
 	b := &subject{t: t, store: store.NewMemory(1 << 20)}
-	cfg := Config{Group: instance.Group{N: 4}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, Share: share, KeyHorizon: 10, Rejoin: rejoin}
+	cfg := Config{Group: instance.Group{N: n}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, Share: share, KeyHorizon: 10, Rejoin: rejoin}
 	var err error
 	if b.Replica, err = New(cfg, b.store); err != nil {
 		t.Fatal(err)

@@ -4,7 +4,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -54,5 +56,24 @@ func TestRejoiningMemberBlamesNobodyForMessagesBeyondItsWindows(t *testing.T) {
 	b.hear(1, vote(message.Echo, 101, 0), message.Message{Kind: message.Vouch, Slot: logSlot(2 * VouchWindow)})
 	if st := b.Status(); len(st.Peers[1].Faults)+st.Slots+st.Wanted > 0 {
 		t.Errorf("%+v", st)
+	}
+}
+
+// The batch is named early, for a second height, while the one before it is under way.
+func TestRestartedMemberOutlivesALostPayloadOfItsOwn(t *testing.T) {
+	b, batch := newSubjectOf(t, largeCluster, false), batchOf("tx")
+	whole := message.Message{Kind: message.Init, Slot: message.Slot{Lane: message.LaneBatch}, Digest: batch.Digest, Payload: batch.Payload}
+	lost := message.Message{Kind: message.Init, Slot: message.Slot{Lane: message.LaneBatch, Number: 1}, Digest: batch.Digest}
+	proposal := (&chain.Proposal{Names: []chain.Name{{Last: 0}}}).Encode()
+	proposed := message.Message{Kind: message.Init, Slot: logSlot(1), Digest: instance.Sum(proposal), Payload: proposal}
+	var err error
+	if b.Replica, err = New(b.cfg, journal{b.store, []message.Message{whole, proposed, lost}}); err != nil {
+		t.Fatal(err)
+	}
+	for k := 1; k < largeCluster; k++ {
+		b.link(k, message.Standing{})
+	}
+	if b.count(2, message.Init) == 0 {
+		t.Errorf("sent %v", b.sent[2])
 	}
 }

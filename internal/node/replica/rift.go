@@ -39,7 +39,8 @@ func (r *Replica) riftWith(k int, s *message.Standing) Rift {
 	case isReplaced(s.YourCopy, era.Copy(r.group.Self)):
 		return selfRestoredAgain
 	}
-	if s.Forked || r.contradicts(s.Height, s.Head) {
+	// A member without blocks can be told so only by a STATUS that was meant for its last process.
+	if s.Forked && r.height() > 0 || r.contradicts(s.Height, s.Head) {
 		return otherChain
 	}
 	return ""

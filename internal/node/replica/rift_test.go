@@ -200,3 +200,10 @@ func TestPeerIsToldTheHeightThatItHasClaimedUnlessItRejoins(t *testing.T) {
 		}
 	}
 }
+
+// A peer with a slow disk sends to a member's next process what it had to say to the last.
+func TestMemberWithoutBlocksIsOnNoOtherChain(t *testing.T) {
+	b := newSubject(t, true)
+	b.link(1, message.Standing{Height: 7, Forked: true})
+	b.wantRift(1, "")
+}

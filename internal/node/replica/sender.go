@@ -10,10 +10,14 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
 // ErrInvalid is the error of a submission whose batch the other members found invalid.
 var ErrInvalid = errors.New("not valid")
+
+var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so it has no receipt for a transaction "+
+	"that may have committed in them; a retry with its key is safe", store.ErrNoBlock)
 
 // sender cuts the pool into this member's stream of batches, and follows each to its end.
 type sender struct {
@@ -35,7 +39,8 @@ type sender struct {
 	heededAt []time.Duration // when each member's word for that was last taken
 	// quickSize is how many bytes are likely to be delivered as fast as a proposal.
 	quickSize int
-	ruledOut  *Refusal // the last
+	ruledOut  *Refusal      // the last
+	skipped   []*Submission // that a snapshot has ended, and that go out with the next block
 }
 
 type ownBatch struct {
@@ -74,8 +79,9 @@ func (s *sender) wantsBatch(c *clock, spacing, quick time.Duration) bool {
 	return (waiting >= undelivered || !s.isOverdue(c.now, quick)) && c.due(s.sealedAt+spacing)
 }
 
+// isOverdue reports whether a batch is slow to be delivered, or has been lost by the disk.
 func (s *sender) isOverdue(now, quick time.Duration) bool {
-	return slices.ContainsFunc(s.batches, func(b ownBatch) bool { return !b.delivered && now-b.sealedAt > quick })
+	return slices.ContainsFunc(s.batches, func(b ownBatch) bool { return !b.delivered && (now-b.sealedAt > quick || b.payload == nil) })
 }
 
 func (s *sender) inFlight() (uncommitted, undelivered int) {
@@ -194,6 +200,7 @@ func (s *sender) shouldClose(c *clock, linked instance.Set) bool {
 
 // onBlock takes the newest block and the state after it, and returns the submissions that it ends.
 func (s *sender) onBlock(b *chain.Block, state *chain.State, next uint64, now time.Duration) (finished []*Submission) {
+	finished, s.skipped = s.skipped, nil
 	for i, p := range b.Parts {
 		if p.Proposer != s.group.Self || b.Old || len(s.batches) == 0 || s.batches[0].number != p.Number {
 			continue
@@ -209,10 +216,33 @@ func (s *sender) onBlock(b *chain.Block, state *chain.State, next uint64, now ti
 		finished = append(finished, s.failRefused()...)
 		s.batches, s.closing = nil, false
 	}
+	s.goOnFrom(next)
+	return finished
+}
+
+// onSnapshot stands in for the blocks that a snapshot skips. They have taken this member's stream
+// from one number to another, and hold so many of its transactions.
+func (s *sender) onSnapshot(from, next, txs uint64) {
+	var count uint64
+	for ; len(s.batches) > 0 && s.batches[0].number < next; s.batches = slices.Delete(s.batches, 0, 1) {
+		count += uint64(s.batches[0].count)
+	}
+	if next > chain.Closing(from) {
+		count, s.closing = min(count, txs), false
+	}
+	for _, submission := range s.queue {
+		if max(submission.start, s.head) < s.head+count {
+			submission.Err = errSkipped
+		}
+	}
+	s.skipped = append(s.skipped, s.complete(make([]chain.Position, count))...)
+	s.goOnFrom(next)
+}
+
+func (s *sender) goOnFrom(next uint64) {
 	if s.next = max(s.next, next); len(s.batches) == 0 {
 		s.sealed = s.head
 	}
-	return finished
 }
 
 // failRefused ends the submissions with a transaction in a refused batch, now that none of the

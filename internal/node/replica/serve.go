@@ -21,6 +21,7 @@ type Serve struct {
 	Hashes  int
 	leftOut instance.Set
 	piece   *int // asks for a piece of the block's snapshot instead
+	isEarly bool // the block is yet to come, and so is not gone
 }
 
 // Blocks is what serving needs of a store.
@@ -43,10 +44,13 @@ func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 	} else {
 		msgs, err = []message.Message{{Kind: message.Header, Slot: logSlot(s.Height), Digest: emptyDigest}}, blockErr
 	}
-	if errors.Is(err, store.ErrNoBlock) {
-		return append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(s.Height)}), nil
+	switch {
+	case !errors.Is(err, store.ErrNoBlock):
+		return msgs, err
+	case s.isEarly:
+		return msgs, nil
 	}
-	return msgs, err
+	return append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(s.Height)}), nil
 }
 
 func (s Serve) partsOf(b *chain.Block) []message.Message {
@@ -115,14 +119,12 @@ func (r *Replica) onGetBlock(from int, m *message.Message) {
 }
 
 func (r *Replica) onGetSnapshot(from int, m *message.Message) {
-	if m.Slot.Number <= r.height() { // or the answer would be that it is gone
-		r.serve(Serve{Peer: from, Height: m.Slot.Number, piece: new(int(binary.BigEndian.Uint32(m.Digest[:])))})
-	}
+	r.serve(Serve{Peer: from, Height: m.Slot.Number, piece: new(int(binary.BigEndian.Uint32(m.Digest[:])))})
 }
 
 func (r *Replica) serve(s Serve) {
 	if p := &r.peers.all[s.Peer]; s.Height >= 1 && p.serves < MaxFetches {
-		p.serves++
+		p.serves, s.isEarly = p.serves+1, s.Height > r.height()
 		r.commit.Serves = append(r.commit.Serves, s)
 	}
 }
