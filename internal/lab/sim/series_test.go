@@ -84,3 +84,19 @@ func TestSeriesEndWithoutASecondVoteAcrossRestartsAndLostConnections(t *testing.
 		s.suffer(Disconnect, 120*ms, phase, g.N-1) // it misses every RETIRED
 	})
 }
+
+// The late members have passed the slots on the others' word, and only one of those is left to repeat it.
+func TestLateMembersRememberWhatTheyHavePassed(t *testing.T) {
+	inEachLane(t, func(s *Scenario, g instance.Group) {
+		s.call(0, g.Quorum(), Series{At: 10 * ms, By: phase, End: window, AtOnce: 16})
+		s.call(0, g.OneCorrect(), Series{At: phase, By: 5 * phase, First: window, End: window + 1, AtOnce: 1})
+		for k := 1; k <= g.T(); k++ {
+			s.suffer(Partition, phase+time.Second, 3*phase, k)
+		}
+		for k := g.OneCorrect(); k < g.N; k++ {
+			s.suffer(PowerFailure, phase+2*time.Second, 20*ms, k)
+		}
+		s.call(g.OneCorrect(), g.Quorum(), Series{At: 3 * phase, By: 5 * phase, First: window, End: window + 1, AtOnce: 1})
+		s.call(g.Quorum(), g.N, Series{At: phase + 3*time.Second, By: 2 * phase, End: 2, AtOnce: 1})
+	})
+}

@@ -221,9 +221,14 @@ func (a *agreements) report(s *slot, sender int) bool {
 // again. Any own EST of round 1 will do: if it was an echo, a correct member proposed that value.
 func (a *agreements) resume(votes []message.Message) {
 	for id := message.LaneQuorum; id < message.LaneBatch; id++ {
-		a.lanes[id].closed, a.lanes[id].passed[a.group.Self] = a.marks.Floors[id], a.marks.Floors[id]
+		l, floor := &a.lanes[id], a.marks.Floors[id]
+		l.closed, l.stored, l.passed[a.group.Self] = floor, floor, floor
 	}
 	for i, m := range votes {
+		if m.Kind == message.Retired {
+			a.onRetired(a.group.Self, m.Slot)
+			continue
+		}
 		s := a.byID[m.Slot]
 		if s == nil && !a.marks.Retired(m.Slot, 0) {
 			s = a.join(m.Slot)

@@ -25,7 +25,8 @@ type lane struct {
 	passed []uint64 // for each member, the lowest slot that it has not passed
 	closed uint64   // the lowest slot that is not closed
 
-	told   instance.Set  // peers that know how far this member has passed
+	stored uint64        // how far this member has passed, by its journal
+	told   instance.Set  // peers that know that
 	stale  bool          // something has happened that may let it move on
 	wakeAt time.Duration // when its patience with a slot ends, or 0
 }

@@ -33,11 +33,19 @@ func (a *agreements) advance() {
 			a.leave(l)
 		}
 		if below := l.passed[a.group.Self]; below > 0 {
-			for k := range a.peers.linked.All() {
-				if l.told.Add(k) {
-					a.peers.send(k, message.Message{Kind: message.Retired, Slot: message.Slot{Lane: id, Number: below - 1}})
-				}
-			}
+			a.tell(l, message.Message{Kind: message.Retired, Slot: message.Slot{Lane: id, Number: below - 1}})
+		}
+	}
+}
+
+// tell stores a RETIRED as it would a vote, since peers forget slots on the strength of it.
+func (a *agreements) tell(l *lane, retired message.Message) {
+	if below := retired.Slot.Number + 1; below > l.stored {
+		l.stored, l.told, a.journal = below, instance.Set{}, append(a.journal, retired)
+	}
+	for k := range a.peers.linked.All() {
+		if l.told.Add(k) {
+			a.peers.send(k, retired)
 		}
 	}
 }
@@ -50,22 +58,16 @@ func (a *agreements) leave(l *lane) {
 	if i := slices.IndexFunc(l.slots, (*slot).isAwaited); i >= 0 {
 		limit = l.slots[i].id.Number
 	}
-	a.pass(l, min(passedByOneCorrect, limit))
+	l.pass(a.group.Self, min(passedByOneCorrect, limit))
 	for _, s := range l.surplus() {
 		if s.id.Number < limit {
-			a.pass(l, s.id.Number+1)
+			l.pass(a.group.Self, s.id.Number+1)
 		}
 	}
 	l.closed = max(l.closed, min(l.passedBy(a.group.Quorum()), limit))
 	// Votes that wait for a slow disk keep their slot, so that MaxSlots bounds them too.
 	for len(l.surplus()) > 0 && l.slots[0].id.Number < l.closed && len(l.slots[0].unsent) == 0 {
 		a.forgetLowest(l)
-	}
-}
-
-func (a *agreements) pass(l *lane, below uint64) {
-	if l.pass(a.group.Self, below) {
-		l.told = instance.Set{}
 	}
 }
 
@@ -99,7 +101,7 @@ func (a *agreements) forgetLowest(l *lane) {
 	l.slots = slices.Delete(l.slots, 0, 1)
 	a.marks.Floors[s.id.Lane] = s.id.Number + 1
 	l.closed = max(l.closed, s.id.Number+1)
-	a.pass(l, s.id.Number+1)
+	l.pass(a.group.Self, s.id.Number+1)
 	a.retire(s)
 	a.reportRetired(s.id, instance.Everyone)
 }

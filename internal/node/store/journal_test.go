@@ -117,3 +117,15 @@ func TestAFrameIsFoundAtTheEdgeOfTheReadersWindow(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyEachLanesLastRetiredIsKept(t *testing.T) {
+	retired := func(lane message.Lane, number uint64) message.Message {
+		return message.Message{Kind: message.Retired, Slot: message.Slot{Lane: lane, Number: number}}
+	}
+	disk := simdisk.New(1)
+	d := mustOpen(t, testDir, options(disk))
+	must(t, d.Append(&Group{Votes: []message.Message{retired(message.LaneBit, 1), retired(message.LaneRB, 2)}}))
+	must(t, d.Append(&Group{Votes: []message.Message{retired(message.LaneBit, 3), retired(message.LaneBit, 4)}}))
+	disk.Crash()
+	mustHold(t, mustOpen(t, testDir, options(disk)), model{votes: []message.Message{retired(message.LaneRB, 2), retired(message.LaneBit, 4)}})
+}

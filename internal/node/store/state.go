@@ -45,7 +45,12 @@ func (s *state) apply(c *commit) {
 	}
 	s.tail = append(s.tail, c.carried...)
 	s.recent = append(s.recent, c.blocks...)
-	s.live = append(s.live, c.votes...)
+	for _, v := range c.votes {
+		if v.Kind == message.Retired { // it covers the earlier ones of its lane
+			s.live = slices.DeleteFunc(s.live, func(old vote) bool { return old.Kind == v.Kind && old.Slot.Lane == v.Slot.Lane })
+		}
+		s.live = append(s.live, v)
+	}
 	if c.marks.above(s.marks) {
 		s.live = slices.DeleteFunc(s.live, func(v vote) bool { return c.marks.Retired(v.Slot, v.Index) })
 	}

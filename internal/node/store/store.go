@@ -36,7 +36,7 @@ type Reader interface {
 
 // Group is what one write makes durable.
 type Group struct {
-	// Votes are this node's own. An INIT or an ECHO carries its payload.
+	// Votes are this node's own. An INIT or an ECHO carries its payload. Of its RETIREDs, each lane's last is kept.
 	Votes []message.Message
 	// Blocks continue the chain. Most of their batches came with an earlier ECHO.
 	Blocks []*chain.Block
