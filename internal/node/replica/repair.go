@@ -38,7 +38,7 @@ type repairs struct {
 type damagedBlock struct {
 	store.Damage
 	step     repairStep
-	since    time.Duration // when the step began
+	since    time.Duration // when the step began, or the last new piece came
 	source   int
 	asked    instance.Set // nobody else's pieces are taken
 	tried    instance.Set // in this round
@@ -141,6 +141,13 @@ func (rs *repairs) ask(b *damagedBlock, ps *peers) bool {
 	return false
 }
 
+func (b *damagedBlock) pieces() int {
+	if b.header == nil {
+		return 0
+	}
+	return 1 + b.here.Len()
+}
+
 func (b *damagedBlock) dropPieces() { b.header, b.batches, b.here = nil, nil, instance.Set{} }
 
 // resetSession gives up on what a peer was asked. It stays tried, or by reconnecting it could keep a round from ending.
@@ -164,7 +171,10 @@ func (rs *repairs) onPiece(from int, m *message.Message, now time.Duration) (isT
 	if b == nil || b.step != asking && b.step != toAsk || !b.asked.Has(from) {
 		return true
 	}
-	isTrue = isLack(m) || b.add(m)
+	pieces := b.pieces()
+	if isTrue = isLack(m) || b.add(m); b.pieces() > pieces {
+		b.since = now
+	}
 	if !isTrue || isLack(m) {
 		rs.turnFrom(from, b)
 	} else if b.header != nil && b.here.Len() == len(b.batches) {

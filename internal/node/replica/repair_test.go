@@ -59,6 +59,17 @@ func TestRepairTakesALateCopy(t *testing.T) {
 	}
 }
 
+func TestRepairWaitsForAPeerWhosePiecesKeepComing(t *testing.T) {
+	b, block := withDamage(t)
+	for range 2 { // but the same piece counts once
+		b.wait(repairPatience - 1)
+		b.hear(1, BlockMessages(block)[0])
+		b.expectAsked(1, 0, 0)
+	}
+	b.wait(1)
+	b.expectAsked(1, 1, 0)
+}
+
 func TestMissingBlockIsAskedForEverMoreRarely(t *testing.T) {
 	b, _ := withDamage(t)
 	for round, rest := range []time.Duration{repairPatience, 2 * repairPatience} {
