@@ -60,7 +60,7 @@ func (n *Node) repairLoop() {
 		return
 	}
 	n.workers.Go(func() { n.watermarkLoop(disk) })
-	mender := store.NewMender(disk, n.cfg.Replica.Rules(), n.logRepair)
+	mender := store.NewMender(n.ctx, disk, n.cfg.Replica.Rules(), n.logRepair)
 	scrub, timer := newScrub(disk.Height, mender.Examine), time.NewTimer(0)
 	defer timer.Stop()
 	var known []store.Damage

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"slices"
 	"time"
@@ -134,7 +135,7 @@ func blocksPath(segment int) string { return fmt.Sprintf("data/blocks-%010d", se
 
 func (n *node) startMender(cfg replica.Config) {
 	if disk, ok := n.store.(*store.Disk); ok && n.rots(n.member) {
-		n.mender = store.NewMender(disk, cfg.Rules(), func(uint64) { n.counts.Repairs++ })
+		n.mender = store.NewMender(context.Background(), disk, cfg.Rules(), func(uint64) { n.counts.Repairs++ })
 		n.planScrub()
 	}
 }

@@ -3,6 +3,7 @@ package store
 import (
 	"fmt"
 
+	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -43,6 +44,16 @@ func (v *view) record(kind byte, e extent) ([]byte, error) {
 		return nil, v.logDamage(e.position, "a record is not the one that belongs here")
 	}
 	return body, nil
+}
+
+// payload reads a batch. Its checksums would also fit another one, which an old copy of the
+// file may have in the same place.
+func (v *view) payload(e extent, digest chain.Hash) ([]byte, error) {
+	body, err := v.record(kindPayload, e)
+	if err == nil && instance.Sum(body) != digest {
+		return nil, v.logDamage(e.position, "a batch does not match its digest")
+	}
+	return body, err
 }
 
 // blockRecord is a block in the block log. Its batches are earlier records.
@@ -121,7 +132,7 @@ func (v *view) block(height uint64) (*chain.Block, error) {
 	}
 	payloads := make([][]byte, len(r.batches))
 	for i, e := range r.batches {
-		if payloads[i], err = v.record(kindPayload, e); err != nil {
+		if payloads[i], err = v.payload(e, r.header.Parts[i].Digest); err != nil {
 			return nil, inBlock(height, err)
 		}
 	}

@@ -96,15 +96,12 @@ func TestLastVoteIsGuardedAfterClose(t *testing.T) {
 	wantDamage(t, refused(t, im.flip(name, last)), name, rejoin)
 }
 
-func TestPartlyVanishedFolderIsRefused(t *testing.T) {
+func TestFolderWithoutItsJournalIsRefused(t *testing.T) {
 	s := newSample(t)
-	for name, reported := range map[string]string{s.journal: journalPrefix, blocksName(0): blocksName(0), blocksName(1): blocksName(1)} {
-		im := maps.Clone(s.image)
-		im[name] = im[name][:0]
-		wantDamage(t, refused(t, im), reported, rejoin)
-		delete(im, name)
-		wantDamage(t, refused(t, im), reported, rejoin)
-	}
+	s.image[s.journal] = nil
+	wantDamage(t, refused(t, s.image), journalPrefix, rejoin)
+	delete(s.image, s.journal)
+	wantDamage(t, refused(t, s.image), journalPrefix, rejoin)
 
 	disk := simdisk.New(1)
 	mustOpen(t, testDir, options(disk))

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"maps"
 	"slices"
 
@@ -21,20 +22,25 @@ type Damage struct {
 	waitsFor uint64
 }
 
+func (d Damage) isWanted() bool { return d.Hash != chain.Hash{} }
+
 // Mender finds out what a disk's damaged blocks need, and repairs them. It rebuilds the index
 // and derives summaries by itself, and must be given the rest. One goroutine uses it, beside
 // the one that appends. It stores nothing but patches: damage is simply found again.
 type Mender struct {
+	ctx     context.Context
 	disk    *Disk
 	rules   chain.Rules
 	notify  func(height uint64)
 	damaged map[uint64]Damage
+	limit   int          // of damaged
 	state   *chain.State // after the last summary that was derived, while there is damage
 }
 
 // NewMender returns a Mender that tells notify of each repair: the block's height, or 0 for the index.
-func NewMender(d *Disk, rules chain.Rules, notify func(height uint64)) *Mender {
-	return &Mender{disk: d, rules: rules, notify: notify, damaged: make(map[uint64]Damage)}
+// One repair can finish any number of others, which the end of the context cuts short.
+func NewMender(ctx context.Context, d *Disk, rules chain.Rules, notify func(height uint64)) *Mender {
+	return &Mender{ctx: ctx, disk: d, rules: rules, notify: notify, damaged: make(map[uint64]Damage), limit: MaxDamaged}
 }
 
 // Damaged lists the damage that is known, by height.
@@ -59,14 +65,8 @@ func (m *Mender) Mend(fetched *chain.Block) error {
 // Examine reads a block and returns its size. If that changes what is known, it goes on to the
 // blocks that this bears on. Damage is no error.
 func (m *Mender) Examine(height uint64) (size int, err error) {
-	for todo := []uint64{height}; len(todo) > 0 && err == nil; todo = todo[1:] {
-		if h := todo[0]; h >= 1 && h <= m.disk.Height() {
-			var read int
-			var found Damage
-			if read, found, err = m.diagnose(h); err == nil {
-				size, todo = size+read, append(todo, m.note(h, found)...)
-			}
-		}
+	if size, err = m.follow(height); err == nil && !m.wantsCopies() {
+		_, err = m.follow(m.looseEnds()...)
 	}
 	if len(m.damaged) == 0 {
 		m.state = nil
@@ -74,77 +74,122 @@ func (m *Mender) Examine(height uint64) (size int, err error) {
 	return size, err
 }
 
-// diagnose does for a block what needs no other member, and returns the damage that is left.
-func (m *Mender) diagnose(height uint64) (size int, _ Damage, err error) {
+// follow examines some blocks and those that they lead to, and returns the size of the first.
+func (m *Mender) follow(todo ...uint64) (size int, err error) {
+	for ; len(todo) > 0 && err == nil && m.ctx.Err() == nil; todo = todo[1:] {
+		if h := todo[0]; h >= 1 && h <= m.disk.Height() {
+			var found finding
+			if found, err = m.diagnose(h); err == nil {
+				size, todo = cmp.Or(size, found.size), append(todo, m.note(h, found)...)
+			}
+		}
+	}
+	return size, err
+}
+
+// finding is what a look at one block shows.
+type finding struct {
+	Damage   // that is left, or zero
+	size     int
+	finished bool // its patch has just got its summary
+}
+
+// diagnose does for a block what needs no other member.
+func (m *Mender) diagnose(height uint64) (finding, error) {
 	v := m.disk.latest.Load()
 	b, err := v.block(height)
 	if isIndexDamage(err) {
 		if err := m.disk.rebuildIndex(); err != nil {
-			return 0, Damage{}, err
+			return finding{}, err
 		}
 		m.notify(0)
 		b, err = v.block(height)
 	}
 	switch {
 	case err == nil:
-		return b.Size(), Damage{}, nil
+		return finding{size: b.Size()}, nil
 	case DamagedHeight(err) == 0:
-		return 0, Damage{}, err
+		return finding{}, err
 	case b != nil:
 		waitsFor, err := m.patch(*b)
 		if waitsFor == 0 {
-			return b.Size(), Damage{}, err
+			return finding{size: b.Size(), finished: true}, err
 		}
-		return b.Size(), Damage{Height: height, waitsFor: waitsFor}, err
+		return finding{Damage: Damage{Height: height, waitsFor: waitsFor}, size: b.Size()}, err
 	}
 	hash, err := v.hash(height)
 	if DamagedHeight(err) != 0 {
-		return 0, Damage{Height: height, waitsFor: height + 1}, nil
+		return finding{Damage: Damage{Height: height, waitsFor: height + 1}}, nil
 	}
-	return 0, Damage{Height: height, Hash: hash}, err
+	return finding{Damage: Damage{Height: height, Hash: hash}}, err
 }
 
 // note records what was found at a height, and returns the heights to examine because of it.
-func (m *Mender) note(height uint64, found Damage) (next []uint64) {
-	changed := found != m.damaged[height]
-	if changed || found.Height == 0 { // or it was only its entry in the index, or a read that failed once
-		for _, d := range m.damaged {
-			if d.waitsFor == height {
-				next = append(next, d.Height)
-			}
-		}
-		slices.Sort(next)
-	}
-	switch {
-	case !changed:
-		return next
-	case found.Height == 0:
+func (m *Mender) note(height uint64, found finding) []uint64 {
+	known, wasKnown := m.damaged[height]
+	switch isWhole := found.Height == 0; {
+	case isWhole && !wasKnown && !found.finished: // at most its entry in the index was bad, or a read failed once
+		return m.waitingFor(height)
+	case isWhole:
 		delete(m.damaged, height)
 		m.notify(height)
-	default:
-		m.makeRoom(height)
-		m.damaged[height] = found
+		return append(m.waitingFor(height), m.unknown(height-1, height+1)...)
+	case found.Damage == known:
+		return nil
+	case !wasKnown && len(m.damaged) >= m.limit:
+		m.makeRoom()
 	}
-	// Damage comes in runs.
-	for _, h := range []uint64{found.waitsFor, height - 1, height + 1} {
-		if _, isKnown := m.damaged[h]; !isKnown && (h == found.waitsFor || len(m.damaged) < MaxDamaged) {
-			next = append(next, h)
-		}
+	m.damaged[height] = found.Damage
+	next := m.waitingFor(height)
+	switch {
+	case len(m.damaged) < m.limit: // damage comes in runs
+		return append(next, m.unknown(found.waitsFor, height-1, height+1)...)
+	case wasKnown || !m.wantsCopies(): // or else each new suspect would lead through all that was forgotten
+		return append(next, m.unknown(found.waitsFor)...)
 	}
 	return next
 }
 
-// makeRoom forgets the damage that is farthest from a height, if it must.
-func (m *Mender) makeRoom(height uint64) {
-	if _, isKnown := m.damaged[height]; isKnown || len(m.damaged) < MaxDamaged {
-		return
+func (m *Mender) waitingFor(height uint64) (heights []uint64) {
+	for _, d := range m.damaged {
+		if d.waitsFor == height {
+			heights = append(heights, d.Height)
+		}
 	}
-	heights := slices.Collect(maps.Keys(m.damaged))
-	if lowest, highest := slices.Min(heights), slices.Max(heights); 2*height > lowest+highest {
-		delete(m.damaged, lowest)
-	} else {
-		delete(m.damaged, highest)
+	slices.Sort(heights)
+	return heights
+}
+
+// looseEnds returns the blocks that are waited for, and for which the list has had no room.
+func (m *Mender) looseEnds() (heights []uint64) {
+	for _, d := range m.Damaged() {
+		heights = append(heights, m.unknown(d.waitsFor)...)
 	}
+	return heights
+}
+
+func (m *Mender) unknown(heights ...uint64) []uint64 {
+	return slices.DeleteFunc(heights, func(h uint64) bool { return m.damaged[h].Height != 0 })
+}
+
+func (m *Mender) wantsCopies() bool {
+	for _, d := range m.damaged {
+		if d.isWanted() {
+			return true
+		}
+	}
+	return false
+}
+
+// makeRoom forgets the highest block that only waits for another, or else the highest of all.
+func (m *Mender) makeRoom() {
+	var waiting, highest uint64
+	for height, d := range m.damaged {
+		if highest = max(highest, height); !d.isWanted() {
+			waiting = max(waiting, height)
+		}
+	}
+	delete(m.damaged, cmp.Or(waiting, highest))
 }
 
 // patch stores a block with its summary. If that takes a block which is damaged too, it returns

@@ -2,6 +2,7 @@ package store
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -11,11 +12,12 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/lab/simdisk"
+	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
 func newMender(d *Disk) *Mender {
-	return NewMender(d, chain.Rules{N: members, Share: 1, KeyHorizon: 100}, func(uint64) {})
+	return NewMender(context.Background(), d, chain.Rules{N: members, Share: 1, KeyHorizon: 100}, func(uint64) {})
 }
 
 // repair examines some heights, and gives the mender the copies that it wants, in any order.
@@ -27,7 +29,7 @@ func (m model) repair(d *Disk, rng *rand.Rand, heights ...uint64) (fetched int, 
 		}
 	}
 	for ; len(mender.damaged) > 0; fetched++ {
-		wanted := slices.DeleteFunc(mender.Damaged(), func(d Damage) bool { return d.Hash == chain.Hash{} })
+		wanted := slices.DeleteFunc(mender.Damaged(), func(d Damage) bool { return !d.isWanted() })
 		if len(wanted) == 0 || fetched > len(m.blocks) {
 			return 0, errors.New("the repair is stuck")
 		}
@@ -140,6 +142,54 @@ func TestAnyDamageIsRepairedThroughCrashes(t *testing.T) {
 	}
 }
 
+func TestFilesThatAreShortOrMissingAreRepaired(t *testing.T) {
+	for seed := range uint64(30) {
+		disk, w, rng := simdisk.New(seed), newWorkload(seed, 20, 300, 3000), rand.New(rand.NewPCG(seed, 3))
+		m := model{}.fill(t, mustOpen(t, testDir, options(disk)), w, 60)
+		im := imageOf(disk)
+		for _, name := range slices.Sorted(maps.Keys(im)) {
+			switch harm := rng.IntN(3); {
+			case generationOf(name) > 0 || harm == 0:
+			case harm == 1:
+				delete(im, name)
+			default:
+				im[name] = im[name][:rng.IntN(len(im[name])+1)]
+			}
+		}
+		disk = im.disk(^seed) // for other salts
+		d := mustOpen(t, testDir, options(disk))
+		m.mustKeepVotes(t, d)
+		m = m.fill(t, d, w, 10)
+		_, err := m.repair(d, rng, m.heights()...)
+		must(t, errors.Join(err, d.Close()))
+		r, err := openReader(disk, testDir)
+		must(t, err)
+		if err := m.checkBlocks(r); err != nil {
+			t.Fatalf("seed %d: %v", seed, err)
+		}
+	}
+}
+
+// An old copy of a file may end in a write that was never committed, and whose place another has taken.
+func TestAnotherBatchWithTheRightChecksumsIsDamage(t *testing.T) {
+	withBatch := func(tx byte) (image, model) {
+		disk, w := simdisk.New(1), newWorkload(1, 9000)
+		w.random = rand.NewChaCha8([32]byte{tx})
+		g := &Group{Votes: []message.Message{w.propose(0)}, Blocks: []*chain.Block{w.build()}}
+		must(t, mustOpen(t, testDir, options(disk)).Append(g))
+		return imageOf(disk), model{}.with(g)
+	}
+	old, unfinished := withBatch(1)
+	im, m := withBatch(2)
+	copy(im[blocksName(0)], old[blocksName(0)][:frameSize+len(unfinished.votes[0].Payload)])
+	d := mustOpen(t, testDir, options(im.disk(1)))
+	_, err := d.Block(1)
+	wantDamage(t, err, blocksName(0), "repairs block 1")
+	m.mustKeepVotes(t, d)
+	_, err = m.repair(d, rand.New(rand.NewPCG(1, 0)), 1)
+	must(t, errors.Join(err, m.checkBlocks(d)))
+}
+
 // Each hash then comes from the block's child, and each summary from its parent.
 func TestChainIsRepairedFromTheJournalAlone(t *testing.T) {
 	disk := simdisk.New(1)
@@ -204,5 +254,43 @@ func TestKnownDamageIsBounded(t *testing.T) {
 		if _, isKnown := mender.damaged[height]; err != nil || !isKnown || len(mender.damaged) != MaxDamaged {
 			t.Fatalf("after height %d, %d are known: %v", height, len(mender.damaged), err)
 		}
+	}
+}
+
+// A node that stands by asks about its last block whenever the list changes, and the scrub comes by anywhere.
+func TestRunThatIsLongerThanTheListIsRepairedInLinearTime(t *testing.T) {
+	const height, listed = 300, 20
+	whole := simdisk.New(1)
+	w, m := newWorkload(1, 1), model{}
+	for d := mustOpen(t, testDir, options(whole)); d.Height() < height; {
+		m = m.fill(t, d, w, 1)
+	}
+	for _, lost := range []string{blocksPrefix, ""} { // the second takes the index too
+		im, rng := imageOf(whole), rand.New(rand.NewPCG(1, 0))
+		for name := range im {
+			if generationOf(name) == 0 && strings.HasPrefix(name, lost) {
+				clear(im[name])
+			}
+		}
+		disk := im.disk(1)
+		d := mustOpen(t, testDir, options(disk))
+		mender := newMender(d)
+		mender.limit = listed
+		for copies := 0; copies == 0 || len(mender.damaged) > 0; copies++ {
+			for _, suspect := range []uint64{d.state.indexed, 1 + rng.Uint64N(height)} {
+				_, err := mender.Examine(suspect)
+				must(t, err)
+			}
+			damaged := mender.Damaged()
+			i := slices.IndexFunc(damaged, Damage.isWanted)
+			if i < 0 || len(damaged) > listed || copies > height {
+				t.Fatalf("after %d copies: %v", copies, damaged)
+			}
+			must(t, mender.Mend(m.blocks[damaged[i].Height-1]))
+		}
+		if read := disk.Stats().Read; read > 6000*height {
+			t.Errorf("%d bytes were read for each block", read/height)
+		}
+		must(t, m.checkBlocks(d))
 	}
 }

@@ -108,9 +108,6 @@ func (d *Disk) resume(c *contents) (err error) {
 	f.label, d.state, d.generation = c.label, c.state, c.generation
 	v := d.view()
 	d.latest.Store(v)
-	if err := f.checkSegments(v.synced); err != nil {
-		return err
-	}
 	if err = v.checkEnd(); isIndexDamage(err) {
 		if err = d.rebuildIndex(); err == nil {
 			err = v.checkEnd()
@@ -151,7 +148,7 @@ func (d *Disk) recoverVotes(log *view) (err error) {
 	d.recovered = make([]message.Message, len(d.state.live))
 	for i, v := range d.state.live {
 		if v.stored.size > 0 && read[v.stored] == nil {
-			if read[v.stored], err = log.record(kindPayload, v.stored); unlessDamage(err) != nil {
+			if read[v.stored], err = log.payload(v.stored, v.Digest); unlessDamage(err) != nil {
 				return err
 			}
 		}

@@ -97,9 +97,6 @@ func (r *DiskReader) Refresh() error {
 func (r *DiskReader) show(c *contents) error {
 	f := r.folder
 	f.label = c.label
-	if err := f.checkSegments(c.synced); err != nil {
-		return err
-	}
 	switch old := r.latest.Load(); {
 	case old != nil && old.identity != c.identity:
 		return refusal(f.dir, ErrForeign)

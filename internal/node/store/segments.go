@@ -32,23 +32,6 @@ func (f *folder) logDamage(position int64, problem string) error {
 	return f.damage(blocksName(segment), offset, problem)
 }
 
-// checkSegments makes sure that the files hold the first length bytes of the block log.
-func (f *folder) checkSegments(length int64) error {
-	files, err := f.fs.List(f.dir)
-	if err != nil {
-		return err
-	}
-	for segment := int64(0); length > 0; segment, length = segment+1, length-f.segmentSize {
-		name := blocksName(segment)
-		if size, ok := files[name]; !ok {
-			return f.damage(name, 0, "the file is missing")
-		} else if size < min(length, f.segmentSize) {
-			return f.damage(name, size, "the file ends too soon")
-		}
-	}
-	return nil
-}
-
 // segmentWriter writes the block log's files, from front to back.
 type segmentWriter struct {
 	*folder
