@@ -14,6 +14,8 @@ const (
 	// since the last repair or the start. It grows so that a test in virtual time can skip years.
 	restPerWork      = 9
 	minRest, maxRest = 10 * time.Second, 24 * time.Hour
+	// busyRest is the least time from one pass to the next while the chain grows.
+	busyRest = time.Minute
 )
 
 // scrub reads all blocks, again and again, so that damage is found while the others still have copies.
@@ -22,6 +24,7 @@ type scrub struct {
 	examine func(height uint64) (size int, err error)
 
 	next, left uint64 // it goes downwards, and round
+	seen       uint64 // the height at the last step
 	isFirst    bool
 	began      time.Time // this pass
 	calmSince  time.Time
@@ -37,6 +40,10 @@ func (s *scrub) hasten() { s.calmSince = time.Now() }
 // step does a second's work, and returns how long to pause.
 func (s *scrub) step() (pause time.Duration, err error) {
 	height, began := s.height(), time.Now()
+	hasGrown := height > s.seen
+	if s.seen = height; s.left == 0 && hasGrown && time.Since(s.began) < busyRest {
+		return minRest, nil
+	}
 	if s.left == 0 {
 		s.next, s.left, s.began = height, height, began
 	}
