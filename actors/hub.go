@@ -133,6 +133,9 @@ func (h *hub) settle(ctx actor.Context) {
 	if h.flushBy == 0 {
 		h.flushBy = now + flushDelay
 	}
+	if h.replica.EndsAStep() {
+		h.restUntil = 0
+	}
 	if !h.writing && now >= h.restUntil && (h.running == 0 || now >= h.flushBy) {
 		h.giveUpOnChecks()
 		h.flushBy = 0

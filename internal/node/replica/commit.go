@@ -48,7 +48,7 @@ func (r *Replica) Flush() *Commit {
 	c := r.commit
 	c.Group.Votes, c.Group.Marks, c.Sends, c.Results, c.Faults = r.journal, r.marks, r.peers.takeSends(), r.agreements.results, r.peers.faults
 	r.commit, r.journal, r.agreements.results, r.peers.faults = Commit{}, nil, nil, nil
-	c.Repairs, r.repairs.fetched = r.repairs.fetched, nil
+	c.Repairs, r.repairs.fetched, r.endsAStep = r.repairs.fetched, nil, false
 	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0
 	if !c.Write && c.Suspect == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Results)+len(c.Faults) == 0 {
 		return nil
@@ -56,11 +56,24 @@ func (r *Replica) Flush() *Commit {
 	return new(c)
 }
 
-// FlushPause is how long a driver should let votes gather after it has sent some. Each
-// flush costs a packet to every peer, so a large cluster spends a twentieth or so of a
-// height's time on this, and a small one next to none. With many batches under way the votes
-// are more scattered, and the pause is up to an eighth.
+// FlushPause is how long a driver should let votes gather after it has sent some, unless what is
+// pending [Replica.EndsAStep]. Each flush costs a packet to every peer, so a large cluster spends a
+// twentieth or so of a height's time on this, and a small one next to none. Each batch in a block
+// scatters the votes further. A height has several steps, so a pause of more than an eighth
+// could feed on itself: that is allowed only up to what the packets of all members can cost.
 func (r *Replica) FlushPause() time.Duration {
-	weight := min(r.group.N, 128) + 7*min(r.pace.batches, r.group.N)
-	return min(r.pace.quorumTime*time.Duration(min(weight, 256))/2048, time.Second)
+	n, height := r.group.N, r.pace.quorumTime
+	weight := min(n, 128) + n*n*min(r.pace.batches, n)/10
+	return min(height*time.Duration(weight)/2048, height/4, max(height/8, time.Duration(n*n)*packetCost), time.Second)
+}
+
+// EndsAStep reports whether what is pending gains nothing by a pause: a block, a broadcast of this
+// member's, or the last of a height's votes of one kind.
+func (r *Replica) EndsAStep() bool { return r.endsAStep || len(r.commit.Group.Blocks) > 0 }
+
+// countOwnVote notes a new vote at a height.
+func (ss *slots) countOwnVote(s *slot, kind message.Kind) {
+	s.cast[kind]++
+	running := ss.peers.linked.Len() + 1 - s.excluded.Len()
+	ss.endsAStep = ss.endsAStep || kind == message.Init || s.cast[kind] >= running
 }

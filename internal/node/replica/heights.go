@@ -20,6 +20,7 @@ type height struct {
 	covered []uint64
 	waiting instance.Set // members whose delivered proposals the reduction has yet to get
 
+	cast                 [message.Aux + 1]int // this member's votes, by kind
 	decided              int
 	openedAt, proposedAt time.Duration
 	crowdedAt            time.Duration // when 2t peers had joined it: with this node, all correct ones follow those

@@ -50,8 +50,10 @@ const (
 	minSpacing = 15 * time.Millisecond
 	// waitPerVote is how long large batches may wait to share a height, for each of its votes.
 	waitPerVote = 400 * time.Microsecond
-	minGrace    = 10 * time.Millisecond
-	graceSlack  = 250 * time.Millisecond
+	// packetCost is about the time that a packet on its own takes to send, receive and acknowledge.
+	packetCost = 80 * time.Microsecond
+	minGrace   = 10 * time.Millisecond
+	graceSlack = 250 * time.Millisecond
 
 	// A node complains about a member whose debt is above maxDebt. Each block forgives some.
 	maxDebt, debtForgiven = 200, 2

@@ -75,13 +75,14 @@ type shared struct {
 	rules chain.Rules
 	w     uint64 // the pipeline length
 
-	clock    *clock
-	machines scheduler
-	peers    *peers
-	pace     *pace
-	history  history
-	marks    store.Marks
-	journal  []message.Message // own votes since the last Flush
+	clock     *clock
+	machines  scheduler
+	peers     *peers
+	pace      *pace
+	history   history
+	marks     store.Marks
+	journal   []message.Message // own votes since the last Flush
+	endsAStep bool              // one of them does
 }
 
 func (s *shared) height() uint64 { return s.history.height }

@@ -69,7 +69,7 @@ func (ss *streams) broadcast(number uint64, payload []byte) {
 	b := ss.touch(ss.group.Self, number)
 	if b.held == nil { // or else a twin has been there first
 		b.held, b.state, b.startedAt = &instance.Delivery{Digest: instance.Sum(payload), Payload: payload}, valid, ss.clock.now
-		ss.journal = append(ss.journal, b.init())
+		ss.journal, ss.endsAStep = append(ss.journal, b.init()), true
 	}
 }
 

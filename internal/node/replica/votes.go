@@ -28,7 +28,9 @@ func (ss *slots) send(s *slot, to int, m message.Message) {
 		if len(s.unsent) == 0 {
 			ss.unflushed = append(ss.unflushed, s)
 		}
-		s.unsent = append(s.unsent, m)
+		if s.unsent = append(s.unsent, m); s.id.Lane == message.LaneLog {
+			ss.countOwnVote(s, m.Kind)
+		}
 		ss.noteOwnVote(s, &m)
 	}
 }
