@@ -165,6 +165,9 @@ var mutants = []mutant{
 	{name: "late-proposal-fetches-large-batches", test: "BatchOnALaggingLink", edits: []edit{
 		{"isUrgent := b.named || b.timeUntil(b.agreedAt) <= ss.pace.quick()", "isUrgent := true"},
 	}},
+	{name: "retired-not-stored", test: "RememberWhatTheyHavePassed/binary", edits: []edit{
+		{"append(a.journal, retired)", "a.journal"},
+	}},
 	{name: "fetch-without-a-reason", test: "TargetUplinksCarryPayload/20Mbit", edits: []edit{
 		{"case b.askedAt != 0, b.skipped,", "case true, b.askedAt != 0, b.skipped,"},
 	}},

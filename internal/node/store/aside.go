@@ -61,7 +61,7 @@ func (f *folder) compare(c *contents, source *DiskReader) error {
 }
 
 // setAside moves a folder's files into a folder within it, since it may itself be a mount point.
-// The journal comes last, so a folder that is left halfway is refused as damaged.
+// The journal comes last, so a folder that is left halfway has only damaged blocks, and all its votes.
 func (f *folder) setAside() (aside string, err error) {
 	files, err := f.fs.List(f.dir)
 	if err != nil {
