@@ -12,6 +12,8 @@ import (
 type host interface {
 	listen(address netip.AddrPort) (net.PacketConn, error)
 	lookUp(ctx context.Context, name string) ([]net.IPAddr, error)
+	// lacks reports whether the host says that an address is not one of its own.
+	lacks(address netip.Addr) bool
 	// sourceFor returns the address from which the host would send, if it has a route.
 	sourceFor(to netip.AddrPort) (netip.Addr, bool)
 }
@@ -33,6 +35,14 @@ func (system) listen(address netip.AddrPort) (net.PacketConn, error) {
 
 func (system) lookUp(ctx context.Context, name string) ([]net.IPAddr, error) {
 	return net.DefaultResolver.LookupIPAddr(ctx, name)
+}
+
+func (system) lacks(address netip.Addr) bool {
+	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(address, 0)))
+	if err == nil {
+		_ = probe.Close()
+	}
+	return errors.Is(err, syscall.EADDRNOTAVAIL)
 }
 
 func (system) sourceFor(to netip.AddrPort) (netip.Addr, bool) {

@@ -23,6 +23,8 @@ type internet struct {
 	sockets  map[netip.AddrPort]*fakeSocket
 	names    map[string][]string
 	delay    time.Duration
+	perByte  time.Duration        // that each host's uplink takes
+	queue    time.Duration        // the longest wait for an uplink
 	drops    func(*datagram) bool // may also change it
 	lastPort uint16
 }
@@ -90,6 +92,7 @@ type station struct {
 	Endpoint
 	*internet
 	addresses []netip.Addr
+	busyUntil time.Time // its uplink
 
 	up                     map[int]bool
 	ended, failed, refused map[int]error
@@ -150,6 +153,12 @@ func (s *station) lookUp(_ context.Context, name string) (ips []net.IPAddr, _ er
 	return ips, nil
 }
 
+func (s *station) lacks(address netip.Addr) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !slices.Contains(s.addresses, address)
+}
+
 // sourceFor prefers an address on the destination's network to another of its family.
 func (s *station) sourceFor(to netip.AddrPort) (source netip.Addr, _ bool) {
 	s.mu.Lock()
@@ -198,7 +207,12 @@ func (s *fakeSocket) WriteTo(p []byte, to net.Addr) (int, error) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if d.due = time.Now().Add(n.delay); s.host.addresses != nil && !n.drops(&d) && n.sockets[d.to] != nil {
+	wait := max(time.Until(s.host.busyUntil), 0)
+	if wait > n.queue {
+		return len(p), nil
+	}
+	s.host.busyUntil = time.Now().Add(wait + time.Duration(len(p))*n.perByte)
+	if d.due = s.host.busyUntil.Add(n.delay); s.host.addresses != nil && !n.drops(&d) && n.sockets[d.to] != nil {
 		select {
 		case n.sockets[d.to].inbox <- d:
 		default:

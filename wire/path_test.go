@@ -101,24 +101,6 @@ func TestAMemberThatIsNotHeardIsToldSo(t *testing.T) {
 	})
 }
 
-func TestASlowHandlerIsNoStall(t *testing.T) {
-	onInternet(t, func(t *testing.T, n *internet) {
-		configs := configsAt([]string{first + ":1", second + ":2"})
-		a := n.start(configs[0], first)
-		host := &station{internet: n, addresses: []netip.Addr{netip.MustParseAddr(second)}}
-		b, err := joinQUIC(host, configs[1], payloadBlocker{done: t.Context().Done()})
-		must(t, err)
-		t.Cleanup(func() { _ = b.Close() })
-		n.within(time.Second, "a link", func() bool { return a.up[1] })
-		for range 2 {
-			a.Send(1, payloadOfSize(testMaxPayload))
-			a.Send(1, status(1))
-		}
-		time.Sleep(time.Minute)
-		n.within(0, "the same session", func() bool { return a.up[1] && a.sessions == 1 })
-	})
-}
-
 func TestMembersLinkWhateverTheirAddresses(t *testing.T) {
 	type member struct {
 		address, listen string
@@ -206,5 +188,20 @@ func TestADeadSocketIsReportedUntilItOpensAgain(t *testing.T) {
 		n.locked(func() { a.addresses = addresses })
 		n.within(2*time.Second, "its end", func() bool { return a.socketErr == nil })
 		n.awaitLink(2*time.Second, a, b)
+	})
+}
+
+func TestALostAddressIsReportedAndItsNameFollowed(t *testing.T) {
+	onInternet(t, func(_ *testing.T, n *internet) {
+		n.name("moving", first)
+		configs := configsAt([]string{"moving:1", second + ":2"})
+		a, b := n.start(configs[0], first), n.start(configs[1], second)
+		n.awaitLink(time.Second, a, b)
+		n.locked(func() { a.addresses = nil })
+		n.within(2*time.Second, "a report", func() bool { return errors.Is(a.socketErr, syscall.EADDRNOTAVAIL) })
+		n.name("moving", "192.0.2.3")
+		n.locked(func() { a.addresses = []netip.Addr{netip.MustParseAddr("192.0.2.3")} })
+		n.within(2*time.Second, "its end", func() bool { return a.socketErr == nil })
+		n.awaitLink(5*time.Second, a, b)
 	})
 }

@@ -106,7 +106,7 @@ func (p *quicPort) bind(ctx context.Context, address string, transport *quic.Tra
 	if transport.Conn, err = listenAt(ctx, p.host, address); err != nil {
 		return nil, fmt.Errorf("opening the port for peers: %w", err)
 	}
-	l := &listening{transport: transport}
+	l := &listening{host: p.host, transport: transport}
 	l.listener, err = transport.Listen(server, &quic.Config{
 		HandshakeIdleTimeout: longWait, // which is also how long a retry's token holds
 		GetConfigForClient: func(caller *quic.ClientInfo) (*quic.Config, error) {

@@ -24,11 +24,15 @@ type socket struct {
 
 // listening is a socket from its opening to its end.
 type listening struct {
+	host      host
 	transport *quic.Transport
 	listener  *quic.Listener
 }
 
-var errSocketDead = errors.New("this member's socket is dead")
+var (
+	errSocketDead  = errors.New("this member's socket is dead")
+	errAddressLost = errors.New("this host no longer has its address")
+)
 
 func openSocket(bind func(context.Context) (*listening, error)) (*socket, error) {
 	l, err := bind(context.Background())
@@ -40,9 +44,7 @@ func openSocket(bind func(context.Context) (*listening, error)) (*socket, error)
 	return s, nil
 }
 
-func (s *socket) address() netip.Addr {
-	return addressOf(s.current.Load().transport.Conn.LocalAddr()).Addr()
-}
+func (s *socket) address() netip.Addr { return s.current.Load().address() }
 
 func (s *socket) dial(ctx context.Context, to net.Addr, config *quic.Config) (*quic.Conn, error) {
 	if s.dead.Load() {
@@ -82,15 +84,24 @@ func (s *socket) close() error {
 	return s.current.Load().close()
 }
 
-// accept takes calls until ctx ends or the socket fails.
+func (l *listening) address() netip.Addr { return addressOf(l.transport.Conn.LocalAddr()).Addr() }
+
+// accept takes calls until ctx ends or the socket fails. A socket outlives its address, and
+// may go on sending from it. One from another network namespace has none that shows here.
 func (l *listening) accept(ctx context.Context, take func(*quic.Conn)) error {
+	address := l.address()
+	canLose := !address.IsLoopback() && !address.IsUnspecified() && !l.host.lacks(address)
 	for {
 		briefly, cancel := context.WithTimeout(ctx, socketCheck)
 		c, err := l.listener.Accept(briefly)
 		cancel()
-		if err == nil {
+		switch {
+		case err == nil:
 			take(c)
-		} else if errors.Is(err, context.DeadlineExceeded) {
+		case !errors.Is(err, context.DeadlineExceeded):
+		case canLose && l.host.lacks(address):
+			err = errAddressLost
+		default:
 			err = checkSocket(l.transport.Conn)
 		}
 		if err != nil {
