@@ -20,7 +20,7 @@ type link struct {
 	agreed   chan *conn
 	offering atomic.Bool
 	copies   copies
-	stalls   int // how many short sessions in a row have stalled
+	stalls   stalls
 
 	sent, received traffic
 
@@ -88,7 +88,6 @@ func (l *link) offer(c *conn) bool {
 }
 
 func (l *link) run(s *session) {
-	began := time.Now()
 	l.handler.Up(l.peer)
 	s.run()
 	l.mu.Lock()
@@ -98,10 +97,8 @@ func (l *link) run(s *session) {
 	l.mu.Unlock()
 
 	cause := context.Cause(s.ctx)
-	if errors.Is(cause, errStalled) && time.Since(began) < maxPatience {
-		l.stalls++
-	} else {
-		l.stalls = 0
+	if errors.Is(cause, errStalled) {
+		l.stalls.add()
 	}
 	l.copies.stillThere(s.conn.incarnation)
 	l.handler.Down(l.peer, explain(cause))

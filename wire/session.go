@@ -68,7 +68,7 @@ func (s *session) run() {
 		id := stream(id)
 		r := newFrameReader(s.watchdog.watch(id, rw), l.credentials.mac(s.conn, l.peer, l.peer, id), l.cfg.MaxPayload)
 		w := &frameWriter{stream: rw, mac: l.credentials.mac(s.conn, l.peer, l.cfg.Self, id)}
-		workers.Go(func() { s.end(s.readFrames(r)) })
+		workers.Go(func() { s.end(s.readFrames(r, id)) })
 		workers.Go(func() { s.end(s.writeFrames(w, id)) })
 	}
 	s.keepAlive()
@@ -99,19 +99,21 @@ func (s *session) keepAlive() {
 		}
 		before = sent
 		if s.conn.packets != nil {
-			if err := s.watchdog.check(s.conn.stats(), int(l.patienceOn(s.conn)/interval), l.stalls); err != nil {
+			beats := int(l.patienceOn(s.conn) / interval)
+			if err := s.watchdog.check(s.conn.stats(), beats, beats*l.stalls.allowed()); err != nil {
 				s.end(err)
 			}
 		}
 	}
 }
 
-func (s *session) readFrames(r *frameReader) error {
+func (s *session) readFrames(r *frameReader, id stream) error {
 	for {
 		msgs, size, err := r.read()
 		if err != nil {
 			return err
 		}
+		s.watchdog.frameEnds(id)
 		if len(msgs) > 0 {
 			s.link.received.addFrame(len(msgs), size)
 			s.link.handler.Receive(s.link.peer, msgs)
