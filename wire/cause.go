@@ -81,6 +81,8 @@ func explain(err error) error {
 		return explained{"the peer has forgotten the connection, as after a restart", err}
 	case errors.As(err, new(*quic.IdleTimeoutError)), errors.As(err, new(*quic.HandshakeTimeoutError)):
 		return explained{"timeout: no answer", err}
+	case errors.Is(err, quic.ErrTransportClosed):
+		return explained{"this member's socket has failed", err}
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, io.ErrClosedPipe):
 		return explained{hungUp, err}
 	}
