@@ -33,6 +33,9 @@ func (l *link) startCalling(ctx context.Context, lastEnd error) {
 	}
 	l.workers.Go(func() {
 		for pause, redial := turn, minRedial; sleep(ctx, pause); redial = min(2*redial, maxRedial) {
+			if turn > 0 && !l.awaitCalm(ctx) {
+				return
+			}
 			began := time.Now()
 			if err := l.call(ctx, briefWait); err != nil && ctx.Err() == nil {
 				l.reportFailure(err)
@@ -41,10 +44,21 @@ func (l *link) startCalling(ctx context.Context, lastEnd error) {
 		}
 	})
 	l.workers.Go(func() {
-		for pause := turn + briefWait; sleep(ctx, pause); pause = briefWait {
+		for pause := turn + briefWait; sleep(ctx, pause) && l.awaitCalm(ctx); pause = briefWait {
 			_ = l.call(ctx, longWait) // the brief calls say why
 		}
 	})
+}
+
+// awaitCalm holds back all but a pair's first call while the process is short of CPU. That
+// makes calls time out too, and more of them would keep any from getting through.
+func (e *endpoint) awaitCalm(ctx context.Context) bool {
+	for e.transport.lag() > e.patience/20 {
+		if !sleep(ctx, e.patience/2) {
+			return false
+		}
+	}
+	return ctx.Err() == nil
 }
 
 // call makes one attempt. Its error is nil also if the handler has been told of a refusal.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"runtime"
 	"slices"
 	"strings"
 	"time"
@@ -49,6 +50,12 @@ func (p *quicPort) dial(ctx context.Context, peer int, wait time.Duration) (*con
 		failures = slices.Insert(failures, 0, fmt.Sprint("cannot look up its address: ", lookUpErr))
 	}
 	return nil, errors.New(strings.Join(failures, "; "))
+}
+
+func (*quicPort) lag() time.Duration {
+	began := time.Now()
+	runtime.Gosched()
+	return time.Since(began)
 }
 
 // addressesOf looks a peer up. If that fails, it also returns what it found last. Each call

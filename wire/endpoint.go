@@ -15,6 +15,8 @@ import (
 type transport interface {
 	// dial gives up when it has had no answer for so long.
 	dial(ctx context.Context, peer int, wait time.Duration) (*conn, error)
+	// lag measures how long a packet that arrives would wait for a CPU.
+	lag() time.Duration
 	// serve calls answer for each caller, concurrently, until ctx ends and all calls
 	// have returned. answer returns the member that it was, or −1.
 	serve(ctx context.Context, answer func(*conn) int)
