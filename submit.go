@@ -132,6 +132,7 @@ func (p *Pending) Done() <-chan struct{} { return p.done }
 // Wait returns one receipt for each transaction, once all have committed. If this node's
 // Config.Valid accepts what the other members' refuses, the transactions that shared a batch
 // with that fail with ErrInvalid, once the chain has ruled out that they commit.
+// If a node without a Dir has skipped the block that may hold one, the error is ErrNoBlock.
 func (p *Pending) Wait(ctx context.Context) ([]Receipt, error) {
 	if _, err := await(ctx, p.node, p.done); err != nil {
 		return nil, err

@@ -179,7 +179,7 @@ func describeDamage(d replica.Damage) string {
 	if len(d.Heights) == 0 {
 		return ""
 	}
-	text := "the data folder has damaged blocks, at heights " + describeRuns(d.Heights)
+	text := "the data folder has damaged blocks: " + describeRuns(d.Heights)
 	if d.Needed != 0 {
 		text += fmt.Sprintf("; this node cannot vote until block %d is repaired", d.Needed)
 	}

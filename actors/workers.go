@@ -97,7 +97,7 @@ func (n *Node) applyLoop(stored uint64) {
 // The node goes on voting, so that the other members can commit.
 func (n *Node) skip(from, to uint64) {
 	err := fmt.Errorf("%w: the application lacks blocks %d to %d, which no member keeps any more; this node votes, but applies "+
-		"nothing and takes no transactions: restart it with a copy of another member's application", store.ErrNoBlock, from, to)
+		"nothing and takes no transactions: restart it with a recent copy of another member's application", store.ErrNoBlock, from, to)
 	if n.cfg.Apply != nil && from <= to && n.gap.CompareAndSwap(nil, &err) {
 		n.alarms.set(alarm.AppCutOff, err.Error())
 	}

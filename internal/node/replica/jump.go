@@ -189,7 +189,7 @@ func (r *Replica) jumpAhead() {
 func (r *Replica) adviseOnGoneBlocks() string {
 	advice := "no snapshot has come in their place yet; if that lasts, lower the load or raise the members' History"
 	if r.isDurable() {
-		advice = "a data folder needs the whole chain, so restore it from a member's that has one, or run this node without"
+		advice = "a data folder needs the whole chain, so rejoin without one; or, if a member has the whole chain, give all a Dir and restore them"
 	}
 	return fmt.Sprintf("this node lacks block %d and later ones, which the other members no longer keep: %s", r.height()+1, advice)
 }
