@@ -76,7 +76,8 @@ func TestEquivocatorProposesTwoValidBatchesAndItsAccomplicesBackBoth(t *testing.
 				m.Slot.Lane = lane
 				packets := a.Sent(0, to, m, nil)
 				init := only(t, ofKind(packets, wire.Init)).Message
-				isBatch := chain.CheckBatch(init.Payload, func(tx []byte) bool { return string(tx) == "tx" })
+				batch, err := chain.ParseBatch(init.Payload, init.Digest)
+				isBatch := err == nil && batch.Len() == 1 && string(batch.Tx(0)) == "tx"
 				if _, err := chain.ParseProposal(init.Payload, init.Digest, 7); isBatch != (lane == wire.LaneBatch) || !isBatch && err != nil {
 					t.Fatalf("the payload in lane %v is %q", lane, init.Payload)
 				}

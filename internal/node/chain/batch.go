@@ -67,18 +67,6 @@ func ParseBatch(payload []byte, digest Hash) (*Batch, error) {
 	return r.batch(r.batchPreamble(), digest)
 }
 
-// CheckBatch reports whether a payload is a batch whose transactions are all valid. It stops
-// at the first that is not.
-func CheckBatch(payload []byte, valid func(tx []byte) bool) bool {
-	r := reader{buf: payload}
-	for range r.batchPreamble() {
-		if _, s := r.tx(); r.failed || !valid(payload[s.start:s.end:s.end]) {
-			return false
-		}
-	}
-	return r.end() == nil
-}
-
 func (r *reader) batchPreamble() (count int) {
 	r.fields()
 	count = r.count(MaxBatchTxs)

@@ -248,10 +248,14 @@ func FuzzParse(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
-		size := 0
-		passes := CheckBatch(data, func(tx []byte) bool { size += len(tx); return true })
-		if _, err := ParseBatch(data, Hash{}); passes != (err == nil) || size > len(data) {
-			t.Errorf("%d bytes hold transactions of %d; they pass the check: %t, and parsing gives %v", len(data), size, passes, err)
+		if batch, err := ParseBatch(data, Hash{}); err == nil {
+			size := 0
+			for i := range batch.Len() {
+				size += len(batch.Tx(i))
+			}
+			if size > len(data) {
+				t.Errorf("%d bytes hold transactions of %d", len(data), size)
+			}
 		}
 		if h, err := ParseHeader(data); err == nil && h.Len() < 0 {
 			t.Errorf("a header with %d transactions", h.Len())

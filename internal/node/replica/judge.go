@@ -13,26 +13,28 @@ import (
 // looked at once the height is open.
 func (c *Config) judgeProposal(d instance.Delivery) machine.Verdict {
 	p, err := chain.ParseProposal(d.Payload, d.Digest, c.Group.N)
-	if err != nil {
+	if err != nil || p.Old != nil && !c.acceptsAll(p.Old.Batch) {
 		return machine.Verdict{}
-	}
-	for i := 0; p.Old != nil && i < p.Old.Len(); i++ {
-		if !c.accepts(c.Valid, p.Old.Tx(i)) {
-			return machine.Verdict{}
-		}
 	}
 	return machine.Verdict{Valid: true, Proposal: p}
 }
 
 // checkBatch is what a batch must pass before this member echoes it.
 func (c *Config) checkBatch(d instance.Delivery) machine.Verdict {
-	return machine.Verdict{Valid: chain.CheckBatch(d.Payload, func(tx []byte) bool { return c.accepts(c.Valid, tx) })}
+	batch, err := chain.ParseBatch(d.Payload, d.Digest)
+	if err != nil || !c.acceptsAll(batch) {
+		return machine.Verdict{}
+	}
+	return machine.Verdict{Valid: true, Batch: batch}
 }
 
-// parseBatch judges a delivered batch, which t+1 correct members have checked.
-func parseBatch(d instance.Delivery) machine.Verdict {
-	batch, err := chain.ParseBatch(d.Payload, d.Digest)
-	return machine.Verdict{Valid: err == nil, Batch: batch}
+func (c *Config) acceptsAll(b *chain.Batch) bool {
+	for i := range b.Len() {
+		if !c.accepts(c.Valid, b.Tx(i)) {
+			return false
+		}
+	}
+	return true
 }
 
 func acceptAll(instance.Delivery) machine.Verdict { return machine.Verdict{Valid: true} }

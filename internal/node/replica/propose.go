@@ -125,9 +125,10 @@ func (r *Replica) wantsHeight(h uint64) bool {
 // would save little, and cost up to four message delays.
 func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 	longest := time.Duration(r.group.N*r.group.N*r.group.N) * waitPerVote
+	areUnderWay := len(batches) > 0 && r.streams.areUnderWay()
 	return slices.ContainsFunc(batches, func(b *broadcast) bool {
 		if r.group.N < largeCluster {
-			return !r.streams.areUnderWay() || r.clock.due(b.deliveredAt+min(b.slack, longest))
+			return !areUnderWay || r.clock.due(b.deliveredAt+min(b.slack, longest))
 		}
 		since, wait := r.committedAt, r.pace.quorumTime/4
 		switch {
@@ -135,7 +136,7 @@ func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 			since, wait = max(b.startedAt, b.deliveredAt), 2*r.pace.quorumTime
 		case !b.delivered:
 			return true
-		case r.streams.areUnderWay():
+		case areUnderWay:
 			since, wait = max(since, b.deliveredAt), b.slack
 		}
 		return r.clock.due(since + min(wait, longest, slowestTransfer(len(b.held.Payload)-smallPayload)))

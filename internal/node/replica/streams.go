@@ -62,7 +62,7 @@ type broadcast struct {
 	deliveredAt time.Duration
 	// slack is how long it may be kept waiting: as long as it took, if it is large.
 	slack     time.Duration
-	batch     *chain.Batch
+	batch     *chain.Batch // of the payload that passed the check, and then of the delivered one
 	committed *instance.Digest
 	search
 }
@@ -170,12 +170,8 @@ func (ss *streams) onVote(from int, m *message.Message) (inWindow bool) {
 
 func (ss *streams) post(b *broadcast, e machine.Event) {
 	if b.rb == nil {
-		judge := parseBatch
-		if b.closes() {
-			judge = acceptAll
-		}
 		// Its timers are not set: searchFor decides when each of them ends.
-		b.rb = &handle{task: machine.NewRB(machine.Address{Slot: b.slot(), Role: machine.RB, Index: b.member}, ss.group, time.Hour, judge)}
+		b.rb = &handle{task: machine.NewRB(machine.Address{Slot: b.slot(), Role: machine.RB, Index: b.member}, ss.group, time.Hour, acceptAll)}
 	}
 	ss.machines.post(b.rb, e)
 }
@@ -192,7 +188,7 @@ func (ss *streams) done(t *machine.Task) bool {
 		return false
 	case t.Role == machine.Check:
 		ss.machines.finish(b.check)
-		ss.onVerdict(b, out.Verdict.Valid)
+		ss.onVerdict(b, out.Verdict)
 		return false
 	}
 	ss.machines.finish(b.rb)
@@ -211,15 +207,23 @@ func (ss *streams) done(t *machine.Task) bool {
 	for _, timer := range out.Timers {
 		b.startSearch(timer.Tag, ss.clock.now)
 	}
-	if out.Delivery == nil || !out.Verdict.Valid {
+	if out.Delivery == nil || !b.closes() && !b.parse(out.Delivery) {
 		return false
 	}
 	if b.state != echoed {
 		b.held = out.Delivery
 	}
-	b.delivered, b.deliveredAt, b.batch = true, ss.clock.now, out.Verdict.Batch
+	b.delivered, b.deliveredAt = true, ss.clock.now
 	b.slack = max(min(b.timeUntil(ss.clock.now), slowestTransfer(len(out.Delivery.Payload)-smallPayload)), 0)
 	return true
+}
+
+// parse reads a delivered batch, unless the check has. It fails only if more than t members are faulty.
+func (b *broadcast) parse(d *instance.Delivery) bool {
+	if b.batch == nil || b.batch.Digest != d.Digest {
+		b.batch, _ = chain.ParseBatch(d.Payload, d.Digest)
+	}
+	return b.batch != nil
 }
 
 // recall binds a broadcast to a vote from before a restart.

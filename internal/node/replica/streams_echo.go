@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/dbft/dbft/instance"
@@ -21,7 +22,7 @@ func (ss *streams) echoInOrder(k int) {
 		case b.state == echoed:
 			stored += len(b.held.Payload)
 		case !b.holds(b.ready):
-			b.held = nil
+			b.held, b.batch = nil, nil
 		}
 	}
 	s.clogged = false
@@ -60,9 +61,13 @@ func (ss *streams) echo(b *broadcast) {
 		init := instance.Vote{Kind: instance.Init, Digest: b.held.Digest, Payload: b.held.Payload}
 		ss.post(b, machine.Event{Type: machine.Received, Peer: b.member, Vote: init})
 	case b.state != unchecked:
-	case b.closes() || ss.cfg.Valid == nil: // too little work for a task
+	case b.closes():
 		b.state = checking
-		ss.onVerdict(b, b.closes() && len(b.held.Payload) == 0 || !b.closes() && ss.cfg.checkBatch(*b.held).Valid)
+		ss.onVerdict(b, machine.Verdict{Valid: len(b.held.Payload) == 0})
+		ss.echo(b)
+	case ss.cfg.Valid == nil: // too little work for a task
+		b.state = checking
+		ss.onVerdict(b, ss.cfg.checkBatch(*b.held))
 		ss.echo(b)
 	case s.checks < maxChecks:
 		b.state, s.checks = checking, s.checks+1
@@ -71,11 +76,11 @@ func (ss *streams) echo(b *broadcast) {
 	}
 }
 
-func (ss *streams) onVerdict(b *broadcast, isValid bool) {
+func (ss *streams) onVerdict(b *broadcast, v machine.Verdict) {
 	switch {
 	case b.state != checking: // others have vouched for it meanwhile
-	case isValid:
-		b.state = valid
+	case v.Valid:
+		b.state, b.batch = valid, cmp.Or(b.batch, v.Batch)
 	default:
 		b.state = refused
 		ss.peers.blame(b.member, instance.InvalidProposal)
