@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"testing/synctest"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/node/replica"
@@ -44,15 +45,18 @@ func (g givesUp) Done() <-chan struct{} {
 }
 
 func TestCallsThatGaveUpDuringAnOutageLeaveRoomForNewOnes(t *testing.T) {
-	cluster := harness.StartInMemory(t, 4)
-	const outage = replica.MaxSlots + 10
-	for slot := range uint64(outage) {
-		ctx, cancel := context.WithCancel(t.Context())
-		if _, err := cluster.Nodes[0].ProposeBit(givesUp{ctx, cancel}, slot, true); err == nil {
-			t.Fatalf("slot %d is decided by one member", slot)
+	synctest.Test(t, func(t *testing.T) {
+		cluster := harness.StartInMemory(t, 4)
+		const outage = replica.MaxSlots + 10
+		for slot := range uint64(outage) {
+			ctx, cancel := context.WithCancel(t.Context())
+			if _, err := cluster.Nodes[0].ProposeBit(givesUp{ctx, cancel}, slot, true); err == nil {
+				t.Fatalf("slot %d is decided by one member", slot)
+			}
+			cancel()
+			synctest.Wait() // for its vote to leave: a lane full of unsent votes is rightly busy
 		}
-		cancel()
-	}
-	ctx := patient(t)
-	harness.AtOnce(t, cluster.Nodes, func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, outage, true) })
+		ctx := patient(t)
+		harness.AtOnce(t, cluster.Nodes, func(_ int, node *dbft.Node) (bool, error) { return node.ProposeBit(ctx, outage, true) })
+	})
 }
