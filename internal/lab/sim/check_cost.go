@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -121,7 +122,8 @@ func (c *checker) checkDeadlines() {
 // each time that it is given it; a faulty one does as it likes.
 func (c *checker) judged(member int, tx string) {
 	batches := c.given[tx]
-	if c.losesDisk() {
+	// Told of its own false heights, a node takes its disk for an older copy, and abstains as after a loss.
+	if c.losesDisk() || slices.Contains(c.Members, faulty.FalseHeight) {
 		batches *= 1 + slices.Max(c.closings[:]) // for want of that member's ECHO
 	}
 	if batches == 0 || isKeyed(tx) && len(c.correct()) < len(c.Members) {
