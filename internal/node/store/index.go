@@ -74,7 +74,7 @@ func (v *view) extendIndex() error {
 	length := int64(v.indexed) * indexEntrySize
 	page := make([]byte, length%vfs.PageSize)
 	start := length - int64(len(page))
-	if _, err := (salvaged{namedFile{v.folder, indexName}}).ReadAt(page, start); err != nil {
+	if _, err := (salvaged{namedFile{v.folder, indexName}, sectorSize}).ReadAt(page, start); err != nil {
 		return err
 	}
 	return v.appendTo(indexName, start, func(index *appender) error {

@@ -119,7 +119,7 @@ func (d *Disk) resume(c *contents) (err error) {
 	if err := d.recoverVotes(v); err != nil {
 		return err
 	}
-	if d.log, err = resumeAppender(&segmentWriter{folder: f}, salvaged{v}, v.synced); err != nil {
+	if d.log, err = resumeAppender(&segmentWriter{folder: f}, salvaged{v, sectorSize}, v.synced); err != nil {
 		return err
 	}
 	// A new segment leaves a torn record behind without changing the old one, and

@@ -6,6 +6,8 @@ import (
 	"io"
 
 	"github.com/dbft/dbft/internal/node/chain"
+
+	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 const (
@@ -32,7 +34,7 @@ func (d *Disk) rebuildIndex() error {
 // are intact, since they may be all that is left of a block, and looks for the others' records.
 func (v *view) draftIndex(drafted uint64) error {
 	start, end := int64(drafted)*indexEntrySize, int64(v.indexed)*indexEntrySize
-	old := bufio.NewReaderSize(io.NewSectionReader(salvaged{namedFile{v.folder, indexName}}, start, end-start), int(min(end-start, scanBuffer)))
+	old := bufio.NewReaderSize(io.NewSectionReader(salvaged{namedFile{v.folder, indexName}, sectorSize}, start, end-start), int(min(end-start, scanBuffer)))
 	return v.appendTo(indexDraftName, start, func(index *appender) (err error) {
 		var e indexEntry
 		log, encoded := scanner{view: v}, make([]byte, indexEntrySize)
@@ -66,7 +68,7 @@ func (s *scanner) entryAfter(previous indexEntry, height uint64) (indexEntry, er
 	if s.in == nil || previous.end() > s.position {
 		s.position = min(previous.end(), s.end())
 		length := s.end() - s.position
-		s.in = bufio.NewReaderSize(io.NewSectionReader(salvaged{s.view}, s.position, length), int(min(length, scanBuffer)))
+		s.in = bufio.NewReaderSize(io.NewSectionReader(salvaged{s.view, vfs.PageSize}, s.position, length), int(min(length, scanBuffer)))
 	}
 	for (s.header == nil || s.header.Height < height) && s.position+frameSize <= s.end() {
 		if err := s.advance(); err != nil {

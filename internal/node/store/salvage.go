@@ -5,8 +5,6 @@ import (
 	"io"
 	"io/fs"
 	"syscall"
-
-	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 // read is readAt, but takes what the disk cannot read for damage. A file that merely does not
@@ -19,9 +17,15 @@ func (f *folder) read(name string, p []byte, offset int64) error {
 	return err
 }
 
-// salvaged reads zeros in place of the pages that are missing or unreadable. Zeros fail
-// their checksums, so the damage is still found.
-type salvaged struct{ from io.ReaderAt }
+// sectorSize is the least that a disk loses at once.
+const sectorSize = 512
+
+// salvaged reads zeros in place of the units, pages or sectors, that are missing or unreadable.
+// Zeros fail their checksums, so the damage is still found.
+type salvaged struct {
+	from io.ReaderAt
+	unit int64
+}
 
 func (s salvaged) ReadAt(p []byte, offset int64) (int, error) {
 	if n, err := s.from.ReadAt(p, offset); !errors.Is(err, ErrDamaged) {
@@ -30,7 +34,7 @@ func (s salvaged) ReadAt(p []byte, offset int64) (int, error) {
 	clear(p)
 	for n := 0; n < len(p); {
 		at := offset + int64(n)
-		size := min(len(p)-n, int(vfs.PageSize-at%vfs.PageSize))
+		size := min(len(p)-n, int(s.unit-at%s.unit))
 		if _, err := s.from.ReadAt(p[n:n+size], at); unlessDamage(err) != nil {
 			return n, err
 		}
