@@ -73,7 +73,7 @@ var mutants = []mutant{
 		{"vouchers.Len() >= c.peers.OneCorrect()", "true"},
 	}},
 	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
-		{"max(before+2*r.w, r.floor())", "max(height+2*r.w, r.floor())"},
+		{"max(before+2*r.w, r.floor())", "max(standing.Height+2*r.w, r.floor())"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
 		{"func(s *slot) { r.slots.resend(s, k, 0) }", "func(*slot) {}"},
