@@ -192,7 +192,7 @@ func TestMemberThatIsSentNoPayloadsKeepsPace(t *testing.T) {
 }
 
 // A lost packet holds up a proposal, and the links of one uplink do not run equally fast. Neither
-// is a reason to fetch a batch that is on its way, nor is a small batch that follows the large ones.
+// is a reason to fetch a batch that is on its way.
 func TestBatchOnALaggingLinkIsNotFetched(t *testing.T) {
 	const n, count = 4, 12
 	for _, lateBy := range []time.Duration{0, 200 * ms} {

@@ -315,12 +315,6 @@ func (ss *streams) ripen(k int) {
 	}
 }
 
-// isRipening reports whether a stream's next batch to be named waits for the ECHOs of slow peers.
-func (ss *streams) isRipening(k int) bool {
-	b := ss.all[k].find(ss.all[k].ripe)
-	return b != nil && b.delivered
-}
-
 // meets reports whether all that a name stands for is delivered, given the next numbers at the
 // height before the proposal's. What is not becomes urgent.
 func (ss *streams) meets(name chain.Name, next []uint64) bool {
