@@ -72,7 +72,7 @@ var mutants = []mutant{
 	{name: "one-voucher-trusted", options: Options{Protocol: Log, N: 4, Behavior: faulty.FalseHeight}, seeds: 1000, edits: []edit{
 		{"vouchers.Len() >= c.peers.OneCorrect()", "true"},
 	}},
-	{name: "no-resend-when-window-moves", options: logOf4, seeds: 5000, edits: []edit{
+	{name: "no-resend-when-window-moves", options: logOf4, seeds: 30000, edits: []edit{
 		{"max(before+2*r.w, r.floor())", "max(standing.Height+2*r.w, r.floor())"},
 	}},
 	{name: "no-resend-on-new-connection", seeds: 1000, edits: []edit{
