@@ -70,10 +70,3 @@ func (r *Replica) FlushPause() time.Duration {
 // EndsAStep reports whether what is pending gains nothing by a pause: a block, a broadcast of this
 // member's, or the last of a height's votes of one kind.
 func (r *Replica) EndsAStep() bool { return r.endsAStep || len(r.commit.Group.Blocks) > 0 }
-
-// countOwnVote notes a new vote at a height.
-func (ss *slots) countOwnVote(s *slot, kind message.Kind) {
-	s.cast[kind]++
-	running := ss.peers.linked.Len() + 1 - s.excluded.Len()
-	ss.endsAStep = ss.endsAStep || kind == message.Init || s.cast[kind] >= running
-}

@@ -11,7 +11,7 @@ import (
 // A member that has lost votes could contradict them. So it casts none up to its fence, a height
 // beyond all at which it may have voted, and until then counts as one of the t faulty members.
 
-func (r *Replica) isFenced() bool { return r.marks.Fence > r.height() }
+func (s *shared) isFenced() bool { return s.marks.Fence > s.height() }
 
 func (r *Replica) isBlank() bool { return r.marks.Fence == store.FenceUnknown }
 

@@ -7,7 +7,7 @@ import (
 	"github.com/dbft/dbft/internal/node/machine"
 )
 
-// The judges run in machines' tasks, off the hub. They read only the Config.
+// The judges read only the Config, so they can run in machines' tasks. Without a Valid, the hub checks batches itself.
 
 // judgeProposal is the part of valid() that needs no chain. The anchor and the names are
 // looked at once the height is open.

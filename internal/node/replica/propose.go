@@ -13,7 +13,7 @@ import (
 // along with a proposal need not wait for the spacing.
 func (r *Replica) sealBatches(spacing time.Duration) {
 	self, s := r.group.Self, &r.sender
-	if r.marks.Fence > r.height() || !r.peers.hasQuorum() {
+	if r.isFenced() || !r.peers.hasQuorum() {
 		return
 	}
 	mayHaveUsed := !s.closing && s.sealed < s.tail && r.streams.mayHaveEchoed(self, s.next)

@@ -92,7 +92,7 @@ func (ss *streams) onVerdict(b *broadcast, v machine.Verdict) {
 // second ECHO could let a faulty sender have two payloads delivered. A second READY does no
 // harm, since only one digest can ever get any.
 func (ss *streams) mayHaveEchoed(k int, number uint64) bool {
-	return ss.marks.Fence > ss.history.height || ss.forgotten != nil && ss.rules.IsOpen(ss.forgotten[k], number)
+	return ss.isFenced() || ss.forgotten != nil && ss.rules.IsOpen(ss.forgotten[k], number)
 }
 
 // passFence is for when a rejoining member's chain has reached its fence. It tells the others

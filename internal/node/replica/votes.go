@@ -43,6 +43,13 @@ func (ss *slots) recall(s *slot, m *message.Message) {
 	ss.post(s, machine.AddressOf(m), machine.Event{Type: machine.Recalled, Vote: m.Vote()})
 }
 
+// countOwnVote notes a new vote at a height.
+func (ss *slots) countOwnVote(s *slot, kind message.Kind) {
+	s.cast[kind]++
+	running := ss.peers.linked.Len() + 1 - s.excluded.Len()
+	ss.endsAStep = ss.endsAStep || kind == message.Init || s.cast[kind] >= running
+}
+
 func (ss *slots) noteOwnVote(s *slot, m *message.Message) {
 	if m.Kind == message.Aux {
 		s.reach[ss.group.Self] = max(s.reach[ss.group.Self], m.Round)
