@@ -82,6 +82,9 @@ type Config struct {
 	// Dir is the folder for blocks and votes. Without one, the node forgets
 	// everything when it stops, and must come back with Rejoin.
 	Dir string
+	// Retain, unless 0, lets the node prune old blocks from Dir. It keeps at least so many bytes
+	// of the latest and, from 128 MiB on, at most twice as many. An App must be a [Snapshotter].
+	Retain int64
 	// Existing makes Start fail with ErrNoData if Dir holds no data, instead of
 	// starting as a new member. Set it on every start but the first, or always and
 	// call CreateData once: a member that has forgotten its votes is a faulty one.
@@ -178,6 +181,12 @@ func (c *Config) problem() string {
 		return fmt.Sprintf("PoolSize must be %d or more, to hold the largest transaction", weightOf(1, c.MaxTxSize+chain.MaxKeySize))
 	case c.History < 0:
 		return "History must not be negative"
+	case c.Retain < 0:
+		return "Retain must not be negative"
+	case c.Retain > 0 && c.Dir == "":
+		return "Retain needs a Dir; without one, History bounds the blocks"
+	case c.Retain > 0 && c.App != nil && c.snapshotter() == nil:
+		return fmt.Sprintf("Retain needs an App that is a Snapshotter, and %T is not: it could not do without the pruned blocks", c.App)
 	case callback.HoldsNil(c.App):
 		return fmt.Sprintf("App is a nil %T", c.App)
 	case callback.HoldsNil(c.Network):
@@ -228,9 +237,9 @@ func (c *Config) replica() replica.Config {
 	// A batch must be large to be worth its n² votes. Larger ones than this add
 	// latency and memory, and no throughput.
 	const blockSize, maxBatch = 8 << 20, 512 << 10
-	maxUnapplied := 0
+	maxUnapplied, retain := 0, c.Retain
 	if c.Dir == "" {
-		maxUnapplied = max(c.History, 32<<20)
+		maxUnapplied, retain = max(c.History, 32<<20), int64(c.History)
 	}
 	return replica.Config{
 		Group:      instance.Group{N: len(c.Members), Self: c.self()},
@@ -243,6 +252,7 @@ func (c *Config) replica() replica.Config {
 		Timeouts:     c.Timeouts,
 		Rejoin:       c.Rejoin,
 		MaxUnapplied: maxUnapplied,
+		Retain:       uint64(retain),
 	}
 }
 
@@ -269,7 +279,7 @@ func (c *Config) storeOptions() store.Options {
 
 func (c *Config) openStore() (store.Store, error) {
 	if c.Dir == "" {
-		return store.NewMemory(c.History), nil
+		return store.NewMemory(), nil
 	}
 	disk, err := store.Open(c.Dir, c.storeOptions())
 	if errors.Is(err, ErrNoData) {

@@ -135,14 +135,3 @@ func TestApplicationThatHasTheDroppedBlocksGoesOn(t *testing.T) {
 	})
 }
 
-func TestNodeWithADirSaysThatItsPeersHaveDroppedWhatItLacks(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		c := startForgetful(t, 4, 4)
-		c.Configs[0].Dir = t.TempDir()
-		c.rejoin(0, nil)
-		st := c.AwaitStatus(0, "it raises an alarm", func(st dbft.Status) bool { return len(st.Alarms) > 0 })
-		if st.Ready || st.Alarms[0].Kind != "blocks-gone" || !strings.Contains(st.Waiting, "block 1") {
-			t.Errorf("the status is %+v", st)
-		}
-	})
-}

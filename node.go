@@ -11,6 +11,7 @@ import (
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 )
 
 // Node is one running member of a cluster. It is safe for concurrent use.
@@ -55,6 +56,9 @@ func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, e
 	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: applied, Logger: cfg.Logger}
 	if cfg.App != nil {
 		parts.Apply = func(b *chain.Block) error { return cfg.App.Apply(newBlock(b)) }
+	}
+	if app := cfg.snapshotter(); app != nil {
+		parts.Snapshot, parts.Restore = func() snapshot.Write { return app.Snapshot() }, app.Restore
 	}
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err

@@ -21,6 +21,14 @@ type Status struct {
 	// hash is the cluster's identity.
 	Height    uint64
 	BlockHash Hash
+	// Applied is the height up to which the App has applied the blocks. Without one it follows Height.
+	Applied uint64
+	// FirstHeight is that of the oldest block that the node keeps, and 1 until it prunes.
+	FirstHeight uint64
+	// SnapshotHeight is that of the newest snapshot that the node holds, or 0.
+	SnapshotHeight uint64
+	// Transfer is nil unless the node is fetching a snapshot.
+	Transfer *Transfer
 	// Txs counts the transactions since the first block, keyed retries included.
 	Txs uint64
 	// PoolTxs and PoolBytes count what this node has accepted and not yet committed.
@@ -44,6 +52,13 @@ type Status struct {
 	Members []MemberStatus
 	// Open lists the heights that are being agreed on.
 	Open []HeightStatus
+}
+
+// Transfer describes the fetch of a snapshot.
+type Transfer struct {
+	Height uint64
+	// Received of Size bytes are here. Size grows as the parts of the snapshot become known.
+	Received, Size uint64
 }
 
 // Alarm is a condition that needs an operator.
@@ -95,10 +110,11 @@ func (n *Node) Status() Status {
 	raw := n.engine.Status()
 	st := Status{
 		Self: n.self, Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
+		Applied: raw.Applied, FirstHeight: raw.First, SnapshotHeight: raw.Snapshot, Transfer: (*Transfer)(raw.Transfer),
 		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
 	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
-	st.Ready = voters(&raw) >= group.Quorum() && !raw.CatchingUp && !raw.Stuck
+	st.Ready = voters(&raw) >= group.Quorum() && !raw.CatchingUp && !raw.Stuck && raw.Restoring == 0
 	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(raw.Refusal, group)
 	for _, kind := range slices.Backward(alarm.Kinds()) {
 		if text := cmp.Or(raw.Conditions[kind], raw.Alarms[kind]); text != "" {
@@ -147,6 +163,10 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; %s", g.Quorum(), g.N, st.Linked, describeMissing(st, g))
 	case st.Refusal != nil && !st.Refusal.Final:
 		return describeRefusal(st.Refusal, g)
+	case st.Transfer != nil:
+		return fmt.Sprintf("fetching the snapshot of height %d: %d of %d bytes", st.Transfer.Height, st.Transfer.Received, st.Transfer.Size)
+	case st.Restoring > 0:
+		return fmt.Sprintf("restoring the application from the snapshot of height %d", st.Restoring)
 	case st.ApplicationBehind:
 		return "waiting for this node's application to apply its blocks"
 	case voters(st) < g.Quorum():

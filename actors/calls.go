@@ -61,7 +61,11 @@ func (n *Node) Request(ctx context.Context, q replica.Request, reply func(replic
 // Status describes a node at one moment.
 type Status struct {
 	replica.Status
-	Links []wire.Stats
+	// Applied is the application's height, and First the lowest that the store keeps.
+	Applied, First uint64
+	// Snapshot is the height of the newest on the shelf, and Restoring that of one which the application is reading.
+	Snapshot, Restoring uint64
+	Links               []wire.Stats
 	// Problems has, for each member without a link, why, if that is known.
 	Problems []string
 	Alarms   map[alarm.Kind]string
@@ -80,6 +84,11 @@ func (n *Node) Status() Status {
 	st.Height, st.Head, _ = n.feed.tip()
 	if st.Height < n.cfg.Applied && len(st.Peers) > 0 {
 		st.CatchingUp, st.Frontier = true, max(st.Frontier, n.cfg.Applied)
+	}
+	st.Applied, _ = n.feed.appliedTip()
+	st.First, st.Restoring = n.cfg.Store.First(), n.snapshots.restoring.Load()
+	for _, held := range n.cfg.Store.Shelf().List() {
+		st.Snapshot = held.Height
 	}
 	st.AwaitsRepair = n.repairs.holdUp()
 	st.Links = make([]wire.Stats, len(st.Peers))

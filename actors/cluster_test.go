@@ -54,7 +54,7 @@ func (c *cluster) start(i int, change func(*actors.Config)) {
 			Group: instance.Group{N: len(c.nodes), Self: i}, Identity: c.members.Identity(), Pipeline: dbft.DefaultPipeline,
 			MaxTx: dbft.DefaultMaxTxSize, BatchSize: 1 << 16, KeyHorizon: dbft.DefaultKeyHorizon,
 		},
-		Store: store.NewMemory(1 << 20), Network: c.configs[i].Network, PoolSize: 1 << 20, Logger: silent,
+		Store: store.NewMemory(), Network: c.configs[i].Network, PoolSize: 1 << 20, Logger: silent,
 		Link:    wire.Config{Cluster: c.members, Self: i, Key: c.configs[i].Key, MaxPayload: chain.MaxPayload(dbft.DefaultMaxTxSize)},
 		Applied: applied, Apply: func(b *chain.Block) error {
 			c.mu.Lock()

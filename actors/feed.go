@@ -22,10 +22,11 @@ type feed struct {
 	changed chan struct{} // closed, and replaced, when height grows
 	cache   []*chain.Block
 	cached  int
-	skipped uint64 // the height of the last snapshot that the node has gone on from
 
 	isOnlyCopy bool
-	applied    uint64
+	// The application needs no block up to passed. It has applied them, unless it is cut off.
+	passed, applied uint64
+	caughtUp        chan struct{} // closed, and replaced, when passed grows
 	// finished waits for the application. The pool bounds it.
 	finished []finished
 }
@@ -37,7 +38,7 @@ type finished struct {
 }
 
 func newFeed(st store.Reader, identity chain.Hash) (*feed, error) {
-	f := &feed{height: st.Height(), head: identity, changed: make(chan struct{})}
+	f := &feed{height: st.Height(), head: identity, changed: make(chan struct{}), caughtUp: make(chan struct{})}
 	_, f.isOnlyCopy = st.(*store.Memory)
 	if f.height > 0 {
 		hashes, err := st.Hashes(f.height, 1)
@@ -49,13 +50,13 @@ func newFeed(st store.Reader, identity chain.Hash) (*feed, error) {
 	return f, nil
 }
 
-func (f *feed) publish(blocks []*chain.Block, ended []*replica.Submission) {
+func (f *feed) publish(g *store.Group, ended []*replica.Submission) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, b := range blocks {
-		if b.Height > f.height+1 {
-			f.cache, f.cached, f.skipped = nil, 0, b.Height-1
-		}
+	if g.Jump != nil {
+		f.height, f.head, f.cache, f.cached = g.Jump.Height, g.Jump.Head, nil, 0
+	}
+	for _, b := range g.Blocks {
 		f.height, f.head = b.Height, b.Hash
 		f.cache = append(f.cache, b)
 		f.cached += b.Size()
@@ -69,7 +70,7 @@ func (f *feed) publish(blocks []*chain.Block, ended []*replica.Submission) {
 }
 
 func (f *feed) trim() {
-	for f.cached > cacheSize && (f.cache[0].Height <= f.applied || f.cached > unappliedCacheSize && !f.isOnlyCopy) {
+	for f.cached > cacheSize && (f.cache[0].Height <= f.passed || f.cached > unappliedCacheSize && !f.isOnlyCopy) {
 		f.cached -= f.cache[0].Size()
 		f.cache[0] = nil
 		f.cache = f.cache[1:]
@@ -77,10 +78,14 @@ func (f *feed) trim() {
 }
 
 // markApplied returns the submissions that have waited for the application to reach a height.
-func (f *feed) markApplied(height uint64) (ended []*replica.Submission) {
+func (f *feed) markApplied(height uint64, isCutOff bool) (ended []*replica.Submission) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.applied = height
+	if f.passed = height; !isCutOff {
+		f.applied = height
+	}
+	close(f.caughtUp)
+	f.caughtUp = make(chan struct{})
 	for ; len(f.finished) > 0 && f.finished[0].height <= height; f.finished = f.finished[1:] {
 		ended = append(ended, f.finished[0].submissions...)
 		f.finished[0] = finished{}
@@ -95,10 +100,10 @@ func (f *feed) tip() (height uint64, head chain.Hash, changed <-chan struct{}) {
 	return f.height, f.head, f.changed
 }
 
-func (f *feed) lastSkipped() uint64 {
+func (f *feed) appliedTip() (height uint64, changed <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.skipped
+	return f.applied, f.caughtUp
 }
 
 func (f *feed) lookUp(height uint64) *chain.Block {

@@ -112,6 +112,12 @@ func (h *hub) handle(ctx actor.Context) {
 		h.conclude(m.Commit)
 	case applied:
 		h.replica.Applied(m.height)
+	case shelved:
+		if h.replica.Shelved(h.node.cfg.Store.Shelf().List()); m.chore != nil {
+			h.replica.ChoreDone(m.chore)
+		}
+	case stateWanted:
+		h.replica.NeedsState(m.from)
 	case examined:
 		h.replica.Repair(m.damaged)
 	case unvouched:
@@ -130,6 +136,7 @@ func (h *hub) settle(ctx actor.Context) {
 	h.replica.Tick(now)
 	h.dispatch(ctx)
 	h.node.alarms.follow(h.replica.Alarms())
+	h.node.snapshots.follow(h.replica.Plan())
 	if h.flushBy == 0 {
 		h.flushBy = now + flushDelay
 	}
@@ -207,6 +214,7 @@ func (h *hub) conclude(c *replica.Commit) {
 	for _, s := range c.Serves {
 		h.node.serve(s)
 	}
+	h.node.snapshots.addChores(c.Chores)
 	if c.Suspect != 0 {
 		offer(h.node.repairs.suspects, c.Suspect)
 	}

@@ -55,6 +55,15 @@ type (
 		quiet
 		height uint64
 	}
+	// shelved says that the shelf may have changed, perhaps by a chore.
+	shelved struct {
+		quiet
+		chore *replica.Chore
+	}
+	stateWanted struct {
+		quiet
+		from uint64
+	}
 	examined struct {
 		quiet
 		damaged []store.Damage

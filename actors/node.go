@@ -17,6 +17,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -29,6 +30,7 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
@@ -45,9 +47,23 @@ type Config struct {
 	// Apply, unless nil, gets each block after the height Applied, in order.
 	Apply   func(*chain.Block) error
 	Applied uint64
-	Logger  *slog.Logger
+	// Snapshot and Restore are both nil, or write and replace the application's state. All
+	// three are called on one goroutine, and what Snapshot returns on another.
+	Snapshot func() snapshot.Write
+	Restore  func(height uint64, state io.Reader) error
+	Logger   *slog.Logger
 
 	probe func(machine.Address) // see machine.Task
+}
+
+func (cfg *Config) appKind() replica.AppKind {
+	switch {
+	case cfg.Restore != nil:
+		return replica.RestorableApp
+	case cfg.Apply != nil:
+		return replica.PlainApp
+	}
+	return replica.NoApp
 }
 
 // Node is a running node.
@@ -65,6 +81,7 @@ type Node struct {
 	gap        atomic.Pointer[error] // why the application gets no more blocks
 	feed       *feed
 	repairs    *repairs
+	snapshots  *snapshots
 	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit
@@ -106,6 +123,7 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 	}
 	n.workers.Go(n.writeLoop)
 	n.workers.Go(n.repairLoop)
+	n.workers.Go(n.choreLoop)
 	n.workers.Go(func() { n.applyLoop(stored) })
 	n.tell(tick{})
 	go n.stopWhenCancelled()
@@ -118,6 +136,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 		root:       root,
 		feed:       feed,
 		repairs:    newRepairs(),
+		snapshots:  newSnapshots(),
 		dispatcher: newDispatcher(),
 		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
 		writes:     make(chan *replica.Commit, 1),
@@ -129,7 +148,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())
 	n.cfg.Logger, n.log = callback.NewLog(cfg.Logger, func(*callback.Crash) { n.panics.Add(1) })
 	n.cfg.Link.Logger = n.cfg.Logger
-	n.cfg.Replica.AppHeight = cfg.Applied
+	n.cfg.Replica.App, n.cfg.Replica.AppHeight = cfg.appKind(), cfg.Applied
 	n.guardCallbacks(&n.cfg.Replica)
 	n.alarms = alarms{logger: n.cfg.Logger, raised: make(map[alarm.Kind]string)}
 	n.links = newLinks(n)

@@ -5,6 +5,7 @@ import (
 
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -28,9 +29,13 @@ func (s cachedStore) Hashes(from uint64, count int) ([]chain.Hash, error) {
 	return s.cfg.Store.Hashes(from, count)
 }
 
+func (s cachedStore) Shelf() *snapshot.Shelf { return s.cfg.Store.Shelf() }
+
 func (n *Node) sendStored(s replica.Serve) bool {
 	msgs, err := s.Messages(cachedStore{n})
-	if err != nil {
+	if err != nil && s.IsPiece() {
+		n.lostSnapshot(err)
+	} else if err != nil {
 		// The mender sorts it out, and logs what is no damage.
 		offer(n.repairs.suspects, cmp.Or(store.DamagedHeight(err), s.Height))
 		if s.Hashes > 0 {

@@ -28,7 +28,7 @@ func hasDigest(k Kind) bool {
 	return k >= Init && k <= Answer || k >= Status && k <= GetBlock || k == message.GetSnapshot || k.HasPayload()
 }
 
-func known(k Kind) bool { return k.IsVote() || k >= Status && k <= message.Snapshot }
+func known(k Kind) bool { return k.IsVote() || k.IsNotice() }
 
 // entryLen is the number of elements in an entry of this kind.
 func entryLen(k Kind) int {

@@ -73,23 +73,28 @@ const (
 	Skip                         // the sender will not send its batch of this number: fetch it from another
 	Got                          // the sender has received so many bytes of the receiver's batches in this session
 	Gone                         // the sender no longer keeps the blocks up to this height
-	GetSnapshot                  // asks for the piece, whose number Digest holds, of the snapshot at this height
-	Snapshot                     // a piece of it as Payload, and its Digest
+	GetSnapshot                  // asks for a piece of the part of a snapshot that Digest names
+	Snapshot                     // that piece as Payload, and its Digest
+	Offers                       // the snapshots that the sender holds and needs, as Payload
+	endOfKinds
 )
 
 // IsVote reports whether messages of this kind belong to one instance's machine.
 func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
 
+// IsNotice reports whether messages of this kind are for a node as a whole.
+func (k Kind) IsNotice() bool { return k >= Status && k < endOfKinds }
+
 // HasPayload reports whether messages of this kind travel with their Payload.
 func (k Kind) HasPayload() bool {
-	return k == Init || k == Answer || k == Header || k == Part || k == Snapshot
+	return k == Init || k == Answer || k == Header || k == Part || k == Snapshot || k == Offers
 }
 
 func (k Kind) String() string {
-	if k < Status || k > Snapshot {
+	if !k.IsNotice() {
 		return instance.Kind(k).String()
 	}
-	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT", "GONE", "GET-SNAPSHOT", "SNAPSHOT"}[k-Status]
+	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT", "GONE", "GET-SNAPSHOT", "SNAPSHOT", "OFFERS"}[k-Status]
 }
 
 // Message is what one member tells another. Fields that its Kind does not use

@@ -94,7 +94,7 @@ var mutants = []mutant{
 		{" && old.first == s.txs[k]", ""},
 	}},
 	{name: "keys-forgotten-in-a-crash", options: logOf4, seeds: 5000, edits: []edit{
-		{"s.keys.enterStored(newestFirst)", "s.keys.enterStored(newestFirst[:0])"},
+		{"s.keys.enterStored(walk.newestFirst)", "s.keys.enterStored(nil)"},
 	}},
 
 	// The streams of batches.
@@ -105,7 +105,7 @@ var mutants = []mutant{
 		{"case !b.closes() && ss.mayHaveEchoed(b.member, b.number):", "case false:"},
 	}},
 	{name: "own-numbers-reused-after-disk-loss", options: logOf4, seeds: 5000, edits: []edit{
-		{"ss.forgotten = ss.history.head().Next", "if true { return }"},
+		{"ss.marks.Forgotten = ss.history.head().Next", "if true { return }"},
 	}},
 	{name: "own-batches-forgotten-in-a-crash", options: logOf4, seeds: 2000, edits: []edit{
 		{"r.sender.recall(m.Slot.Number, m.Payload)", ""},
@@ -215,7 +215,7 @@ var mutants = []mutant{
 		{"max(r.KeyHorizon/r.N, 1)", "0"},
 	}},
 	{name: "format-1-comes-back", test: "Format1Blocks", edits: []edit{
-		{"if s.old && !slices.ContainsFunc(accepted", "if !slices.ContainsFunc(accepted"},
+		{"if s.Anchor().Old && !slices.ContainsFunc(accepted", "if !slices.ContainsFunc(accepted"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.

@@ -113,7 +113,7 @@ func TestEachCheckCanFail(t *testing.T) {
 		{"a block lost in a crash", Log, Durability, func(c *checker) {
 			c.block(1, blockOf("a"))
 			c.died(1, false)
-			c.started(1, store.NewMemory(1))
+			c.started(1, store.NewMemory())
 		}},
 
 		{"a vote repeated", Log, "", func(c *checker) { c.commit(1, sending(one)); c.commit(1, sending(one)) }},

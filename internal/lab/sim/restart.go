@@ -11,7 +11,6 @@ import (
 )
 
 const (
-	memoryStore = 1 << 30
 	// changesPerAppend is about the most disk operations that one group takes.
 	changesPerAppend = 6
 )
@@ -42,7 +41,7 @@ func (n *node) start() {
 		Pipeline: n.Pipeline, BatchSize: n.BatchSize, Share: n.Share, MaxTx: n.maxTx(), KeyHorizon: n.keyHorizon(),
 		Valid: n.valid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins,
 	}
-	n.process = &process{origin: n.now, store: store.NewMemory(memoryStore)}
+	n.process = &process{origin: n.now, store: store.NewMemory()}
 	var err error
 	if n.disk != nil {
 		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize()}

@@ -2,6 +2,8 @@
 // the status shows them, and each has a metric.
 package alarm
 
+import "slices"
+
 // Kind names a condition.
 type Kind string
 
@@ -18,12 +20,20 @@ const (
 	NeedsRestore  Kind = "needs-restore"
 	BlocksGone    Kind = "blocks-gone"
 	DamagedBlocks Kind = "damaged-blocks"
+
+	StateDiffers    Kind = "state-differs"
+	WrongClock      Kind = "wrong-clock"
+	SnapshotFailed  Kind = "snapshot-failed"
+	SnapshotsDiffer Kind = "snapshots-differ"
+	NotPruning      Kind = "not-pruning"
 )
+
+var halting = []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, StateDiffers, BlocksGone, AppCutOff, AppAhead}
 
 // Kinds returns them all, a cause before what it can lead to.
 func Kinds() []Kind {
-	return []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, NeedsRestore, BlocksGone, AppCutOff, AppAhead, ValidStuck, DamagedBlocks}
+	return slices.Concat(halting, []Kind{ValidStuck, DamagedBlocks, WrongClock, SnapshotFailed, SnapshotsDiffer, NotPruning})
 }
 
 // Halts reports whether the condition keeps a transaction from committing through the node.
-func (k Kind) Halts() bool { return k != DamagedBlocks && k != ValidStuck }
+func (k Kind) Halts() bool { return slices.Contains(halting, k) }

@@ -29,8 +29,9 @@ type Header struct {
 	Complaints []Complaint
 	// Excluded lists the members whose proposals do not count one pipeline length from here.
 	Excluded instance.Set
+	Time     Time
 
-	// Old means format 1, which has Awaited in place of the three fields above.
+	// Old means format 1, which has Awaited in place of the four fields above.
 	Old     bool
 	Awaited instance.Set
 
@@ -90,7 +91,7 @@ func (h *Header) seal() {
 		for _, c := range h.Complaints {
 			complaints = appendMembers(appendInt(complaints, c.By), c.Against)
 		}
-		b = appendFields(b, field{1, membersField(h.Closed)}, field{2, complaints}, field{3, membersField(h.Excluded)})
+		b = appendFields(b, field{1, membersField(h.Closed)}, field{2, complaints}, field{3, membersField(h.Excluded)}, field{4, h.Time.field()})
 	}
 	b = appendInt(b, len(h.Parts))
 	for _, p := range h.Parts {
@@ -118,7 +119,7 @@ func ParseHeader(encoded []byte) (*Header, error) {
 			for last := -1; r.more(); {
 				h.Complaints = append(h.Complaints, Complaint{r.member(&last), r.members()})
 			}
-		}, func(r *reader) { h.Excluded = r.members() })
+		}, func(r *reader) { h.Excluded = r.members() }, func(r *reader) { h.Time = r.time() })
 	}
 	h.Parts = make([]Part, r.count(MaxParts))
 	for i := range h.Parts {

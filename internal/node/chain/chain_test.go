@@ -49,7 +49,7 @@ func naming(names ...Name) *Proposal { return &Proposal{Names: names} }
 func numbered(member int, number uint64) *Batch { return batchOf(fmt.Sprint(member, ".", number)) }
 
 func newState(n, horizon int) *State {
-	return NewState(Rules{N: n, Share: 1 << 10, KeyHorizon: horizon}, Hash{7})
+	return NewState(Rules{N: n, Share: 1 << 10, KeyHorizon: horizon, Pipeline: 1}, Hash{7})
 }
 
 // commit makes a block of one member's batch.
@@ -150,7 +150,7 @@ func TestFormatsAreStable(t *testing.T) {
 	b := s.commit(0, "a", "k=b", "l=c")
 	for got, want := range map[string]string{
 		fmt.Sprintf("%v %x", old.Hash, old.Summary):           "ba5329be3869f71eb33a60a907edec3d308ab54c30430820d4869fb1e7ef7701 010300010159a288c6ceff13dc985c0b83980d046f1e5ab33940d72a4444d736e3b900c235",
-		fmt.Sprintf("%v %v", b.Hash, instance.Sum(b.Summary)): "dbd50359eb23e68d72d20fc762ab4e4ae1aac75cf3a15dd207840c0acddb50b8 0c829a7f2efd87336f86118fd233f756c676978a3e442d0c0adbfaaf3f630eec",
+		fmt.Sprintf("%v %v", b.Hash, instance.Sum(b.Summary)): "dbd50359eb23e68d72d20fc762ab4e4ae1aac75cf3a15dd207840c0acddb50b8 ff39f15f747240a0b20b0e6fd4a520cba0db62e1377daebb58e642979376dc7a",
 		fmt.Sprintf("%x", proposal.Encode()[len(Hash{}):]):    "008102" + "010300ac02" + "02020100" + "00",
 	} {
 		if got != want {
@@ -174,7 +174,7 @@ func TestMalformedProposalsAreRefused(t *testing.T) {
 			t.Errorf("%s passes", name)
 		}
 	}
-	unknown := appendFields(slices.Concat(make([]byte, len(Hash{})), proposalMark), field{4, []byte{1}})
+	unknown := appendFields(slices.Concat(make([]byte, len(Hash{})), proposalMark), field{5, []byte{1}})
 	if _, err := ParseProposal(unknown, Hash{}, 4); err == nil {
 		t.Error("an unknown field passes")
 	}
@@ -182,14 +182,12 @@ func TestMalformedProposalsAreRefused(t *testing.T) {
 
 type stored []*Block
 
-func (s stored) Height() uint64 { return uint64(len(s)) }
-
 func (s stored) Summary(height uint64) (*Header, []byte, error) {
 	h, err := ParseHeader(s[height-1].Encoded)
 	return h, s[height-1].Summary, err
 }
 
-// A node that restarts before every block, one that fetches every block, and one
+// A node that restarts before every block, from any snapshot, one that fetches every block, and one
 // that does neither must all recognise the same repeats: those among the last keys of all, or
 // among the last of any one member.
 func TestKeysAreTheSameAfterARestartOrAFetch(t *testing.T) {
@@ -198,14 +196,17 @@ func TestKeysAreTheSameAfterARestartOrAFetch(t *testing.T) {
 		horizon := rapid.IntRange(1, 6).Draw(t, "horizon")
 		steady, fetching := newState(n, horizon), newState(n, horizon)
 		var blocks stored
+		bases := []*Snapshot{steady.Snapshot()}
 		var lists [n + 1][]string // the model
 		txGen := rapid.SampledFrom([]string{"plain", "1=a", "2=b", "3=c", "4=d", "5=e", "6=f", "7=g", "8=h", "9=i"})
 		oldBlocks := rapid.IntRange(0, 3).Draw(t, "blocks of format 1")
 		for _, txs := range rapid.SliceOf(rapid.SliceOfN(txGen, 1, 8)).Draw(t, "blocks") {
-			restarted, member, old := newState(n, horizon), rapid.IntRange(0, n-1).Draw(t, "member"), len(blocks) < oldBlocks
-			if err := restarted.Resume(blocks); err != nil {
-				t.Fatal(err)
+			base := bases[rapid.IntRange(0, len(blocks)).Draw(t, "pruned")]
+			restarted := must(Resume(steady.Rules, must(ParseSnapshot(steady.Rules, base.Encode())), blocks, steady.Height()))
+			if !bytes.Equal(restarted.Snapshot().Encode(), steady.Snapshot().Encode()) {
+				t.Fatalf("the snapshot of block %d differs after a restart", steady.Height())
 			}
+			member, old := rapid.IntRange(0, n-1).Draw(t, "member"), len(blocks) < oldBlocks
 			build := func(s *State) *Block {
 				if !old {
 					return s.commit(member, txs...)
@@ -215,7 +216,7 @@ func TestKeysAreTheSameAfterARestartOrAFetch(t *testing.T) {
 				return s.Build(accepted, nil)
 			}
 			b := build(steady)
-			blocks = append(blocks, b)
+			blocks, bases = append(blocks, b), append(bases, b.Snapshot)
 			if _, err := fetching.Adopt(must(ParseHeader(b.Encoded)), b.Batches); err != nil {
 				t.Fatal(err)
 			}

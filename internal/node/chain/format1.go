@@ -67,7 +67,7 @@ func (t *tip) encodeOld(previous []uint64, keys []keyRecord) []byte {
 }
 
 func (r *reader) oldSummary(h *Header, s *summary) {
-	s.previous[common] = r.uint()
+	s.txs, s.previous[common] = r.uints(len(s.txs)), r.uint()
 	s.keys = make([]keyRecord, r.count(len(r.buf)/len(Hash{})))
 	for i := range s.keys {
 		at := Position{h.Height, r.upTo(maxBlockTxs), h.Hash}

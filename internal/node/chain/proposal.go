@@ -25,6 +25,8 @@ type Proposal struct {
 	Early bool
 	// Complaints lists the members that have lately held heights up at the proposer.
 	Complaints instance.Set
+	// Clock is the proposer's time, or 0.
+	Clock Time
 
 	// Old, unless nil, is all that a proposal of format 1 says besides its anchor.
 	Old *OldProposal
@@ -49,7 +51,7 @@ func (p *Proposal) Encode() []byte {
 	for _, name := range p.Names {
 		names = binary.AppendUvarint(appendInt(names, name.Member), name.Last)
 	}
-	return appendFields(slices.Concat(p.Anchor[:], proposalMark), field{1, names}, field{2, membersField(p.Complaints)}, field{3, early})
+	return appendFields(slices.Concat(p.Anchor[:], proposalMark), field{1, names}, field{2, membersField(p.Complaints)}, field{3, early}, field{4, p.Clock.field()})
 }
 
 // ParseProposal reads a proposal of any format, in a cluster of n members.
@@ -65,7 +67,7 @@ func ParseProposal(payload []byte, digest Hash, n int) (*Proposal, error) {
 			p.Names = append(p.Names, Name{r.member(&last), r.uint()})
 			r.failed = r.failed || last >= n
 		}
-	}, func(r *reader) { p.Complaints = r.members() }, func(r *reader) { p.Early = r.upTo(1) == 1 })
+	}, func(r *reader) { p.Complaints = r.members() }, func(r *reader) { p.Early = r.upTo(1) == 1 }, func(r *reader) { p.Clock = r.time() })
 	if r.end() != nil || !allBelow(p.Complaints, n) {
 		return nil, fmt.Errorf("proposal: %w", ErrMalformed)
 	}

@@ -1,102 +1,80 @@
 package chain
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
-
-	"github.com/dbft/dbft/instance"
 )
 
-// keysPerChunk keeps each chunk, and the manifest of the largest key table, within a payload.
-const keysPerChunk = 8192
-
 // Snapshot is the [State] after a block, from which a node can go on without the blocks before.
-// It is never changed, and shares its keys with the state, so it costs little until it is read.
-//
-// It travels in pieces, which are the same bytes at every node. Piece 0 is the manifest: the
-// block's hash and the digests of the rest. Those have the form of a block's summary.
+// It is never changed, and shares its keys with the state, so it costs little until it is encoded.
 type Snapshot struct {
-	block Header // its height and hash alone
+	height uint64
+	recent []Anchor
 	tip
-	lists [][]*knownKey
+	lastKeyed []uint64
+	lists     [][]*knownKey
 }
 
-func (s *State) snapshot() *Snapshot {
-	snapshot := &Snapshot{
-		block: Header{Height: s.height, Hash: s.head}, lists: make([][]*knownKey, len(s.keys.lists)),
-		tip: tip{slices.Clone(s.txs), slices.Clone(s.next), slices.Clone(s.records)},
-	}
+// Snapshot returns the state as it is now.
+func (s *State) Snapshot() *Snapshot {
+	snapshot := &Snapshot{s.height, s.Recent(), s.clone(), slices.Clone(s.lastKeyed), make([][]*knownKey, len(s.keys.lists))}
 	for i, l := range s.keys.lists {
 		snapshot.lists[i] = l.keys[l.excess():]
 	}
 	return snapshot
 }
 
-// Piece returns a piece, or nil if there is none with that number, or no snapshot.
-func (s *Snapshot) Piece(number int) []byte {
-	if s == nil {
-		return nil
-	}
-	keys := 0
-	for _, list := range s.lists {
-		keys += len(list)
-	}
-	chunks := keys/keysPerChunk + 1
-	switch {
-	case number < 0 || number > chunks:
-		return nil
-	case number > 0:
-		return s.chunk(number - 1)
-	}
-	manifest := slices.Clone(s.block.Hash[:])
-	for i := range chunks {
-		digest := instance.Sum(s.chunk(i))
-		manifest = append(manifest, digest[:]...)
-	}
-	return manifest
-}
+// Height is that of the snapshot's last block.
+func (s *Snapshot) Height() uint64 { return s.height }
 
-func (s *Snapshot) chunk(index int) []byte {
-	var records []keyRecord
-	skip := index * keysPerChunk
+// Head is the hash of that block.
+func (s *Snapshot) Head() Hash { return s.recent[len(s.recent)-1].Hash }
+
+// Growth is that block's.
+func (s *Snapshot) Growth() Growth { return s.growth }
+
+func (s *Snapshot) keyRecords() (records []keyRecord) {
 	for list, keys := range s.lists {
-		from := min(skip, len(keys))
-		for _, key := range keys[from:min(from+keysPerChunk-len(records), len(keys))] {
+		records = slices.Grow(records, len(keys))
+		for _, key := range keys {
 			records = append(records, keyRecord{key, list, list == common})
 		}
-		skip -= from
 	}
-	return s.encode(&s.block, make([]uint64, len(s.lists)), records)
+	return records
 }
 
-// Manifest says what a snapshot is made of.
-type Manifest struct {
-	Head Hash
-	// Chunks has the digests of the pieces from 1 on.
-	Chunks []Hash
-}
-
-// ParseManifest reads piece 0 of a snapshot.
-func ParseManifest(piece []byte) (*Manifest, error) {
-	r := reader{buf: piece}
-	m := &Manifest{Head: r.hash(), Chunks: []Hash{r.hash()}}
-	for r.more() {
-		m.Chunks = append(m.Chunks, r.hash())
-	}
-	return m, r.end()
-}
-
-// Restore returns the state in a snapshot's chunks, which the caller trusts.
-func Restore(rules Rules, height uint64, head Hash, chunks [][]byte) (*State, error) {
-	s := NewState(rules, head)
-	s.height, s.old = height, false
-	for _, chunk := range chunks {
-		sum, err := parseSummary(&Header{Height: height, Hash: head}, chunk, rules.N)
-		if err != nil {
-			return nil, fmt.Errorf("a snapshot that t+1 members vouch for: %w", err)
+// Encode returns the same bytes at every member: the recent anchors, and a summary that has all keys.
+func (s *Snapshot) Encode() []byte {
+	b := appendInt(binary.AppendUvarint([]byte{headerVersion, epoch}, s.height), len(s.recent))
+	for _, a := range s.recent {
+		version := byte(headerVersion)
+		if a.Old {
+			version = oldHeaderVersion
 		}
-		s.tip = sum.tip
-		s.keys.enterStored(sum.keys)
+		b = appendUints(appendMembers(append(append(b, version), a.Hash[:]...), a.Excluded), a.Next)
+	}
+	return append(b, s.encode(&Header{Height: s.height}, s.lastKeyed, s.keyRecords())...)
+}
+
+// ParseSnapshot reads what [Snapshot.Encode] has written under the same rules.
+func ParseSnapshot(rules Rules, encoded []byte) (*Snapshot, error) {
+	r := &reader{buf: encoded}
+	version, e := r.uint(), r.uint()
+	s := &Snapshot{height: r.uint(), recent: make([]Anchor, r.count(rules.recentAnchors())), lists: make([][]*knownKey, rules.N+1)}
+	if version != headerVersion || e != epoch || uint64(len(s.recent)) != min(s.height, uint64(rules.recentAnchors()-1))+1 {
+		return nil, fmt.Errorf("snapshot of version %d and epoch %d: %w", version, e, ErrMalformed)
+	}
+	for i := range s.recent {
+		s.recent[i] = Anchor{Old: r.uint() == oldHeaderVersion, Hash: r.hash(), Excluded: r.members(), Next: r.uints(rules.N)}
+	}
+	sum := summary{tip: newTip(rules.N)}
+	if r.summary(&Header{Height: s.height, Hash: s.Head()}, &sum); r.end() != nil {
+		return nil, fmt.Errorf("snapshot of height %d: %w", s.height, ErrMalformed)
+	}
+	s.tip, s.lastKeyed = sum.tip, sum.previous
+	for _, k := range sum.keys {
+		s.lists[k.list] = append(s.lists[k.list], k.knownKey)
 	}
 	return s, nil
 }

@@ -2,8 +2,8 @@ package chain
 
 import (
 	"bytes"
-	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
@@ -11,27 +11,12 @@ import (
 	"github.com/dbft/dbft/instance"
 )
 
-// restored is the state that a node gets from a block's snapshot.
-func restored(t rapid.TB, rules Rules, b *Block) *State {
-	manifest := must(ParseManifest(b.Snapshot.Piece(0)))
-	var chunks [][]byte
-	for i, digest := range manifest.Chunks {
-		if chunks = append(chunks, b.Snapshot.Piece(i+1)); instance.Sum(chunks[i]) != digest {
-			t.Fatalf("chunk %d does not match the manifest", i)
-		}
-	}
-	if b.Snapshot.Piece(len(chunks)+1) != nil {
-		t.Fatalf("there is a piece beyond the manifest")
-	}
-	return must(Restore(rules, b.Height, manifest.Head, chunks))
-}
-
 // expectSameFuture starts from a snapshot that its state has long left behind, and replays the rest.
 func expectSameFuture(t rapid.TB, rules Rules, blocks []*Block, positions [][]Position) {
-	s := restored(t, rules, blocks[0])
+	s := must(Resume(rules, must(ParseSnapshot(rules, blocks[0].Snapshot.Encode())), nil, blocks[0].Height))
 	for i, b := range blocks[1:] {
 		again, err := s.Adopt(&b.Header, b.Batches)
-		if err != nil || !slices.Equal(s.Positions(again, 0), positions[i+1]) || !bytes.Equal(again.Snapshot.Piece(0), b.Snapshot.Piece(0)) {
+		if err != nil || !slices.Equal(s.Positions(again, 0), positions[i+1]) || !bytes.Equal(again.Snapshot.Encode(), b.Snapshot.Encode()) {
 			t.Fatalf("block %d differs after the snapshot of block %d: %v", b.Height, blocks[0].Height, err)
 		}
 	}
@@ -55,20 +40,14 @@ func TestSnapshotGivesTheSameBlocksReceiptsAndSnapshots(t *testing.T) {
 	})
 }
 
-func TestSnapshotOfManyKeysComesInChunksThatFitAPayload(t *testing.T) {
-	s := newState(2, 2*keysPerChunk+1)
-	var blocks []*Block
-	var positions [][]Position
-	for round := range 6 {
-		txs := make([]string, keysPerChunk-1)
-		for i := range txs {
-			txs[i] = fmt.Sprint(round%4, ".", i, "=data")
+func TestEachMultipleOfASpacingHasOneBlock(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s, spacing := newState(1, 1), uint64(1)<<rapid.IntRange(0, 14).Draw(t, "spacing")
+		for _, size := range rapid.SliceOf(rapid.IntRange(0, 3000)).Draw(t, "sizes") {
+			before := s.Growth()
+			if g := s.commit(0, strings.Repeat("x", size)).Growth(); g != s.Growth() || (g.Stride >= spacing) != (g.Bytes/spacing > before.Bytes/spacing) {
+				t.Fatalf("from %+v to %+v", before, g)
+			}
 		}
-		b := s.commit(round%2, txs...)
-		blocks, positions = append(blocks, b), append(positions, s.Positions(b, 0))
-	}
-	if chunks := len(must(ParseManifest(blocks[3].Snapshot.Piece(0))).Chunks); chunks != 5 || len(blocks[3].Snapshot.Piece(1)) > MaxPayload(0) {
-		t.Errorf("%d chunks, the first of %d bytes", chunks, len(blocks[3].Snapshot.Piece(1)))
-	}
-	expectSameFuture(t, s.Rules, blocks[3:], positions[3:])
+	})
 }

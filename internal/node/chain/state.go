@@ -19,8 +19,8 @@ type Position struct {
 type State struct {
 	Rules
 	height uint64
-	head   Hash
-	old    bool // no block is of format 2
+	// recent has the anchors up to that height. Snapshots share it, so it is only appended to.
+	recent []Anchor
 	tip
 	keys      keyTable
 	lastKeyed []uint64 // for each list of keys, the last height that added to it
@@ -39,7 +39,7 @@ type Anchor struct {
 // NewState returns the state of an empty chain.
 func NewState(r Rules, identity Hash) *State {
 	return &State{
-		Rules: r, head: identity, old: true, tip: tip{make([]uint64, r.N), make([]uint64, r.N), make(records, r.N)},
+		Rules: r, tip: newTip(r.N), recent: []Anchor{{Hash: identity, Old: true, Next: make([]uint64, r.N)}},
 		keys: newKeyTable(r), lastKeyed: make([]uint64, r.N+1),
 	}
 }
@@ -48,9 +48,13 @@ func NewState(r Rules, identity Hash) *State {
 func (s *State) Height() uint64 { return s.height }
 
 // Anchor describes the last block. At height 0, its hash is the cluster's identity.
-func (s *State) Anchor() Anchor {
-	return Anchor{s.head, s.old, s.records.excluded(s.height), slices.Clone(s.next)}
-}
+func (s *State) Anchor() Anchor { return s.recent[len(s.recent)-1] }
+
+// Recent returns the anchors of the last 2W+2 heights, or of all. The caller must not change them.
+func (s *State) Recent() []Anchor { return slices.Clip(s.recent) }
+
+// Growth is that of the last block.
+func (s *State) Growth() Growth { return s.growth }
 
 // Txs counts the transactions in all batches so far, omitted repeats included.
 func (s *State) Txs() (count uint64) {
@@ -75,10 +79,10 @@ func (s *State) turns() []int {
 // Build makes the next block from the accepted proposals, given by proposer with nil for the
 // others. It asks batch for those that they name and that are open.
 func (s *State) Build(accepted []*Proposal, batch func(member int, number uint64) *Batch) *Block {
-	if s.old && !slices.ContainsFunc(accepted, func(p *Proposal) bool { return p != nil && p.Old == nil }) {
+	if s.Anchor().Old && !slices.ContainsFunc(accepted, func(p *Proposal) bool { return p != nil && p.Old == nil }) {
 		return s.extend(s.draftOld(accepted))
 	}
-	b, ends := new(Block), slices.Clone(s.next)
+	b, ends := &Block{Header: Header{Time: s.timeOf(accepted)}}, slices.Clone(s.next)
 	for by, p := range accepted {
 		if p == nil || p.Old != nil {
 			continue
@@ -111,7 +115,7 @@ func (s *State) Build(accepted []*Proposal, batch func(member int, number uint64
 // and its batches. An error means that more than t members are faulty, and
 // leaves the state unusable.
 func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
-	b := &Block{Header: Header{Old: h.Old, Closed: h.Closed, Complaints: h.Complaints, Awaited: h.Awaited}, Batches: batches}
+	b := &Block{Header: Header{Old: h.Old, Closed: h.Closed, Complaints: h.Complaints, Time: h.Time, Awaited: h.Awaited}, Batches: batches}
 	named := h.Closed
 	for _, p := range h.Parts {
 		named.Add(p.Proposer)
@@ -123,7 +127,7 @@ func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
 			named.Add(k)
 		}
 	}
-	if !allBelow(named, s.N) || h.Old && !s.old || s.extend(b).Hash != h.Hash {
+	if !allBelow(named, s.N) || h.Old && !s.Anchor().Old || s.extend(b).Hash != h.Hash {
 		return nil, fmt.Errorf("block %d, which t+1 members vouch for, does not follow from this node's chain", h.Height)
 	}
 	return b, nil
@@ -132,8 +136,8 @@ func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
 // extend completes a block that has its batches, their proposers and what the proposals
 // said, and makes it the last.
 func (s *State) extend(b *Block) *Block {
-	s.height, s.old = s.height+1, b.Old
-	b.Height, b.Parent = s.height, s.head
+	s.height++
+	b.Height, b.Parent = s.height, s.Anchor().Hash
 	s.keys.forget()
 	var keys []keyRecord
 	index := 0
@@ -144,7 +148,7 @@ func (s *State) extend(b *Block) *Block {
 			p.Number = s.next[p.Proposer]
 			s.next[p.Proposer]++
 		}
-		keys = s.omitRepeats(p, batch, index, keys)
+		keys = s.omitRepeats(b, i, index, keys)
 		index += p.Len()
 	}
 	if slices.ContainsFunc(b.Parts, func(p Part) bool { return p.Omitted != nil }) {
@@ -161,27 +165,29 @@ func (s *State) extend(b *Block) *Block {
 			k.Block = b.Hash
 		}
 	}
-	s.head, b.Summary = b.Hash, s.encode(&b.Header, s.lastKeyed, keys)
-	if s.noteKeyed(keys); !b.Old {
-		b.Snapshot = s.snapshot()
-	}
+	s.time, s.growth = b.Time, s.growth.after(b)
+	s.recent = append(s.recent[max(len(s.recent)+1-s.recentAnchors(), 0):], Anchor{b.Hash, b.Old, b.Excluded, slices.Clone(s.next)})
+	b.Summary = s.encode(&b.Header, s.lastKeyed, keys)
+	s.noteKeyed(keys)
+	b.Snapshot = s.Snapshot()
 	return b
 }
 
 // omitRepeats marks the part's transactions whose keys are known, and appends the part's
 // records to keys. The part starts at that index of the block.
-func (s *State) omitRepeats(p *Part, batch *Batch, index int, keys []keyRecord) []keyRecord {
-	for _, tx := range batch.keyed {
+func (s *State) omitRepeats(b *Block, part, index int, keys []keyRecord) []keyRecord {
+	p := &b.Parts[part]
+	for _, tx := range b.Batches[part].keyed {
 		key, isNew := s.keys.intern(knownKey{id: tx.id, Position: Position{Height: s.height, Index: index + tx.index}})
 		if !isNew {
 			p.omit(tx.index)
 			index--
 		}
 		r := keyRecord{key, p.Proposer + 1, !key.isCommon}
-		if s.old {
+		if b.Old {
 			r.list = common
 		}
-		if isNew || !s.old {
+		if isNew || !b.Old {
 			key.isCommon = true
 			keys = append(keys, r)
 		}

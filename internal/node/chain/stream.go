@@ -24,7 +24,12 @@ type Rules struct {
 	Share int
 	// KeyHorizon is the number of idempotency keys remembered.
 	KeyHorizon int
+	// Pipeline is W, the number of heights that run at once.
+	Pipeline int
 }
+
+// recentAnchors is how many blocks the heights that have not retired can refer to.
+func (r Rules) recentAnchors() int { return 2*r.Pipeline + 2 }
 
 // ShareAmong is the Share of a real cluster. It fills a fast link across an ocean.
 func ShareAmong(n int) int { return 32 << 20 / max(n, 4) }

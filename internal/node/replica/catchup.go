@@ -76,6 +76,14 @@ func (c *catchUp) onVouch(from int, height uint64, hash chain.Hash) {
 	}
 }
 
+// vouchersOf returns the peers that vouch for a block's trusted hash.
+func (c *catchUp) vouchersOf(height uint64) instance.Set {
+	if b := c.wanted[height]; b != nil && b.trusted {
+		return b.vouchers[b.hash]
+	}
+	return instance.Set{}
+}
+
 // trustedSince returns since when a block could have been fetched, if it still is to be.
 func (c *catchUp) trustedSince(height uint64) (time.Duration, bool) {
 	if b := c.wanted[height]; b != nil && b.trusted && !b.complete() {
@@ -256,6 +264,14 @@ func (c *catchUp) fetched(height uint64) (*chain.Header, []*chain.Batch) {
 func (c *catchUp) forget(block *chain.Block) {
 	c.blockSize = max(block.Size(), c.blockSize-c.blockSize/16)
 	c.drop(block.Height)
+}
+
+func (c *catchUp) dropUpTo(height uint64) {
+	for h := range c.wanted {
+		if h <= height {
+			c.drop(h)
+		}
+	}
 }
 
 func (c *catchUp) drop(height uint64) {

@@ -16,7 +16,7 @@ func TestBatchCommitsThoughOneMemberAloneHoldsAClosedGeneration(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var members [4]*subject
 			for k := range members {
-				b := &subject{t: t, store: store.NewMemory(1 << 20)}
+				b := &subject{t: t, store: store.NewMemory()}
 				cfg := Config{Group: instance.Group{N: 4, Self: k}, Pipeline: 8, MaxTx: 100, BatchSize: 100, Share: share, KeyHorizon: 10, Rejoin: k == 0}
 				var err error
 				if b.Replica, err = New(cfg, b.store); err != nil {

@@ -23,7 +23,8 @@ type Commit struct {
 	// Suspect, unless 0, is a height for a store.Mender to examine, and Repairs are for it to store.
 	Suspect uint64
 	Repairs []*chain.Block
-	// Finished are the submissions that Group.Blocks have completed or ruled out.
+	Chores  []*Chore
+	// Finished are the submissions that the Group has completed, ruled out or skipped.
 	Finished []*Submission
 	Results  []Result
 	// Faults are the first few that were seen. Status counts them all.
@@ -49,8 +50,10 @@ func (r *Replica) Flush() *Commit {
 	c.Group.Votes, c.Group.Marks, c.Sends, c.Results, c.Faults = r.journal, r.marks, r.peers.takeSends(), r.agreements.results, r.peers.faults
 	r.commit, r.journal, r.agreements.results, r.peers.faults = Commit{}, nil, nil, nil
 	c.Repairs, r.repairs.fetched, r.endsAStep = r.repairs.fetched, nil, false
-	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0
-	if !c.Write && c.Suspect == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Results)+len(c.Faults) == 0 {
+	c.Chores, r.chores, c.Group.Retention = r.chores, nil, r.keeper.retention(r.application.applied)
+	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0 || c.Group.Retention != r.retention && r.standby == nil
+	r.retention = c.Group.Retention
+	if !c.Write && c.Suspect == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Chores)+len(c.Results)+len(c.Faults) == 0 {
 		return nil
 	}
 	return new(c)

@@ -30,7 +30,7 @@ func (r *Replica) lowerFence() {
 		r.learnEra(rank)
 	}
 	if claims := r.claimsIn(r.marks.Era.ID); len(claims) >= rank {
-		if fence := max(claims[rank-1]+3*r.w, r.height(), r.jump.fence); fence < r.marks.Fence {
+		if fence := max(claims[rank-1]+3*r.w, r.height()); fence < r.marks.Fence {
 			r.marks.Fence, r.commit.Write = fence, true
 		}
 	}

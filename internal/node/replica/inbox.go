@@ -32,6 +32,8 @@ func (r *Replica) resetSession(k int, up bool) {
 	r.peers.resetSession(k, up)
 	r.streams.resetSession(k)
 	r.agreements.resetSession(k)
+	r.keeper.resetSession(k)
+	r.jump.resetSession(k)
 	r.slots.transfers[k] = linkTransfers{}
 	if r.repairs.resetSession(k); r.standby != nil {
 		r.standby.sessions[k] = heldSession{}
@@ -85,7 +87,7 @@ func (r *Replica) wellFormed(m *message.Message) bool {
 	case m.Kind >= message.Refuse && m.Kind <= message.Got:
 		return lane == message.LaneBatch
 	case !m.Kind.IsVote():
-		return lane == message.LaneLog && m.Kind >= message.Status && m.Kind <= message.Snapshot
+		return lane == message.LaneLog && m.Kind.IsNotice()
 	case !r.group.Has(m.Index), role != machine.RB && m.Round < 1:
 		return false
 	case lane == message.LaneLog:
@@ -162,6 +164,8 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 		r.onGetSnapshot(from, m)
 	case message.Gone:
 		r.jump.onGone(from, number)
+	case message.Offers:
+		r.keeper.onOffers(from, m.Payload)
 	case message.Snapshot:
 		r.jump.onPiece(from, m)
 	default:

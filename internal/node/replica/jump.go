@@ -2,7 +2,6 @@ package replica
 
 import (
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"slices"
 	"time"
@@ -10,186 +9,218 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
+	"github.com/dbft/dbft/internal/node/store"
 )
 
-// jump fetches a snapshot of the log's state, for a node whose next block its peers have dropped.
-// Else such a node could never vote again, and t+1 of them would halt the cluster.
+// jump decides when to fetch a snapshot, and which: for a node whose next block its peers have
+// dropped, or for an application whose next block its own node has.
 type jump struct {
 	*shared
+	keeper *keeper
 	gone   []uint64      // for each peer, the highest block that it has said it no longer keeps
-	goneAt time.Duration // since when enough of them have said so of the next, or 0
-	isDue  bool
-	fence  uint64 // the least that the last jump allows
+	goneAt time.Duration // since when the next is hard to get, or 0
+	dueFor uint64        // the block that it has given up on, or 0
+	// stateFrom is the lowest height whose snapshot would serve the application, or 0 if it needs none.
+	stateFrom uint64
 
-	*attempt // or nil
-	attempts int
-	failed   instance.Set // at most t sources that have let this node wait
+	pin      uint64
+	transfer *snapshotFetch // or nil
+	attempts int            // snapshots that were asked for or begun in vain
+	askedAt  time.Duration
 }
 
 // promptAttempts is how many attempts are no cause for an alarm.
 const promptAttempts = 4
 
-// attempt is the transfer of one snapshot.
-type attempt struct {
-	target   uint64
-	heardAt  time.Duration
-	offers   map[int]instance.Digest // each peer's manifest
-	manifest *chain.Manifest         // once t+1 members, so a correct one, offer it
-	source   int
-	chunks   [][]byte
-}
-
 func (j *jump) onGone(from int, height uint64) { j.gone[from] = max(j.gone[from], height) }
 
-// isGone reports whether too few peers keep a block to vouch for it.
-func (j *jump) isGone(height uint64) bool { return j.droppedBy(height) >= max(j.group.Quorum()-1, 1) }
-
-func (j *jump) droppedBy(height uint64) (count int) {
-	for _, gone := range j.gone {
+func (j *jump) droppedBy(height uint64) (peers instance.Set) {
+	for k, gone := range j.gone {
 		if gone >= height {
-			count++
+			peers.Add(k)
 		}
 	}
-	return count
+	return peers
 }
 
-// consider works out isDue. An application would rather have the blocks, so a peer that may keep them gets some time.
-func (j *jump) consider(committedAt time.Duration) {
-	if !j.isGone(j.height()+1) || j.peers.frontier <= j.height() {
-		j.isDue, j.goneAt, j.attempt, j.attempts = false, 0, nil, 0
+// isGone reports whether too few peers keep a block to vouch for it.
+func (j *jump) isGone(height uint64) bool {
+	return j.droppedBy(height).Len() >= max(j.group.Quorum()-1, 1)
+}
+
+func (j *jump) isDue() bool { return j.dueFor == j.height()+1 }
+
+// consider gives up on the next block once a peer has dropped it, and fewer than t+1 vouch for it
+// and keep it. Blocks are better than a snapshot, so a peer that may keep them gets some time.
+func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
+	next := j.height() + 1
+	droppers := j.droppedBy(next)
+	for k := range droppers.All() {
+		vouchers.Remove(k)
+	}
+	if droppers.Len() == 0 || j.peers.frontier < next {
+		j.goneAt = 0
 		return
 	}
-	mayKeep := false
+	mayKeep := !j.isGone(next)
 	for k := range j.peers.linked.All() {
-		mayKeep = mayKeep || j.gone[k] <= j.height() && j.peers.all[k].height > j.height()
+		mayKeep = mayKeep || !droppers.Has(k) && j.peers.all[k].height >= next
 	}
 	j.goneAt = cmp.Or(j.goneAt, j.clock.now)
-	j.isDue = !mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience)
-}
-
-// advance keeps an attempt going, and returns the state once it is here.
-func (j *jump) advance() (*chain.State, error) {
-	t := j.attempt
-	if t != nil && t.manifest != nil && len(t.chunks) == len(t.manifest.Chunks) {
-		j.attempt, j.attempts = nil, 0
-		return chain.Restore(j.rules, t.target, t.manifest.Head, t.chunks)
-	}
-	if t == nil || j.clock.due(j.deadline()) {
-		j.retry()
-		j.clock.due(j.deadline())
-	}
-	return nil, nil
-}
-
-func (j *jump) deadline() time.Duration {
-	return j.heardAt + doubled(fetchPatience, (j.attempts-1)/2, maxFetchPatience)
-}
-
-// retry asks all peers for a manifest.
-func (j *jump) retry() {
-	if j.attempt != nil && j.manifest != nil && j.failed.Add(j.source) && j.failed.Len() > j.group.T() {
-		j.failed = instance.Set{}
-	}
-	j.attempts++
-	j.attempt = &attempt{target: j.nextTarget(), heardAt: j.clock.now, offers: make(map[int]instance.Digest)}
-	for k := range j.peers.linked.All() {
-		j.ask(k, 0)
+	if vouchers.Len() < j.group.OneCorrect() && (!mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience)) {
+		j.dueFor = next
 	}
 }
 
-// nextTarget prefers a snapshot that skips nothing that the application lacks, and then one after
-// which W blocks exist: the node cannot vote before it has those, and the others may need its
-// votes to make them. The newest is surest to be kept, so it gets every second turn once a correct
-// peer has dropped the last target, or more attempts have failed than t sources can spoil.
-func (j *jump) nextTarget() uint64 {
-	app, newest, isEarly := j.cfg.AppHeight, j.peers.frontier, j.attempts <= 2*j.group.OneCorrect()
-	switch {
-	case app > j.height() && app <= newest && !j.isGone(app) && isEarly:
-		return app
-	case newest <= j.height()+j.w, j.attempts%2 == 0 && (!isEarly || j.droppedBy(j.target) >= j.group.OneCorrect()):
-		return newest
+// lowest is the least height that a snapshot must have, or 0 if none is needed.
+func (j *jump) lowest() uint64 {
+	if slices.ContainsFunc(j.keeper.held, func(h snapshot.Held) bool { return h.Height >= j.stateFrom && h.Has(snapshot.App) }) {
+		j.stateFrom = 0
+	}
+	if j.isDue() {
+		return j.dueFor
+	}
+	return j.stateFrom
+}
+
+// advance keeps a transfer going while one is needed, and returns the log's state once that is here.
+func (j *jump) advance() *chain.State {
+	lowest := j.lowest()
+	if t := j.transfer; t != nil && (lowest == 0 || t.Height < lowest) {
+		j.transfer = nil
+		j.plan(func(shelf *snapshot.Shelf, _ Blocks) error { return shelf.Abandon() }, nil)
+	}
+	if lowest == 0 {
+		if j.attempts = 0; j.peers.hasQuorum() && j.height()+j.w >= j.peers.frontier {
+			j.pin = 0
+		}
+		return nil
+	}
+	if j.transfer == nil || j.isForsaken(j.transfer) {
+		j.choose(lowest)
+	}
+	switch t := j.transfer; {
+	case t == nil || !t.advance(j.keeper.own(), j.holders(&t.Offer)) || !j.isDue():
+	case t.state == nil:
+		t.load()
 	default:
-		return newest - j.w
+		return t.state
+	}
+	return nil
+}
+
+func (j *jump) holders(o *snapshot.Offer) (peers instance.Set) {
+	for k := range j.peers.linked.All() {
+		if j.keeper.members[k].covers(o) {
+			peers.Add(k)
+		}
+	}
+	return peers
+}
+
+// isForsaken reports whether a snapshot's holders may all be faulty by now. Those could withdraw
+// from one that a correct member is serving, so the time that they get grows.
+func (j *jump) isForsaken(t *snapshotFetch) bool {
+	holders := j.holders(&t.Offer).Len()
+	if holders >= j.group.OneCorrect() || t.download == nil {
+		t.vouchedAt = j.clock.now
+	}
+	return t.download != nil && (holders == 0 || j.clock.due(t.vouchedAt+doubled(keeperPatience, j.attempts, maxStuckPatience)))
+}
+
+// choose starts on the snapshot that is pinned, or else the newest, of those that t+1 members offer.
+// If there is none it pins a height, for members without a disk to make one.
+func (j *jump) choose(lowest uint64) {
+	highest := uint64(maxHeight)
+	if app := j.cfg.AppHeight; j.cfg.App == PlainApp && app >= lowest && !j.isGone(app+1) && j.attempts <= promptAttempts {
+		highest = app // a later one would cut it off
+	}
+	var best snapshot.Offer
+	for k := range j.peers.linked.All() {
+		for _, o := range j.keeper.members[k].held {
+			if o.Height >= lowest && o.Height <= highest && (best.Height == 0 || o.Height == j.pin || o.Height > best.Height && best.Height != j.pin) && j.serves(&o) {
+				best = o
+			}
+		}
+	}
+	switch {
+	case best.Height > 0 && (j.transfer == nil || best != j.transfer.Offer):
+		if j.transfer != nil {
+			j.attempts++
+		}
+		j.transfer, j.pin = &snapshotFetch{shared: j.shared, Offer: best}, best.Height
+	case j.transfer == nil && (j.attempts == 0 || j.clock.due(j.askedAt+j.askPatience())):
+		j.pin, j.askedAt, j.attempts = min(highest, j.peers.frontier), j.clock.now, j.attempts+1
+		j.clock.due(j.askedAt + j.askPatience())
 	}
 }
 
-func (j *jump) ask(k, piece int) {
-	m := message.Message{Kind: message.GetSnapshot, Slot: logSlot(j.target)}
-	binary.BigEndian.PutUint32(m.Digest[:], uint32(piece))
-	j.peers.send(k, m)
+func (j *jump) askPatience() time.Duration {
+	return doubled(fetchPatience, (j.attempts-1)/2, maxFetchPatience)
+}
+
+// serves cuts an offer down to the parts that this node needs, and reports whether it has those, and t+1 vouch for them.
+func (j *jump) serves(o *snapshot.Offer) bool {
+	needsApp := j.cfg.App == RestorableApp && (o.Height > j.cfg.AppHeight || j.stateFrom > 0)
+	if !needsApp {
+		o.IDs[snapshot.App] = snapshot.ID{}
+	}
+	return o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp && j.holders(o).Len() >= j.group.OneCorrect()
 }
 
 func (j *jump) onPiece(from int, m *message.Message) {
-	switch t := j.attempt; {
-	case t == nil || m.Slot.Number != t.target:
-	case t.manifest == nil:
-		j.onManifest(from, m)
-	case len(t.chunks) < len(t.manifest.Chunks) && m.Digest == t.manifest.Chunks[len(t.chunks)]:
-		t.chunks, t.heardAt = append(t.chunks, m.Payload), j.clock.now
-		if next := len(t.chunks) + chunksAtOnce; next <= len(t.manifest.Chunks) {
-			j.ask(t.source, next)
-		}
+	if j.transfer != nil && j.transfer.download != nil {
+		j.transfer.download.onPiece(from, m)
 	}
 }
 
-func (j *jump) onManifest(from int, m *message.Message) {
-	j.offers[from] = m.Digest
-	var offerers []int
-	for k := range j.group.N {
-		if j.offers[k] == m.Digest {
-			offerers = append(offerers, k)
-		}
-	}
-	if len(offerers) < j.group.OneCorrect() {
-		return
-	}
-	manifest, err := chain.ParseManifest(m.Payload)
-	if err != nil {
-		return // a chunk of the attempt before
-	}
-	j.manifest, j.heardAt, j.source = manifest, j.clock.now, slices.DeleteFunc(offerers, j.failed.Has)[0]
-	for piece := range min(chunksAtOnce, len(manifest.Chunks)) {
-		j.ask(j.source, piece+1)
+func (j *jump) resetSession(k int) {
+	if j.transfer != nil && j.transfer.download != nil {
+		j.transfer.download.release(k)
 	}
 }
 
-// jumpAhead goes on from a snapshot if it must. A data folder cannot, since it holds the whole chain.
+// describeLack says what the node waits for, if no snapshot comes.
+func (j *jump) describeLack() string {
+	const advice = "no snapshot that enough of them share has come in their place; if that lasts, look at their alarms, lower the load, or let them keep more"
+	switch {
+	case j.transfer != nil || j.attempts <= promptAttempts:
+		return ""
+	case j.isDue():
+		return fmt.Sprintf("this node lacks block %d and later ones, which the other members no longer keep: %s", j.dueFor, advice)
+	}
+	return fmt.Sprintf("the application lacks the blocks up to %d, which are pruned, and asks the other members: %s", j.stateFrom, advice)
+}
+
+// jumpAhead goes on from a snapshot if it must. That replaces blocks alone: the node's fence and
+// its votes above the snapshot's height stay as they are.
 func (r *Replica) jumpAhead() {
-	if r.jump.consider(r.committedAt); !r.jump.isDue || r.isDurable() || r.application.applied < r.height() {
+	r.jump.consider(r.catchUp.vouchersOf(r.height()+1), r.committedAt)
+	state := r.jump.advance()
+	// An application that cannot be restored first gets what blocks there are.
+	if state == nil || len(r.commit.Group.Blocks) > 0 || r.cfg.App == PlainApp && r.application.applied < r.height() {
 		return
 	}
-	state, err := r.jump.advance()
-	if r.err = err; state == nil || state.Height() <= r.height() {
-		return
-	}
-	// The next W heights build on blocks that this node lacks. So it forgets its votes there, and
-	// casts no more, as if it had lost them.
-	height := state.Height()
-	r.jump.fence, r.jump.isDue = height+r.w, false
+	height, self := state.Height(), r.group.Self
 	for s := range r.heights(r.floor()) {
-		if s.id.Number <= r.jump.fence {
+		if s.id.Number <= height {
 			r.slots.retire(s)
 		}
 	}
-	self := r.group.Self
-	r.sender.onSnapshot(r.streams.next(self), state.Anchor().Next[self], state.TxsOf(self)-r.chain.TxsOf(self))
-	r.chain, r.history = state, history{height, []chain.Anchor{state.Anchor()}}
-	r.marks.Fence, r.marks.Floors[message.LaneLog], r.marks.Streams = max(r.marks.Fence, r.jump.fence), height+1, r.history.head().Next
+	skipped := r.sender.onSnapshot(r.streams.next(self), state.Anchor().Next[self], state.TxsOf(self)-r.chain.TxsOf(self))
+	wasFenced := r.isFenced()
+	r.chain, r.history = state, history{height, state.Recent()}
+	r.marks.Floors[message.LaneLog], r.marks.Streams = height+1, r.history.head().Next
+	if wasFenced && !r.isFenced() {
+		r.streams.passFence()
+	}
 	r.streams.retire(r.marks.Streams)
 	r.streams.recheckLinks()
-	for h := range r.catchUp.wanted {
-		if h <= height {
-			r.catchUp.drop(h)
-		}
-	}
-	r.application.applied, r.committedAt, r.peers.changed = height, r.clock.now, true
+	r.catchUp.dropUpTo(height)
+	r.commit.Group.Jump = &store.Jump{Height: height, Head: r.history.head().Hash, KeepsOld: r.cfg.Retain == 0}
+	r.commit.Finished, r.commit.Write = append(r.commit.Finished, skipped...), true
+	r.application.sizes, r.application.bytes = nil, 0
+	r.jump.transfer, r.keeper.changed, r.committedAt, r.peers.changed = nil, true, r.clock.now, true
 	r.announceSoon()
-}
-
-func (r *Replica) adviseOnGoneBlocks() string {
-	advice := "no snapshot has come in their place yet; if that lasts, lower the load or raise the members' History"
-	if r.isDurable() {
-		advice = "a data folder needs the whole chain, so rejoin without one; or, if a member has the whole chain, give all a Dir and restore them"
-	}
-	return fmt.Sprintf("this node lacks block %d and later ones, which the other members no longer keep: %s", r.height()+1, advice)
 }

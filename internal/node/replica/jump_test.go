@@ -2,94 +2,134 @@ package replica
 
 import (
 	"errors"
+	"io"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
 
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// newLaggard returns a subject without a data folder, whose peers' chain will have so many blocks.
-func newLaggard(t *testing.T, height uint64) *subject {
-	b := newSubject(t, false, height, height, height)
-	b.cfg.MaxUnapplied = 1 << 20
-	return b
-}
-
-// kept returns a store that holds the blocks from a height on.
-func kept(blocks []*chain.Block, from int) store.Store {
-	st := store.NewMemory(1 << 20)
-	_ = st.Append(&store.Group{Blocks: blocks[from-1:]}) // it cannot fail
+// holding returns a store with some blocks' snapshots, in which the application's state is so many chunks.
+func holding(t *testing.T, chunks int, blocks ...*chain.Block) store.Store {
+	st := store.NewMemory()
+	for _, b := range blocks {
+		if err := st.Shelf().Take(b.Snapshot, stateOf(chunks)); err != nil {
+			t.Fatal(err)
+		}
+	}
 	return st
 }
 
-// dropFirstBlock has all peers say that they no longer keep it.
-func (b *subject) dropFirstBlock() {
-	for k := 1; k <= 3; k++ {
-		b.hear(k, message.Message{Kind: message.Gone, Slot: logSlot(1)})
+func stateOf(chunks int) snapshot.Write {
+	if chunks == 0 {
+		return nil
+	}
+	return func(w io.Writer) error {
+		_, err := io.CopyN(w, rand.NewChaCha8([32]byte{}), int64(chunks*snapshot.ChunkSize))
+		return err
 	}
 }
 
-// answer has a peer serve what it has been asked for since the last time.
-func (b *subject) answer(peer int, from store.Store) {
+func offersOf(st store.Store, n needs) message.Message {
+	o := offers{needs: n}
+	for _, h := range st.Shelf().List() {
+		o.held = append(o.held, h.Offer)
+	}
+	return o.message()
+}
+
+// dropFirstBlock has all peers say that they no longer keep it, and offer a store's snapshots.
+func (b *subject) dropFirstBlock(st store.Store) {
+	for k := 1; k <= 3; k++ {
+		b.hear(k, offersOf(st, needs{}), message.Message{Kind: message.Gone, Slot: logSlot(1)})
+	}
+}
+
+// answer has a peer serve what it has been asked for since the last time, and returns how many pieces those are.
+func (b *subject) answer(peer int, from store.Store, change func(*message.Message)) int {
 	asked := slices.DeleteFunc(b.sent[peer], func(m message.Message) bool { return m.Kind != message.GetSnapshot })
 	b.sent[peer] = nil
 	for _, m := range asked {
-		msgs, _ := Serve{Height: m.Slot.Number, piece: new(int(m.Digest[3]))}.Messages(from)
+		msgs, _ := Serve{Height: m.Slot.Number, part: m.Digest}.Messages(from)
+		if change != nil && len(msgs) > 0 {
+			change(&msgs[0])
+		}
 		b.hear(peer, msgs...)
+	}
+	return len(asked)
+}
+
+func TestSnapshotComesFromAllHoldersWhateverOneDoes(t *testing.T) {
+	const chunks = 40
+	for name, c := range map[string]struct {
+		lie    func(*message.Message)
+		faults uint64
+	}{
+		"honest":  {},
+		"silent":  {lie: func(m *message.Message) { m.Slot.Number++ }},
+		"forging": {lie: func(m *message.Message) { m.Payload, m.Digest = nil, emptyDigest }, faults: 2}, // one in each part
+	} {
+		t.Run(name, func(t *testing.T) {
+			b, peers := newSubject(t, false, 9, 9, 9), holding(t, chunks, otherBlocks("tx", 9)[8])
+			b.cfg.App = RestorableApp
+			b.dropFirstBlock(peers)
+			var served [4]int
+			for round := 0; b.height() == 0 && round < 16; round++ {
+				served[1] += b.answer(1, peers, c.lie)
+				served[2] += b.answer(2, peers, nil)
+				served[3] += b.answer(3, peers, nil)
+				b.wait(answerSlack)
+			}
+			if b.height() != 9 || b.isFenced() || !slices.Equal(b.store.Shelf().List(), peers.Shelf().List()) || b.faults(1, WrongSnapshot) != c.faults {
+				t.Fatalf("%+v", b.Status())
+			}
+			if total := served[1] + served[2] + served[3]; min(served[2], served[3]) < chunks/5 || total > chunks*3/2 {
+				t.Errorf("the peers were asked for %v pieces", served[1:])
+			}
+		})
 	}
 }
 
-// A member that jumps to the newest block votes only after W more, which the liar could then deny the rest.
-func TestLiarCannotMakeALaggardJumpToWhereItCannotVote(t *testing.T) {
-	b, peers := newLaggard(t, 9), kept(otherBlocks("tx", 9), 5)
-	b.dropFirstBlock()
-	b.answer(1, peers) // the manifest, and no chunk
-	b.hear(1, message.Message{Kind: message.Gone, Slot: logSlot(9)})
-	for range 4 {
-		b.answer(2, peers)
-		b.answer(3, peers)
-		b.wait(fetchPatience / 2)
+func TestSnapshotThatOnlyALiarOffersIsNotFetched(t *testing.T) {
+	b := newSubject(t, false, 9, 9, 9)
+	b.dropFirstBlock(store.NewMemory())
+	b.hear(1, offersOf(holding(t, 0, otherBlocks("forged", 9)[8]), needs{}))
+	for range promptAttempts + 1 {
+		b.wait(maxFetchPatience)
 	}
-	if b.height() != 9-pipeline || b.isStranded() {
+	if b.count(1, message.GetSnapshot) > 0 || b.Alarms()[alarm.BlocksGone] == "" {
 		t.Errorf("%+v", b.Status())
 	}
 }
 
 func TestLaggardJumpsWithBatchesOfItsOwnUnderWay(t *testing.T) {
-	for name, c := range map[string]struct {
-		names []chain.Name
-		next  uint64
-	}{
-		"open":   {[]chain.Name{{Last: 0}}, 1},
-		"closed": {[]chain.Name{{Last: 0}, {Last: chain.Closing(0)}}, chain.Closing(0) + 1},
-	} {
+	for name, names := range map[string][]chain.Name{"open": {{Last: 0}}, "closed": {{Last: 0}, {Last: chain.Closing(0)}}} {
 		t.Run(name, func(t *testing.T) {
-			b := newLaggard(t, 9)
+			b := newSubject(t, false, 9, 9, 9)
 			first := b.submit("first")
 			b.wait(100 * time.Millisecond)
 			second := b.submit("second")
 			state := newChain(4, chain.Hash{})
-			blocks := []*chain.Block{extend(state, "first", c.names...)}
+			blocks := []*chain.Block{extend(state, "first", names...)}
 			for len(blocks) < 9 {
 				blocks = append(blocks, extend(state, ""))
 			}
-			b.dropFirstBlock()
-			for _, peer := range []int{1, 2, 1} {
-				b.answer(peer, kept(blocks, 5))
+			peers := holding(t, 0, blocks[8])
+			b.dropFirstBlock(peers)
+			for b.answer(1, peers, nil) > 0 {
+				b.wait(answerSlack)
 			}
-			if b.height() != 9-pipeline {
+			if b.height() != 9 {
 				t.Fatalf("%+v", b.Status())
 			}
-			b.adopt(blocks[7])
-			b.adopt(blocks[8])
 			if !slices.Equal(b.finished, []*Submission{first}) || !errors.Is(first.Err, store.ErrNoBlock) {
 				t.Fatalf("finished %v, the first with %v", b.finished, first.Err)
-			}
-			if b.sender.closing { // it may have echoed the numbers that were open at its fence
-				b.adopt(extend(state, "", chain.Name{Last: chain.Closing(c.next)}))
 			}
 			b.adopt(extend(state, "second", chain.Name{Last: b.sender.batches[0].number}))
 			if len(b.finished) != 2 || second.Err != nil || second.Positions[0].Height != b.height() || b.Status().PoolTxs > 0 {

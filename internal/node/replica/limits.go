@@ -34,10 +34,21 @@ const (
 	maxSpareEvents     = 1 << 14
 	lightInstances     = 256 // in all the heights that one node starts
 	largeCluster       = 13  // members, from which on sharing a height is worth waiting for the one before
-	chunksAtOnce       = 4   // of a snapshot
 	maxFaultsPerCommit = 64
 	// farBehind is how many blocks an application must lag before the status says so.
 	farBehind = 512
+)
+
+// Snapshots.
+const (
+	maxOffers = 64 // in one message; all members must share it
+	// A holder owes from minPieces to its share of maxPiecesAsked more.
+	minPieces, maxPiecesAsked = 2, 128
+	maxUnwrittenPieces        = 64
+	// spacingFloor is the closest spacing that t members can ask for.
+	spacingFloor = 16 << 20
+	// A node with no common snapshot, and fewer than firstTries, takes one once the chain has stood for stillAfter.
+	firstTries, stillAfter = 3, time.Second
 )
 
 // Local timing. None of it bears on safety.
@@ -94,6 +105,7 @@ const (
 const (
 	OutsideWindow instance.FaultKind = "outside-window"
 	WrongBlock    instance.FaultKind = "wrong-block"
+	WrongSnapshot instance.FaultKind = "wrong-snapshot"
 	BadFrame      instance.FaultKind = "bad-frame"
 	NotReading    instance.FaultKind = "not-reading"
 )

@@ -51,7 +51,23 @@ func (r *Replica) stalledFor(s *slot) time.Duration {
 }
 
 // Alarms returns the conditions that follow from the replica's state, or nil.
-func (r *Replica) Alarms() map[alarm.Kind]string {
+func (r *Replica) Alarms() (alarms map[alarm.Kind]string) {
+	raise := func(kind alarm.Kind, text string) {
+		if text == "" {
+			return
+		} else if alarms == nil {
+			alarms = make(map[alarm.Kind]string)
+		}
+		alarms[kind] = text
+	}
+	raise(r.chainAlarm())
+	raise(alarm.SnapshotsDiffer, r.keeper.differing)
+	raise(alarm.NotPruning, r.keeper.describeExcess())
+	return alarms
+}
+
+// chainAlarm returns the gravest condition that keeps this node from following the chain, if any.
+func (r *Replica) chainAlarm() (alarm.Kind, string) {
 	var stranded, fallenBack instance.Set
 	for k := range r.peers.linked.All() {
 		if p := &r.peers.all[k]; p.said.Stranded {
@@ -65,19 +81,18 @@ func (r *Replica) Alarms() map[alarm.Kind]string {
 	}
 	switch text := r.adviseOnRifts(); {
 	case text != "":
-		return map[alarm.Kind]string{alarm.OtherChain: text}
+		return alarm.OtherChain, text
 	case stranded.Len() > r.group.T():
-		return map[alarm.Kind]string{alarm.NeedsRestore: r.adviseRestore(stranded)}
+		return alarm.NeedsRestore, r.adviseRestore(stranded)
 	case fallenBack.Len() > 2*r.group.T(): // n−t members had block h−W on disk before any committed h
-		text = fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
+		return alarm.OtherChain, fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
 			ListMembers(fallenBack), restoreSteps)
-		return map[alarm.Kind]string{alarm.OtherChain: text}
-	case r.jump.isDue && (r.isDurable() || r.jump.attempts > promptAttempts):
-		return map[alarm.Kind]string{alarm.BlocksGone: r.adviseOnGoneBlocks()}
+	case r.jump.describeLack() != "":
+		return alarm.BlocksGone, r.jump.describeLack()
 	case r.isFenced() && r.peers.putBackTo != nil && r.height() > *r.peers.putBackTo: // a new block shows that the chain is the same
-		return map[alarm.Kind]string{alarm.OtherChain: putBackText}
+		return alarm.OtherChain, putBackText
 	}
-	return nil
+	return "", ""
 }
 
 const putBackText = "this node's data folder is an older copy, such as a backup: the others have seen it further along the chain; " +
@@ -95,7 +110,7 @@ func (r *Replica) adviseRestore(lost instance.Set) string {
 	return text
 }
 
-func (r *Replica) isDurable() bool { return r.cfg.MaxUnapplied == 0 }
+func (s *shared) isDurable() bool { return s.cfg.MaxUnapplied == 0 }
 
 // ListMembers names a set in words.
 func ListMembers(members instance.Set) string {

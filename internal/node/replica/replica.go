@@ -6,6 +6,7 @@
 //	slots       runs the machines of heights and single agreements, and resends votes
 //	agreements  starts, answers and retires single agreements
 //	catchUp     fetches blocks
+//	keeper      decides which snapshots to take and keep, and what to prune
 //	jump        fetches a snapshot, if the blocks are gone
 //	repairs     fetches copies of damaged blocks
 //	peers       sessions, heights, outboxes and faults
@@ -16,7 +17,7 @@
 // The actors and the simulator both drive it, like this:
 //
 //  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request,
-//     Applied, Repair, Unvouched, and Done for tasks that have run.
+//     Applied, Repair, Unvouched, Shelved, NeedsState, and Done and ChoreDone for what has run.
 //  2. Tasks, whose tasks may run in any order and concurrently.
 //  3. Flush, as often as suits. Each [Commit] is carried out whole and in order.
 //  4. Deadline, for when to come back if nothing else happens.
@@ -56,16 +57,29 @@ type Config struct {
 	// MaxUnapplied, unless 0, bounds the bytes of blocks that are committed ahead of the
 	// application. It is for a store that cannot give them back later.
 	MaxUnapplied int
+	// Retain, unless 0, is how many bytes of blocks the store is to keep.
+	Retain uint64
+	App    AppKind
 	// AppHeight is the last block that the application had at the start.
 	AppHeight uint64
 	// Rejoin says that this member may have cast votes that its store lacks.
 	Rejoin bool
 }
 
+// AppKind says what a node's application needs of the chain.
+type AppKind uint8
+
+// The kinds.
+const (
+	NoApp         AppKind = iota
+	PlainApp              // every block
+	RestorableApp         // or a snapshot in their place
+)
+
 // Rules returns those of the chain.
 func (cfg *Config) Rules() chain.Rules {
 	n := cfg.Group.N
-	return chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon}
+	return chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon, Pipeline: cfg.Pipeline}
 }
 
 // shared is what the parts of a replica have in common.
@@ -83,6 +97,7 @@ type shared struct {
 	marks     store.Marks
 	journal   []message.Message // own votes since the last Flush
 	endsAStep bool              // one of them does
+	chores    []*Chore          // since the last Flush
 }
 
 func (s *shared) height() uint64 { return s.history.height }
@@ -98,6 +113,7 @@ type Replica struct {
 	slots       *slots
 	agreements  agreements
 	catchUp     catchUp
+	keeper      *keeper
 	jump        jump
 	repairs     repairs
 	application application
@@ -110,8 +126,9 @@ type Replica struct {
 	announceAt  time.Duration // or 0
 	revouchAt   time.Duration // or 0
 
-	commit Commit
-	err    error
+	commit    Commit
+	retention store.Retention // in the last Commit
+	err       error
 }
 
 // New returns a replica that goes on from what the store holds. Its clock starts
@@ -134,16 +151,15 @@ func newReplica(cfg Config, c *clock, ps *peers) *Replica {
 	state := chain.NewState(rules, cfg.Identity)
 	s := &shared{
 		cfg: cfg, group: cfg.Group, rules: rules, w: uint64(cfg.Pipeline), clock: c, peers: ps,
-		pace: newPace(n), history: history{anchors: []chain.Anchor{state.Anchor()}},
+		pace: newPace(n), history: history{anchors: state.Recent()},
 	}
 	r := &Replica{
-		shared: s, chain: state, streams: newStreams(s), slots: newSlots(s),
+		shared: s, chain: state, keeper: newKeeper(s), streams: newStreams(s), slots: newSlots(s),
 		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
 		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
-		jump:    jump{shared: s, gone: make([]uint64, n)},
 		repairs: repairs{sources: make([]time.Duration, n), helper: cfg.Group.Self + 1},
 	}
-	r.agreements = newAgreements(r.slots)
+	r.agreements, r.jump = newAgreements(r.slots), jump{shared: s, keeper: r.keeper, gone: make([]uint64, n)}
 	return r
 }
 
@@ -182,6 +198,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	if r.repairs.advance(r.peers, r.clock); r.standby != nil {
 		return nil, nil
 	}
+	r.keeper.review()
 	r.jumpAhead()
 	if r.commitBlocks(); r.err != nil {
 		return nil, nil
@@ -199,6 +216,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.streams.advance()
 	r.fetchBlocks()
 	r.vouchAgain()
+	r.keeper.advance(r.chain.Growth(), r.jump.pin, r.committedAt)
 	r.agreements.advance()
 	r.slots.startTransfers()
 	return r.machines.take()

@@ -35,7 +35,7 @@ func newSubject(t *testing.T, rejoin bool, peerHeights ...uint64) *subject {
 }
 
 func newSubjectOf(t *testing.T, n int, rejoin bool, peerHeights ...uint64) *subject {
-	b := &subject{t: t, store: store.NewMemory(1 << 20)}
+	b := &subject{t: t, store: store.NewMemory()}
 	cfg := Config{Group: instance.Group{N: n}, Pipeline: pipeline, MaxTx: 100, BatchSize: 100, Share: share, KeyHorizon: 10, Rejoin: rejoin}
 	var err error
 	if b.Replica, err = New(cfg, b.store); err != nil {
@@ -73,6 +73,14 @@ func (b *subject) hear(from int, msgs ...message.Message) {
 		b.results = append(b.results, c.Results...)
 		for peer, msgs := range c.Sends {
 			b.sent[peer] = append(b.sent[peer], msgs...)
+		}
+		for _, chore := range c.Chores {
+			chore.Run(b.store.Shelf(), b.store)
+			b.Shelved(b.store.Shelf().List())
+			b.ChoreDone(chore)
+		}
+		if len(c.Chores) > 0 {
+			b.hear(from)
 		}
 	}
 }
@@ -140,7 +148,7 @@ func batchOf(tx string) *chain.Batch {
 }
 
 func newChain(n int, identity chain.Hash) *chain.State {
-	return chain.NewState(chain.Rules{N: n, Share: share, KeyHorizon: 10}, identity)
+	return chain.NewState(chain.Rules{N: n, Share: share, KeyHorizon: 10, Pipeline: pipeline}, identity)
 }
 
 // extend makes a block that names something, and in which every batch holds tx.

@@ -10,16 +10,23 @@ import (
 // resume takes up the stored chain, and binds the machines to the stored votes.
 // What peers sent is not stored: they send it again on the next connection.
 func (r *Replica) resume(st store.Store) error {
-	if err := r.chain.Resume(st); err != nil {
+	state, err := store.StateAt(st, r.rules, r.cfg.Identity, st.Height())
+	if err != nil {
 		return err
 	}
+	r.chain, r.history = state, history{state.Height(), state.Recent()}
+	r.keeper.onShelved(st.Shelf().List())
+	r.keeper.bytes, r.jump.pin = state.Growth().Bytes, st.Shelf().Unfinished()
 	votes, marks := st.Recovered()
 	r.marks, r.application.applied = marks, r.chain.Height()
+	if r.cfg.App != NoApp {
+		r.application.applied = min(r.height(), r.cfg.AppHeight)
+	}
 	if r.cfg.Rejoin && r.chain.Height() == 0 && len(votes) == 0 && marks.Fence == 0 && marks.Era.ID == 0 {
 		r.marks.Fence = store.FenceUnknown
 	}
-	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.chain.Height(), r.w)+1)
-	if err := r.resumeHistory(st); err != nil {
+	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.height(), r.w)+1, st.First())
+	if err := r.resumeStreams(st); err != nil {
 		return err
 	}
 	r.marks.Streams, r.sender.next = r.history.at(r.floor()).Next, r.streams.next(r.group.Self)
@@ -42,24 +49,17 @@ func (r *Replica) resume(st store.Store) error {
 	return nil
 }
 
-// resumeHistory reads the blocks that heights which have not retired refer to.
-func (r *Replica) resumeHistory(st store.Store) error {
-	if first := minus(r.chain.Height(), 2*r.w+1); first > 0 {
-		r.history = history{height: first - 1}
-	}
-	for h := r.history.height + 1; h <= r.chain.Height(); h++ {
-		header, anchor, err := r.chain.Stored(st, h)
+// resumeStreams reads the blocks of the heights that have not retired.
+func (r *Replica) resumeStreams(st store.Store) error {
+	for h := r.floor() + 1; h <= r.height(); h++ {
+		header, _, err := st.Summary(h)
 		if err != nil {
 			return err
 		}
-		if r.history.add(anchor); h > r.floor() {
-			r.streams.commit(header)
-		}
+		r.streams.commit(header)
 	}
-	if fence := r.marks.Fence; fence > 0 && fence <= r.height() {
-		_, anchor, err := r.chain.Stored(st, fence)
-		r.streams.forgotten = anchor.Next
-		return err
+	if r.marks.Fence > 0 && !r.isFenced() && len(r.marks.Forgotten) == 0 { // format 1 had no streams
+		r.marks.Forgotten = make([]uint64, r.group.N)
 	}
 	return nil
 }

@@ -16,8 +16,8 @@ import (
 // ErrInvalid is the error of a submission whose batch the other members found invalid.
 var ErrInvalid = errors.New("not valid")
 
-var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so it has no receipt for a transaction "+
-	"that may have committed in them; a retry with its key is safe", store.ErrNoBlock)
+var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so the outcome of a transaction "+
+	"that may have committed in them is unknown; a retry with its key is safe", store.ErrNoBlock)
 
 // sender cuts the pool into this member's stream of batches, and follows each to its end.
 type sender struct {
@@ -39,8 +39,7 @@ type sender struct {
 	heededAt []time.Duration // when each member's word for that was last taken
 	// quickSize is how many bytes are likely to be delivered as fast as a proposal.
 	quickSize int
-	ruledOut  *Refusal      // the last
-	skipped   []*Submission // that a snapshot has ended, and that go out with the next block
+	ruledOut  *Refusal // the last
 }
 
 type ownBatch struct {
@@ -200,7 +199,6 @@ func (s *sender) shouldClose(c *clock, linked instance.Set) bool {
 
 // onBlock takes the newest block and the state after it, and returns the submissions that it ends.
 func (s *sender) onBlock(b *chain.Block, state *chain.State, next uint64, now time.Duration) (finished []*Submission) {
-	finished, s.skipped = s.skipped, nil
 	for i, p := range b.Parts {
 		if p.Proposer != s.group.Self || b.Old || len(s.batches) == 0 || s.batches[0].number != p.Number {
 			continue
@@ -222,7 +220,7 @@ func (s *sender) onBlock(b *chain.Block, state *chain.State, next uint64, now ti
 
 // onSnapshot stands in for the blocks that a snapshot skips. They have taken this member's stream
 // from one number to another, and hold so many of its transactions.
-func (s *sender) onSnapshot(from, next, txs uint64) {
+func (s *sender) onSnapshot(from, next, txs uint64) (finished []*Submission) {
 	var count uint64
 	for ; len(s.batches) > 0 && s.batches[0].number < next; s.batches = slices.Delete(s.batches, 0, 1) {
 		count += uint64(s.batches[0].count)
@@ -235,8 +233,9 @@ func (s *sender) onSnapshot(from, next, txs uint64) {
 			submission.Err = errSkipped
 		}
 	}
-	s.skipped = append(s.skipped, s.complete(make([]chain.Position, count))...)
+	finished = s.complete(make([]chain.Position, count))
 	s.goOnFrom(next)
+	return finished
 }
 
 func (s *sender) goOnFrom(next uint64) {

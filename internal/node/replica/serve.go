@@ -3,12 +3,14 @@ package replica
 import (
 	"encoding/binary"
 	"errors"
+	"io/fs"
 	"math"
 	"slices"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -20,19 +22,23 @@ type Serve struct {
 	// Hashes, unless 0, asks to vouch for so many blocks from Height on, and not for a block.
 	Hashes  int
 	leftOut instance.Set
-	piece   *int // asks for a piece of the block's snapshot instead
-	isEarly bool // the block is yet to come, and so is not gone
+	// part, unless zero, asks for a piece of a snapshot, which Height then names.
+	part snapshot.ID
 }
 
 // Blocks is what serving needs of a store.
 type Blocks interface {
 	Block(height uint64) (*chain.Block, error)
 	Hashes(from uint64, count int) ([]chain.Hash, error)
+	Shelf() *snapshot.Shelf
 }
 
 // Messages returns what to send, also with an error. A peer is told of a block that the
 // store lacks or cannot read, so that it turns to another at once.
 func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
+	if s.IsPiece() {
+		return s.piece(from.Shelf())
+	}
 	if s.Hashes > 0 {
 		var hashes []chain.Hash
 		hashes, err = from.Hashes(s.Height, s.Hashes)
@@ -40,28 +46,33 @@ func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 			msgs = append(msgs, message.Message{Kind: message.Vouch, Slot: logSlot(s.Height + uint64(i)), Digest: hash})
 		}
 	} else if block, blockErr := from.Block(s.Height); blockErr == nil {
-		msgs = s.partsOf(block)
+		msgs = slices.DeleteFunc(BlockMessages(block), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
 	} else {
 		msgs, err = []message.Message{{Kind: message.Header, Slot: logSlot(s.Height), Digest: emptyDigest}}, blockErr
 	}
-	switch {
-	case !errors.Is(err, store.ErrNoBlock):
-		return msgs, err
-	case s.isEarly:
+	if pruned, ok := errors.AsType[*store.PrunedError](err); ok {
+		msgs = append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(pruned.First - 1)})
+	}
+	if errors.Is(err, store.ErrNoBlock) {
 		return msgs, nil
 	}
-	return append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(s.Height)}), nil
+	return msgs, err
 }
 
-func (s Serve) partsOf(b *chain.Block) []message.Message {
-	if s.piece == nil {
-		return slices.DeleteFunc(BlockMessages(b), func(m message.Message) bool { return m.Kind == message.Part && s.leftOut.Has(m.Index) })
+// piece answers nothing for a snapshot that was dropped, since this node's OFFERS say so.
+func (s Serve) piece(shelf *snapshot.Shelf) ([]message.Message, error) {
+	slot := logSlot(s.Height)
+	data, digest, err := shelf.Piece(s.part, pieceIn(slot))
+	if err == nil {
+		return []message.Message{{Kind: message.Snapshot, Slot: slot, Digest: digest, Payload: data}}, nil
+	} else if errors.Is(err, fs.ErrNotExist) && !errors.Is(err, snapshot.ErrDamaged) {
+		return nil, nil
 	}
-	if piece := b.Snapshot.Piece(*s.piece); piece != nil {
-		return []message.Message{{Kind: message.Snapshot, Slot: logSlot(s.Height), Digest: instance.Sum(piece), Payload: piece}}
-	}
-	return nil
+	return nil, err
 }
+
+// IsPiece reports whether it is for a piece of a snapshot.
+func (s Serve) IsPiece() bool { return s.part != snapshot.ID{} }
 
 var emptyDigest = instance.Sum(nil)
 
@@ -119,12 +130,12 @@ func (r *Replica) onGetBlock(from int, m *message.Message) {
 }
 
 func (r *Replica) onGetSnapshot(from int, m *message.Message) {
-	r.serve(Serve{Peer: from, Height: m.Slot.Number, piece: new(int(binary.BigEndian.Uint32(m.Digest[:])))})
+	r.serve(Serve{Peer: from, Height: m.Slot.Number, part: m.Digest})
 }
 
 func (r *Replica) serve(s Serve) {
 	if p := &r.peers.all[s.Peer]; s.Height >= 1 && p.serves < MaxFetches {
-		p.serves, s.isEarly = p.serves+1, s.Height > r.height()
+		p.serves++
 		r.commit.Serves = append(r.commit.Serves, s)
 	}
 }

@@ -27,14 +27,14 @@ type standby struct {
 
 // heldSession is what a peer says only once in a session, and before it has heard this member's height.
 type heldSession struct {
-	status  []message.Message // the last, if any
-	fetches []message.Message
+	status, offers []message.Message // the last, if any
+	fetches        []message.Message
 }
 
 // standBy returns a replica that waits for a block. Its other parts are those of an empty chain.
 func standBy(cfg Config, st *recovered, needs uint64) (*Replica, error) {
 	r := newReplica(cfg, new(clock), newPeers(cfg.Group))
-	err := r.resume(store.NewMemory(0))
+	err := r.resume(store.NewMemory())
 	r.standby = &standby{store: st, needs: needs, sessions: make([]heldSession, cfg.Group.N)}
 	r.marks.Fence, r.application.applied, r.commit.Suspect = 0, st.Height(), needs
 	return r, err
@@ -44,6 +44,8 @@ func (r *Replica) receiveInStandby(from int, m *message.Message) {
 	switch held := &r.standby.sessions[from]; m.Kind {
 	case message.Status, message.Starving:
 		held.status = append(held.status[:0], *m)
+	case message.Offers:
+		held.offers = append(held.offers[:0], *m)
 	case message.Fetch:
 		if len(held.fetches) < maxHeld {
 			held.fetches = append(held.fetches, *m)
@@ -77,9 +79,10 @@ func (r *Replica) tryToResume() {
 	}
 	next.repairs, next.commit.Serves, next.agreements.results = r.repairs, r.commit.Serves, r.agreements.results
 	next.Applied(r.application.applied)
+	next.jump.stateFrom = r.jump.stateFrom
 	*r = *next
 	for k, s := range held.sessions {
-		r.Receive(k, append(s.status, s.fetches...))
+		r.Receive(k, slices.Concat(s.status, s.offers, s.fetches))
 	}
 	for _, s := range held.submissions {
 		r.Submit(s)

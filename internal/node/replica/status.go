@@ -36,6 +36,8 @@ type Status struct {
 	Conditions map[alarm.Kind]string
 	// Refusal is the latest, or nil.
 	Refusal *Refusal
+	// Transfer is nil unless a snapshot is being fetched.
+	Transfer *Transfer
 
 	Peers []PeerStatus
 	Open  []HeightStatus
@@ -72,9 +74,9 @@ func (r *Replica) Status() Status {
 	head, pool := r.history.head(), &r.sender.pool
 	st := Status{
 		Height: r.height(), Head: head.Hash, Txs: r.chain.Txs(), Frontier: r.peers.frontier, Retired: r.floor(), Fence: r.marks.Fence,
-		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(),
+		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(), Transfer: r.jump.transfer.status(),
 		Linked:            r.peers.linked.Len() + 1,
-		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced(),
+		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced() || r.jump.isDue() || r.jump.stateFrom > 0,
 		Conditions:        r.Alarms(),
 		ApplicationBehind: r.waitsForApplication() || r.application.applied+farBehind <= r.height(),
 		Slots:             len(r.slots.byID), Timers: len(r.machines.timers), Backlog: r.machines.backlog, Wanted: len(r.catchUp.wanted),

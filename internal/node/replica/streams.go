@@ -22,9 +22,6 @@ type streams struct {
 	all     []stream // by member
 	links   []flow
 	holders holders
-	// forgotten has, for each stream, its next number at the fence. This member may have
-	// echoed what was open then, before it lost its disk. It is nil if there is no such loss.
-	forgotten []uint64
 }
 
 // stream is one member's broadcasts that have not retired.

@@ -92,13 +92,13 @@ func (ss *streams) onVerdict(b *broadcast, v machine.Verdict) {
 // second ECHO could let a faulty sender have two payloads delivered. A second READY does no
 // harm, since only one digest can ever get any.
 func (ss *streams) mayHaveEchoed(k int, number uint64) bool {
-	return ss.isFenced() || ss.forgotten != nil && ss.rules.IsOpen(ss.forgotten[k], number)
+	return ss.isFenced() || len(ss.marks.Forgotten) > 0 && ss.rules.IsOpen(ss.marks.Forgotten[k], number)
 }
 
 // passFence is for when a rejoining member's chain has reached its fence. It tells the others
 // which of their numbers it will not echo, so that they can move on before they need its ECHO.
 func (ss *streams) passFence() {
-	ss.forgotten = ss.history.head().Next
+	ss.marks.Forgotten = ss.history.head().Next
 	for k := range ss.peers.linked.All() {
 		ss.peers.send(k, message.Message{Kind: message.Abstain, Slot: message.Slot{Lane: message.LaneBatch, Number: ss.next(k)}})
 	}

@@ -248,7 +248,7 @@ func TestFetchedBlockBringsOnlyTheBatchesThatAreMissing(t *testing.T) {
 	var served []message.Kind
 	for b.height() == 0 {
 		request := b.sent[1][len(b.sent[1])-1]
-		source := store.NewMemory(1)
+		source := store.NewMemory()
 		_ = source.Append(&store.Group{Blocks: []*chain.Block{block}})
 		msgs, _ := Serve{Height: 1, leftOut: unpackParts(request.Digest)}.Messages(source)
 		for _, m := range msgs {

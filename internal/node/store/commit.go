@@ -57,7 +57,7 @@ func (c *commit) append(b []byte) []byte {
 	for _, lane := range storedLanes[:singleFloors] {
 		b = appendUints(b, c.marks.Floors[lane])
 	}
-	b = appendList(appendList(b, c.marks.Streams), c.unused)
+	b = appendList(appendList(appendList(b, c.marks.Streams), c.unused), c.marks.Forgotten)
 	b = appendUints(b, c.marks.Fence, uint64(c.synced))
 	b = appendUints(appendBytes(b, c.carried), c.indexed, uint64(len(c.blocks)))
 	for _, e := range c.blocks {
@@ -118,7 +118,7 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 		c.marks.Floors[lane] = d.uint()
 	}
 	if version >= 2 {
-		c.marks.Streams, c.unused = d.list(), d.list()
+		c.marks.Streams, c.unused, c.marks.Forgotten = d.list(), d.list(), d.list()
 	}
 	c.marks.Fence, c.synced = d.uint(), int64(d.upTo(maxPosition))
 	c.carried, c.indexed = d.bytes(), d.upTo(uint64(c.synced)/frameSize)

@@ -24,8 +24,8 @@ func TestCommitHasSixFloorsInAFixedOrderAndThenThoseOfTheStreams(t *testing.T) {
 	if got, ok := parseCommit(1, format1); !ok || !reflect.DeepEqual(got, c) {
 		t.Errorf("a commit of format 1 is read as %+v, want %+v", got, c)
 	}
-	c.marks.Streams, c.unused = []uint64{30, 31}, []uint64{40}
-	format2 := slices.Insert(format1, 6, 2, 30, 31, 1, 40)
+	c.marks.Streams, c.unused, c.marks.Forgotten = []uint64{30, 31}, []uint64{40}, []uint64{50}
+	format2 := slices.Insert(format1, 6, 2, 30, 31, 1, 40, 1, 50)
 	if got := c.append(nil); !bytes.Equal(got, format2) {
 		t.Errorf("a commit is written as %v, and in format 2 as %v; other bytes need a new format", got, format2)
 	}

@@ -141,7 +141,7 @@ func (d *Disk) Close() (err error) {
 	if d.failure == nil {
 		err, d.failure = d.rotateJournal(), ErrClosed
 	}
-	return errors.Join(err, d.release())
+	return errors.Join(err, d.shelf.Close(), d.release())
 }
 
 func (d *Disk) closeJournal() error {

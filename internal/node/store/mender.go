@@ -213,8 +213,8 @@ func (m *Mender) patch(b chain.Block) (waitsFor uint64, err error) {
 func (m *Mender) derive(b *chain.Block) ([]byte, error) {
 	state := m.state
 	if state == nil || state.Height() != b.Height-1 {
-		state = chain.NewState(m.rules, m.disk.Identity())
-		if err := state.Resume(prefix{m.disk, b.Height - 1}); err != nil {
+		var err error
+		if state, err = StateAt(m.disk, m.rules, m.disk.Identity(), b.Height-1); err != nil {
 			return nil, err
 		}
 	}
@@ -226,11 +226,3 @@ func (m *Mender) derive(b *chain.Block) ([]byte, error) {
 	m.state = state
 	return made.Summary, nil
 }
-
-// prefix is a chain up to a height.
-type prefix struct {
-	chain.Summaries
-	height uint64
-}
-
-func (p prefix) Height() uint64 { return p.height }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
@@ -32,6 +33,8 @@ type Options struct {
 	// SegmentSize is the size of a new store's block log files, rounded up to whole
 	// pages: 256 MiB if 0, and at most 1 GiB. Journal segments have up to 1 MiB.
 	SegmentSize int
+	// ChunkSize is that of new snapshots, in whole pages: snapshot.ChunkSize if 0.
+	ChunkSize int
 }
 
 // Create makes an empty store, or fails with [ErrExists].
@@ -75,6 +78,9 @@ func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
 		err = refusal(dir, ErrExists)
 	case err == nil:
 		err = d.resume(c)
+	}
+	if err == nil {
+		d.shelf, err = snapshot.Open(f.fs, f.path(snapshotsDir), cmp.Or(opts.ChunkSize, snapshot.ChunkSize))
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.release())

@@ -5,11 +5,21 @@ import (
 	"sync/atomic"
 
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 // blocks is the [Reader] of a data folder. It never waits for a write.
-type blocks struct{ latest atomic.Pointer[view] }
+type blocks struct {
+	latest atomic.Pointer[view]
+	shelf  *snapshot.Shelf
+}
+
+// First implements [Reader].
+func (*blocks) First() uint64 { return 1 }
+
+// Shelf implements [Reader].
+func (b *blocks) Shelf() *snapshot.Shelf { return b.shelf }
 
 // Height implements [Reader].
 func (b *blocks) Height() uint64 { return b.latest.Load().height() }

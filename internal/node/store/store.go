@@ -3,10 +3,12 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"math"
 
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 )
 
 // Store is a node's memory of the chain and of its own votes. One goroutine
@@ -27,20 +29,52 @@ type Store interface {
 type Reader interface {
 	// Height is the height of the last block, or 0.
 	Height() uint64
+	// First is the lowest height that is kept, from 1 to Height+1. Lower ones give a [PrunedError].
+	First() uint64
+	// Shelf has the node's snapshots. Unless First is 1, one is at a height from First−1 to Height.
+	Shelf() *snapshot.Shelf
 	Block(height uint64) (*chain.Block, error)
 	// Summary returns a block's header and Summary, without reading its batches.
 	Summary(height uint64) (*chain.Header, []byte, error)
-	// Hashes returns the hashes of count blocks, starting at from.
+	// Hashes returns the hashes of count blocks, starting at from. That of block First−1 is kept too.
 	Hashes(from uint64, count int) ([]chain.Hash, error)
 }
 
 // Group is what one write makes durable.
 type Group struct {
+	// Jump, unless nil, comes before the rest.
+	Jump *Jump
 	// Votes are this node's own. An INIT or an ECHO carries its payload. Of its RETIREDs, each lane's last is kept.
 	Votes []message.Message
 	// Blocks continue the chain. Most of their batches came with an earlier ECHO.
 	Blocks []*chain.Block
 	Marks  Marks
+	// Retention says which blocks the store may drop from now on.
+	Retention Retention
+}
+
+// Jump makes a snapshot on the shelf, above the store's height, the end of the chain.
+type Jump struct {
+	Height uint64
+	Head   chain.Hash
+	// KeepsOld asks to put the blocks so far aside, and not to delete them.
+	KeepsOld bool
+}
+
+// Retention lets a store drop its oldest blocks. The zero value keeps all.
+type Retention struct {
+	// UpTo is the highest block that may go.
+	UpTo uint64
+	// Bytes of the latest blocks stay all the same.
+	Bytes uint64
+	// Pinned, unless 0, is a block that a peer has yet to fetch. It and the later ones stay, as
+	// far as they are among the latest PinnedBytes.
+	Pinned, PinnedBytes uint64
+}
+
+// allows reports whether a block may go, with so many bytes after it.
+func (r Retention) allows(height, bytesAfter uint64) bool {
+	return height <= r.UpTo && bytesAfter >= r.Bytes && (r.Pinned == 0 || height < r.Pinned || bytesAfter >= r.PinnedBytes)
 }
 
 // Marks says where a node votes no more.
@@ -53,12 +87,25 @@ type Marks struct {
 	// Fence is the highest height at which the node may have voted before it lost
 	// its data: 0 if it never did, and FenceUnknown until its peers have told it.
 	Fence uint64
-	Era   Era
+	// Forgotten has each stream's next number at the fence, once the node has passed that.
+	Forgotten []uint64
+	Era       Era
 }
 
 // FenceUnknown keeps a node from voting at any height.
 const FenceUnknown = math.MaxUint64
 
-// ErrNoBlock means that a store does not hold the height: it is yet to come, or a
-// store in memory has dropped it.
+// ErrNoBlock means that a store does not hold the height: it is yet to come, or was dropped.
 var ErrNoBlock = errors.New("no such block")
+
+// PrunedError is the [ErrNoBlock] of a block that was dropped.
+type PrunedError struct {
+	// First is the lowest height that the node keeps.
+	Height, First uint64
+}
+
+func (e *PrunedError) Error() string {
+	return fmt.Sprintf("%v: height %d is pruned; this node keeps the blocks from height %d on", ErrNoBlock, e.Height, e.First)
+}
+
+func (*PrunedError) Unwrap() error { return ErrNoBlock }
