@@ -33,36 +33,37 @@ linters:
         service:
           files:
             - "!$test"
-            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,internal/service,client,metrics}/**"
+            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,service,internal/service,client,metrics}/**"
           deny:
             - { pkg: github.com/dbft/dbft/internal/service, desc: *upwards }
             - { pkg: github.com/dbft/dbft/client, desc: *upwards }
+            - { pkg: github.com/dbft/dbft/service, desc: *upwards }
             - { pkg: github.com/dbft/dbft/metrics, desc: *upwards }
         dbft:
           files:
             - "!$test"
-            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,internal/service,client,metrics}/**"
+            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,service,internal/service,client,metrics}/**"
           deny:
             - { pkg: github.com/dbft/dbft$, desc: *upwards }
         actors:
           files:
             - "!$test"
             - "!${base-path}/*.go"
-            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,internal/service,client,metrics,actors}/**"
+            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,service,internal/service,client,metrics,actors}/**"
           deny:
             - { pkg: github.com/dbft/dbft/actors, desc: *upwards }
         node:
           files:
             - "!$test"
             - "!${base-path}/*.go"
-            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,internal/service,client,metrics,actors,internal/node}/**"
+            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,service,internal/service,client,metrics,actors,internal/node}/**"
           deny:
             - { pkg: github.com/dbft/dbft/internal/node, desc: *upwards }
         wire:
           files:
             - "!$test"
             - "!${base-path}/*.go"
-            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,internal/service,client,metrics,actors,internal/node,wire}/**"
+            - "!${base-path}/{internal/test,cmd,bench,internal/lab,examples,service,internal/service,client,metrics,actors,internal/node,wire}/**"
           deny:
             - { pkg: github.com/dbft/dbft/wire, desc: *upwards }
         pure:

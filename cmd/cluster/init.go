@@ -13,8 +13,8 @@ const maxPort = 65535
 
 // initOptions are the flags of init, and of up for a new folder.
 type initOptions struct {
-	n, basePort int
-	name        string
+	n, basePort  int
+	name, retain string
 }
 
 func (o *initOptions) addFlags(cmd *cobra.Command) {
@@ -22,6 +22,14 @@ func (o *initOptions) addFlags(cmd *cobra.Command) {
 	flags.IntVarP(&o.n, "nodes", "n", 4, "number of nodes")
 	flags.IntVar(&o.basePort, "base-port", clusterfile.DefaultPort, "node I takes UDP and TCP port `P`+I; the default moves up by 100 while in use")
 	flags.StringVar(&o.name, "name", "local", "the cluster's `NAME`")
+	flags.StringVar(&o.retain, "retain", "", "have the nodes prune old blocks, and keep this `SIZE` of the latest, such as 128MiB or 2GiB; or all")
+}
+
+func (o *initOptions) checkRetain() error {
+	if _, err := clusterfile.ParseRetain(o.retain); err != nil {
+		return usageErrorf("--retain: %w", err)
+	}
+	return nil
 }
 
 func newInitCommand() *cobra.Command {
@@ -57,10 +65,13 @@ func (o *initOptions) create(cmd *cobra.Command, dir string) error {
 	if err := clusterfile.CheckName(o.name); err != nil {
 		return usageErrorf("--name: %w", err)
 	}
+	if err := o.checkRetain(); err != nil {
+		return err
+	}
 	if !cmd.Flags().Changed("base-port") {
 		o.basePort = clusterfile.FreeBasePort(o.n)
 	}
-	if _, err := clusterfile.CreateCluster(dir, o.name, o.n, o.basePort); err != nil {
+	if _, err := clusterfile.CreateCluster(dir, o.name, o.n, o.basePort, o.retain); err != nil {
 		return err
 	}
 	cmd.PrintErrf("Wrote %s and the folders of %s, on ports %d to %d.\n",

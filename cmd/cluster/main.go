@@ -11,27 +11,18 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/dbft/dbft"
-	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/process"
 )
 
-func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	// The first signal stops cleanly. A second one gets the default, and kills.
-	context.AfterFunc(ctx, stop)
-	os.Exit(execute(ctx, newRootCommand()))
-}
+func init() { process.AbortOnCrash() }
 
-const (
-	exitFailed = 1
-	exitUsage  = 2
-)
+func main() { os.Exit(execute(process.UntilSignal(), newRootCommand())) }
+
+const exitFailed, exitUsage = process.ExitFailed, process.ExitUsage
 
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
@@ -95,12 +86,10 @@ func execute(ctx context.Context, root *cobra.Command) int {
 		root.PrintErrf("Run '%s --help' for usage.\n", cmd.CommandPath())
 		return exitUsage
 	}
-	_, inCommandLine := errors.AsType[usageError](err)
-	_, inFile := errors.AsType[*clusterfile.Error](err)
-	if inCommandLine || inFile || errors.Is(err, dbft.ErrConfig) {
+	if _, inCommandLine := errors.AsType[usageError](err); inCommandLine {
 		return exitUsage
 	}
-	return exitFailed
+	return process.ExitStatus(err)
 }
 
 func visitCommands(cmd *cobra.Command, visit func(*cobra.Command)) {

@@ -17,7 +17,7 @@ import (
 )
 
 // startNginx serves a location block on a loopback port, and returns its URL.
-func (s *service) startNginx(location string) string {
+func (s *deployment) startNginx(location string) string {
 	program, err := exec.LookPath("nginx")
 	if err != nil {
 		if program, err = exec.LookPath("/usr/sbin/nginx"); err != nil {

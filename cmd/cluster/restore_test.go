@@ -13,7 +13,7 @@ import (
 )
 
 // documentedSteps returns the commands in a section of docs/operations.md, for a service's folder.
-func documentedSteps(s *service, heading string) (steps [][]string) {
+func documentedSteps(s *deployment, heading string) (steps [][]string) {
 	page, err := os.ReadFile("../../docs/operations.md")
 	harness.Must(s, err)
 	_, section, _ := strings.Cut(string(page), "\n### "+heading+"\n")

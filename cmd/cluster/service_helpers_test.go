@@ -19,21 +19,21 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-// service is the folder of a cluster whose nodes run as real processes.
-type service struct {
+// deployment is the folder of a cluster whose nodes run as real processes.
+type deployment struct {
 	*testing.T
 	dir  string
 	port int
 }
 
 // newService picks a folder and ports, and makes nothing yet.
-func newService(t *testing.T) *service {
+func newService(t *testing.T) *deployment {
 	t.Parallel()
-	return &service{t, filepath.Join(t.TempDir(), "demo"), harness.FreePorts(t, 4)}
+	return &deployment{t, filepath.Join(t.TempDir(), "demo"), harness.FreePorts(t, 4)}
 }
 
 // init makes the folders of four nodes, whose chains must agree when the test ends.
-func (s *service) init() {
+func (s *deployment) init() {
 	s.run("init", s.dir, "--base-port", strconv.Itoa(s.port))
 	s.Cleanup(func() {
 		dirs, _ := filepath.Glob(filepath.Join(s.dir, "*", clusterfile.DataName)) // of those that have run
@@ -41,17 +41,17 @@ func (s *service) init() {
 	})
 }
 
-func (s *service) dataDir(i int) string { return filepath.Join(s.nodeDir(i), clusterfile.DataName) }
-func (s *service) nodeDir(i int) string { return clusterfile.NodeDir(s.dir, i) }
-func (s *service) url(i int) string     { return "http://127.0.0.1:" + strconv.Itoa(s.port+i) }
+func (s *deployment) dataDir(i int) string { return filepath.Join(s.nodeDir(i), clusterfile.DataName) }
+func (s *deployment) nodeDir(i int) string { return clusterfile.NodeDir(s.dir, i) }
+func (s *deployment) url(i int) string     { return "http://127.0.0.1:" + strconv.Itoa(s.port+i) }
 
 // run runs a command that must succeed, and returns its stdout.
-func (s *service) run(args ...string) string {
+func (s *deployment) run(args ...string) string {
 	s.Helper()
 	return s.feed("", args...)
 }
 
-func (s *service) feed(stdin string, args ...string) string {
+func (s *deployment) feed(stdin string, args ...string) string {
 	s.Helper()
 	var stdout strings.Builder
 	if status, stderr := executeWith(s.Context(), strings.NewReader(stdin), &stdout, args...); status != 0 {
@@ -61,12 +61,12 @@ func (s *service) feed(stdin string, args ...string) string {
 }
 
 // fails runs a command that must end with an exit status and a message.
-func (s *service) fails(want int, message string, args ...string) {
+func (s *deployment) fails(want int, message string, args ...string) {
 	s.Helper()
 	s.start(args...).AwaitFailure(want, message)
 }
 
-func (s *service) edit(path, old, replacement string) {
+func (s *deployment) edit(path, old, replacement string) {
 	s.Helper()
 	content, err := os.ReadFile(path)
 	harness.Must(s, err)
@@ -76,13 +76,13 @@ func (s *service) edit(path, old, replacement string) {
 	harness.Must(s, os.WriteFile(path, bytes.Replace(content, []byte(old), []byte(replacement), 1), 0o600))
 }
 
-func (s *service) awaitLog(node int, want string) {
+func (s *deployment) awaitLog(node int, want string) {
 	s.Helper()
 	harness.Eventually(s, "the log of node "+strconv.Itoa(node)+" is "+strconv.Quote(want), func() bool { return s.run("log", s.nodeDir(node)) == want })
 }
 
 // post commits a transaction. It tries again only after a 503, which means that nothing was taken.
-func (s *service) post(node int, tx, key string) (receipt remote.Receipt) {
+func (s *deployment) post(node int, tx, key string) (receipt remote.Receipt) {
 	s.Helper()
 	harness.Eventually(s, "node takes a transaction", func() bool {
 		request, err := http.NewRequestWithContext(s.Context(), http.MethodPost, s.url(node)+"/v1/tx", strings.NewReader(tx))
@@ -103,12 +103,12 @@ func (s *service) post(node int, tx, key string) (receipt remote.Receipt) {
 }
 
 // start starts the real command, which TestMain has put on the PATH.
-func (s *service) start(args ...string) *harness.Process {
+func (s *deployment) start(args ...string) *harness.Process {
 	return harness.StartProcess(s, exec.Command("cluster", args...))
 }
 
 // startNodes starts the nodes of those numbers, and waits until they listen.
-func (s *service) startNodes(numbers ...int) (nodes []*harness.Process) {
+func (s *deployment) startNodes(numbers ...int) (nodes []*harness.Process) {
 	for _, i := range numbers {
 		nodes = append(nodes, s.start("node", s.nodeDir(i), "--child", "--log-format", "json"))
 	}

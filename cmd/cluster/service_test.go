@@ -68,7 +68,7 @@ func TestUpServesAndContinuesItsChain(t *testing.T) {
 }
 
 // anyLocked reports whether a node still holds its data folder.
-func anyLocked(s *service) bool {
+func anyLocked(s *deployment) bool {
 	for i := range 4 {
 		lock, err := os.Open(filepath.Join(s.dataDir(i), "lock"))
 		harness.Must(s, err)
@@ -166,7 +166,7 @@ func TestMembersSetUpAClusterWithoutSharingKeys(t *testing.T) {
 	}
 }
 
-func setUpApart(s *service, host string) {
+func setUpApart(s *deployment, host string) {
 	var entries string
 	for i := range 4 {
 		entries += s.run("keygen", s.nodeDir(i), "--address", fmt.Sprint(host, ":", s.port+i))
@@ -184,9 +184,11 @@ func setUpApart(s *service, host string) {
 	s.awaitLog(3, "hello\n")
 }
 
-func (s *service) initAlone() { s.run("init", s.dir, "-n", "1", "--base-port", strconv.Itoa(s.port)) }
+func (s *deployment) initAlone() {
+	s.run("init", s.dir, "-n", "1", "--base-port", strconv.Itoa(s.port))
+}
 
-func (s *service) writeCertificate(certFile, keyFile string) {
+func (s *deployment) writeCertificate(certFile, keyFile string) {
 	public, private, err := ed25519.GenerateKey(nil)
 	harness.Must(s, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), DNSNames: []string{"node.example"}, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}

@@ -1,22 +1,26 @@
 package main
 
 import (
+	"flag"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/daemon"
+	"github.com/dbft/dbft/internal/service/process"
 )
 
 type upOptions struct {
 	init        initOptions
-	logging     logOptions
+	logging     process.Logging
+	program     string
 	pprof, json bool
 }
 
@@ -36,24 +40,26 @@ func newUpCommand() *cobra.Command {
 		Long: `Run every node of DIR as a child process, after init if DIR is new, and print their
 addresses once all are ready. Ctrl-C stops them; the next run continues the chain.
 
-If a node dies, the others go on. Bring it back with "cluster node DIR/nodeI".`,
+If a node dies, the others go on. Bring it back with "cluster node DIR/nodeI".
+
+--retain holds for this run, and goes into each node.toml if DIR is new.`,
 		Example: `  cluster up ./demo
   curl -d hello 127.0.0.1:7400/v1/tx`,
 		Args: oneFolder,
 		RunE: func(cmd *cobra.Command, args []string) error { return o.run(cmd, args[0]) },
 	}
 	o.init.addFlags(cmd)
-	o.logging.addFlags(cmd, "warn")
+	var logging flag.FlagSet
+	o.logging.AddFlags(&logging, "warn")
+	addFlagsWithLogging(cmd, &logging)
+	cmd.Flags().StringVar(&o.program, "program", "", "run the nodes with this `FILE`, a program of your own that calls service.Main")
 	cmd.Flags().BoolVar(&o.pprof, "pprof", false, "serve Go's profiles under /debug/pprof/")
 	cmd.Flags().BoolVar(&o.json, "json", false, "print the addresses as JSON")
 	return cmd
 }
 
 func (o *upOptions) run(cmd *cobra.Command, dir string) error {
-	if _, err := o.logging.logger(io.Discard); err != nil {
-		return err
-	}
-	program, err := os.Executable()
+	command, err := o.nodeCommand()
 	if err != nil {
 		return err
 	}
@@ -62,15 +68,14 @@ func (o *upOptions) run(cmd *cobra.Command, dir string) error {
 		return err
 	}
 	supervisor, err := daemon.Supervise(cmd.Context(), folders, cmd.ErrOrStderr(), func(nodeDir string) *exec.Cmd {
-		return exec.Command(program, "node", "--child", fmt.Sprint("--pprof=", o.pprof),
-			"--log-format", o.logging.format, "--log-level", o.logging.level, "--", nodeDir)
+		return exec.Command(command[0], slices.Concat(command[1:], []string{"--", nodeDir})...)
 	})
 	if err != nil {
 		return err
 	}
 	var nodes []runningNode
 	for i, folder := range folders {
-		nodes = append(nodes, runningNode{i, daemon.URL(folder), supervisor.PID(i), folder.Dir})
+		nodes = append(nodes, runningNode{i, folder.URL(), supervisor.PID(i), folder.Dir})
 	}
 	if err := o.print(cmd.OutOrStdout(), nodes); err != nil {
 		_ = supervisor.Stop()
@@ -78,6 +83,31 @@ func (o *upOptions) run(cmd *cobra.Command, dir string) error {
 	}
 	supervisor.Printf("Ready. Each URL has a dashboard. Ctrl-C stops all nodes. Try:\n  curl -d hello %s/v1/tx\n", nodes[0].URL)
 	return supervisor.Wait(cmd.Context())
+}
+
+// nodeCommand checks the flags that the nodes get, and returns their command line without the folder.
+func (o *upOptions) nodeCommand() ([]string, error) {
+	if _, err := o.logging.Logger(io.Discard); err != nil {
+		return nil, usageError{err}
+	} else if err := o.init.checkRetain(); err != nil {
+		return nil, err
+	}
+	flags := []string{"--child", "--log-format", o.logging.Format, "--log-level", o.logging.Level}
+	if o.pprof {
+		flags = append(flags, "--pprof")
+	}
+	if o.init.retain != "" {
+		flags = append(flags, "--retain", o.init.retain)
+	}
+	if o.program == "" {
+		self, err := os.Executable()
+		return append([]string{self, "node"}, flags...), err
+	}
+	program, err := exec.LookPath(o.program)
+	if err != nil {
+		return nil, usageErrorf("--program: %w", err)
+	}
+	return append([]string{program}, flags...), nil
 }
 
 func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile.Node, error) {
@@ -93,7 +123,7 @@ func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile
 	if err != nil {
 		return nil, err
 	}
-	for _, flag := range []struct {
+	for _, given := range []struct {
 		name string
 		fits bool
 	}{
@@ -101,8 +131,8 @@ func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile
 		{"name", o.init.name == cluster.Name},
 		{"base-port", cluster.Members[0].Address == fmt.Sprint("127.0.0.1:", o.init.basePort)},
 	} {
-		if cmd.Flags().Changed(flag.name) && !flag.fits {
-			return nil, usageErrorf("%s holds a cluster that was made with another --%s; drop the flag, or choose a new folder", dir, flag.name)
+		if cmd.Flags().Changed(given.name) && !given.fits {
+			return nil, usageErrorf("%s holds a cluster that was made with another --%s; drop the flag, or choose a new folder", dir, given.name)
 		}
 	}
 	for _, folder := range folders {

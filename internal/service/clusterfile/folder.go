@@ -24,6 +24,9 @@ const (
 	KeyName      = "node.key"
 	TokenName    = "token"
 	DataName     = "data"
+	// AppName is the folder of an embedder's application. AppLockName guards it, and stays as a mark.
+	AppName     = "app"
+	AppLockName = "app.lock"
 	// EntryName is what keygen printed, which is public.
 	EntryName = "entry.toml"
 	// FirstStartName marks a member that has never run, and so needs no data.
@@ -160,6 +163,27 @@ func (n *Node) fillAddresses() {
 // Path returns the path of a file in the folder.
 func (n *Node) Path(name string) string { return filepath.Join(n.Dir, name) }
 
+// URL returns where the node's API is reached from its own machine.
+func (n *Node) URL() string {
+	scheme := "http://"
+	if n.Settings.TLSCert != "" {
+		scheme = "https://"
+	}
+	host, port, _ := net.SplitHostPort(n.Settings.HTTP)
+	if IsWildcard(host) {
+		host = "127.0.0.1"
+	}
+	return scheme + net.JoinHostPort(strings.Replace(host, "%", "%25", 1), port)
+}
+
+// Command says, for a message, how the node is started.
+func (n *Node) Command() string {
+	if Exists(n.Path(AppLockName)) {
+		return "YOUR-PROGRAM " + n.Dir
+	}
+	return "cluster node " + n.Dir
+}
+
 // ReadToken reads the HTTP token in a file, or returns "" for the path "".
 func ReadToken(path string) (string, error) {
 	const minSize = 16
@@ -191,28 +215,30 @@ Never restore this file from a backup: it would let a member that has lost its d
 
 // CreateNode makes the folder of a new member, which lacks only the cluster file.
 // The folder must be new or empty.
-func CreateNode(dir string, key dbft.PrivateKey) error {
+func CreateNode(dir string, key dbft.PrivateKey) error { return createNode(dir, key, "") }
+
+func createNode(dir string, key dbft.PrivateKey, retain string) error {
 	if err := makeEmptyDir(dir, 0o700); err != nil {
 		return err
 	}
 	return errors.Join(
 		WriteNew(filepath.Join(dir, KeyName), key.Export()+"\n", 0o600),
 		WriteNew(filepath.Join(dir, TokenName), rand.Text()+"\n", 0o600),
-		WriteNew(filepath.Join(dir, SettingsName), settingsTemplate, 0o644),
+		WriteNew(filepath.Join(dir, SettingsName), newSettings(retain), 0o644),
 		WriteNew(filepath.Join(dir, FirstStartName), firstStartNote, 0o644),
 	)
 }
 
 // CreateCluster makes a cluster of n nodes on 127.0.0.1, from basePort up, in a
-// folder that must be new or empty.
-func CreateCluster(dir, name string, n, basePort int) (*Cluster, error) {
+// folder that must be new or empty. retain, unless empty, goes into their settings.
+func CreateCluster(dir, name string, n, basePort int, retain string) (*Cluster, error) {
 	if err := makeEmptyDir(dir, 0o755); err != nil {
 		return nil, err
 	}
 	c := &Cluster{Name: name, MaxTxSize: dbft.DefaultMaxTxSize, Pipeline: dbft.DefaultPipeline, KeyHorizon: dbft.DefaultKeyHorizon}
 	for i := range n {
 		key := dbft.GenerateKey()
-		if err := CreateNode(NodeDir(dir, i), key); err != nil {
+		if err := createNode(NodeDir(dir, i), key, retain); err != nil {
 			return nil, err
 		}
 		address := net.JoinHostPort("127.0.0.1", strconv.Itoa(basePort+i))

@@ -20,14 +20,14 @@ func must(t testing.TB, err error) {
 
 func newNodeDir(t *testing.T) string {
 	dir := t.TempDir()
-	_, err := CreateCluster(dir, "test", 2, 9000)
+	_, err := CreateCluster(dir, "test", 2, 9000, "")
 	must(t, err)
 	return NodeDir(dir, 1)
 }
 
 func TestSettingsOfFormat1(t *testing.T) {
 	in := func(name string) string { return filepath.Join("testdata", "v1", name) }
-	want := Settings{":7400", "[::]:8443", in("token"), in("tls/cert.pem"), in("tls/key.pem"), 8 << 20, true}
+	want := Settings{":7400", "[::]:8443", in("token"), in("tls/cert.pem"), in("tls/key.pem"), 8 << 20, true, ""}
 	if got, err := loadSettings(in(SettingsName)); got != want || err != nil {
 		t.Errorf("%+v, %v", got, err)
 	}

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"math"
 	"path/filepath"
+	"strconv"
+	"strings"
 )
 
 // Settings are one node's own choices. An empty one means its default.
@@ -19,6 +21,8 @@ type Settings struct {
 	TLSKey    string `toml:"tls_key"`
 	PoolSize  int    `toml:"pool_size"`
 	Pprof     bool   `toml:"pprof"`
+	// Retain is for ParseRetain.
+	Retain string `toml:"retain"`
 }
 
 type settingsTOML struct {
@@ -47,9 +51,20 @@ version = 1
 # Bytes of transactions that the node accepts before clients must wait.
 # pool_size = 16777216
 
+# Prune old blocks, and keep this much of the latest. From 128MiB on, the data stays within
+# twice that, snapshots aside. The default keeps all.
+# retain = "2GiB"
+
 # Serve Go's profiles under /debug/pprof/.
 # pprof = true
 `
+
+func newSettings(retain string) string {
+	if retain == "" {
+		return settingsTemplate
+	}
+	return strings.Replace(settingsTemplate, `# retain = "2GiB"`, "retain = "+strconv.Quote(strings.TrimSpace(retain)), 1)
+}
 
 // loadSettings reads a node's settings, which need not exist.
 func loadSettings(path string) (Settings, error) {
@@ -70,6 +85,9 @@ func loadSettings(path string) (Settings, error) {
 		if *file != "" && !filepath.IsAbs(*file) {
 			*file = filepath.Join(filepath.Dir(path), *file)
 		}
+	}
+	if _, err := ParseRetain(s.Retain); err != nil {
+		return s, doc.mistake("retain", "retain: %w", err)
 	}
 	// A smaller pool would refuse the bulk requests of package client.
 	const minPoolSize = 4 << 20

@@ -20,19 +20,6 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// URL returns where a node's API is reached from its own machine.
-func URL(folder *clusterfile.Node) string {
-	scheme := "http://"
-	if folder.Settings.TLSCert != "" {
-		scheme = "https://"
-	}
-	host, port, _ := net.SplitHostPort(folder.Settings.HTTP)
-	if clusterfile.IsWildcard(host) {
-		host = "127.0.0.1"
-	}
-	return scheme + net.JoinHostPort(strings.Replace(host, "%", "%25", 1), port)
-}
-
 // Remotes says how to reach running nodes.
 type Remotes struct {
 	URLs []string
@@ -103,7 +90,7 @@ func dial(folder *clusterfile.Node) (*remote.Node, error) {
 			return nil, err
 		}
 	}
-	return remote.New(URL(folder), token, &http.Client{Transport: transport})
+	return remote.New(folder.URL(), token, &http.Client{Transport: transport})
 }
 
 func trustOnly(certFile string) (*tls.Config, error) {

@@ -170,7 +170,7 @@ func (s *Supervisor) Wait(ctx context.Context) error {
 		case c := <-s.exited:
 			s.running--
 			if ctx.Err() == nil { // a terminal sends Ctrl-C to the children too
-				s.Printf("Node %d has stopped (%s). Bring it back with `cluster node %s`.\n", c.folder.Self, c.ending(), c.folder.Dir)
+				s.Printf("Node %d has stopped (%s). Bring it back with `%s`.\n", c.folder.Self, c.ending(), c.folder.Command())
 			}
 		}
 	}

@@ -32,6 +32,8 @@ type Config struct {
 	MaxTxSize int
 	// Token, unless empty, is asked of every client.
 	Token string
+	// Routes, unless nil, has the embedder's routes.
+	Routes *http.ServeMux
 	// Pprof adds the routes under /debug/pprof/.
 	Pprof  bool
 	Logger *slog.Logger
@@ -82,7 +84,7 @@ func newAPI(node *dbft.Node, cfg Config, l limits) *API {
 			a.mux.Handle(r.path, a.guarded(anyone, wrongMethod(r.method)))
 		}
 	}
-	a.mux.Handle("/", a.guarded(anyone, serveDashboard))
+	a.mux.Handle("/", a.otherRoutes())
 	if cfg.Pprof {
 		for path, serve := range map[string]http.HandlerFunc{"": pprof.Index, "profile": pprof.Profile, "trace": pprof.Trace} {
 			a.mux.Handle("GET /debug/pprof/"+path, a.guarded(clients, plain(serve)))

@@ -11,6 +11,8 @@ const module = "github.com/dbft/dbft"
 var (
 	// toolModules are for the command and the benchmarks alone.
 	toolModules = regexp.MustCompile(`spf13/cobra|gonum\.org/v1/plot|cloudflare/circl`)
+	// serviceModules are for nodes that run a folder.
+	serviceModules = regexp.MustCompile(`dbft/(internal/)?service|pelletier/go-toml`)
 	// socketsAndActors are for the replica's drivers.
 	socketsAndActors = regexp.MustCompile(`(?m)quic-go|protoactor|^net$`)
 )
@@ -25,6 +27,9 @@ func TestWhatPackagesLink(t *testing.T) {
 		{"", toolModules, false},
 		{"/client", toolModules, false},
 		{"/metrics", toolModules, false},
+		{"/service", toolModules, false},
+		{"", serviceModules, false},
+		{"/service", serviceModules, true},
 		{"/cmd/cluster", toolModules, true},
 		{"/internal/node/replica", socketsAndActors, false},
 		{"/actors", socketsAndActors, true},

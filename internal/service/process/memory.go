@@ -1,4 +1,4 @@
-package daemon
+package process
 
 import (
 	"io/fs"
@@ -11,10 +11,10 @@ import (
 	"strings"
 )
 
-// LimitMemory tells Go's collector of a container's or a unit's limit, unless GOMEMLIMIT has the
+// limitMemory tells Go's collector of a container's or a unit's limit, unless GOMEMLIMIT has the
 // word. Otherwise the heap grows to twice what is live, whatever the kernel allows. The HTTP
 // API sizes its own limits by it.
-func LimitMemory(logger *slog.Logger) {
+func limitMemory(logger *slog.Logger) {
 	if allowed := cgroupMemory(os.DirFS("/")); allowed < math.MaxInt64 && os.Getenv("GOMEMLIMIT") == "" {
 		limit := allowed / 4 * 3 // the kernel counts sockets and files too
 		debug.SetMemoryLimit(limit)

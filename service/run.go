@@ -1,8 +1,4 @@
-// Package daemon runs a member's folder as a service: a durable node and its HTTP API.
-// It also has an operator's tools: it reads and checks the chain in such a folder,
-// supervises a whole cluster's nodes as child processes, asks running nodes how they
-// are, and submits lines to them.
-package daemon
+package service
 
 import (
 	"cmp"
@@ -13,6 +9,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"time"
@@ -24,45 +21,84 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi"
 )
 
-// Options are the choices of one run.
-type Options struct {
-	// Rejoin starts a member that has lost its data.
-	Rejoin bool
-	Logger *slog.Logger
-	// Serving is called once, when the node runs and its API listens.
-	Serving func(url string)
-}
-
-// Run runs a node until the context ends, which is no error, or the node fails.
-func Run(ctx context.Context, folder *clusterfile.Node, opts Options) error {
-	apiConfig, certificate, err := configureAPI(folder, opts.Logger)
+// Run runs the member whose folder is dir, until the context ends, which is no error, or the
+// node fails. It changes nothing that belongs to the whole process.
+func Run(ctx context.Context, dir string, cfg Config) error {
+	folder, err := clusterfile.LoadNode(dir)
 	if err != nil {
 		return err
 	}
-	node, err := startNode(ctx, folder, opts)
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).With("node", folder.Self)
+	if err := cfg.override(&folder.Settings); err != nil {
+		return err
+	}
+	nodeConfig, err := cfg.configureNode(folder)
 	if err != nil {
 		return err
+	}
+	api, certificate, err := configureAPI(folder, cfg.Logger)
+	if err != nil {
+		return err
+	}
+	release, err := cfg.setUpApplication(folder, &nodeConfig)
+	if err != nil {
+		return err
+	}
+	node, err := startNode(ctx, folder, nodeConfig)
+	if err != nil {
+		return errors.Join(err, release())
+	}
+	err = cfg.serve(ctx, folder, node, api, certificate)
+	if err := errors.Join(cmp.Or(node.Close(), err), release()); err != nil {
+		return err
+	}
+	cfg.Logger.Info("node stopped", "height", node.Status().Height)
+	return nil
+}
+
+func (c *Config) serve(ctx context.Context, folder *clusterfile.Node, node *dbft.Node, api httpapi.Config, certificate *tls.Certificate) error {
+	if c.Routes != nil {
+		api.Routes = http.NewServeMux()
+		c.Routes(api.Routes, node)
 	}
 	listener, err := net.Listen("tcp", folder.Settings.HTTP)
 	if err != nil {
-		err = fmt.Errorf("%w; stop what uses that address, or set http in %s", err, folder.Path(clusterfile.SettingsName))
-		return errors.Join(err, node.Close())
+		return fmt.Errorf("%w; stop what uses that address, or set http in %s", err, folder.Path(clusterfile.SettingsName))
 	}
-	opts.Logger.Info("node started", "height", node.Status().Height, "peers", folder.Settings.Listen, "http", URL(folder))
-	opts.Serving(URL(folder))
-
+	c.Logger.Info("node started", "height", node.Status().Height, "peers", folder.Settings.Listen, "http", folder.URL())
+	if c.Serving != nil {
+		c.Serving(folder.URL())
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	go func() {
 		defer cancel()
-		watch(ctx, node, opts.Logger)
+		watch(ctx, node, c.Logger)
 	}()
-	err = httpapi.New(node, apiConfig).Serve(ctx, listener, certificate)
-	if err := cmp.Or(node.Close(), err); err != nil {
-		return err
+	return httpapi.New(node, api).Serve(ctx, listener, certificate)
+}
+
+func (c *Config) override(s *clusterfile.Settings) error {
+	for _, address := range []struct{ flag, value string }{{"listen", c.Listen}, {"http", c.HTTP}} {
+		if err := clusterfile.CheckListenAddress(address.value); address.value != "" && err != nil {
+			return fmt.Errorf("%w: --%s: %w", dbft.ErrConfig, address.flag, err)
+		}
 	}
-	opts.Logger.Info("node stopped", "height", node.Status().Height)
+	s.Listen, s.HTTP, s.Retain = cmp.Or(c.Listen, s.Listen), cmp.Or(c.HTTP, s.HTTP), cmp.Or(c.Retain, s.Retain)
+	s.TLSCert, s.TLSKey = cmp.Or(c.TLSCert, s.TLSCert), cmp.Or(c.TLSKey, s.TLSKey)
+	s.TokenFile, s.Pprof = cmp.Or(c.TokenFile, s.TokenFile), c.Pprof || s.Pprof
 	return nil
+}
+
+func (c *Config) configureNode(folder *clusterfile.Node) (cfg dbft.Config, err error) {
+	cfg = folder.Cluster.Config()
+	cfg.Key, cfg.Listen, cfg.PoolSize = folder.Key, folder.Settings.Listen, folder.Settings.PoolSize
+	cfg.Dir, cfg.Existing, cfg.Rejoin = folder.Path(clusterfile.DataName), true, c.Rejoin
+	cfg.Logger = c.Logger
+	if cfg.Retain, err = clusterfile.ParseRetain(folder.Settings.Retain); err != nil {
+		return cfg, fmt.Errorf("%w: --retain: %w", dbft.ErrConfig, err)
+	}
+	return cfg, nil
 }
 
 func configureAPI(folder *clusterfile.Node, logger *slog.Logger) (cfg httpapi.Config, _ *tls.Certificate, err error) {
@@ -104,11 +140,7 @@ func loadCertificate(certFile, keyFile string) (tls.Certificate, error) {
 	return tls.X509KeyPair(chain, key)
 }
 
-func startNode(ctx context.Context, folder *clusterfile.Node, opts Options) (*dbft.Node, error) {
-	cfg := folder.Cluster.Config()
-	cfg.Key, cfg.Listen, cfg.PoolSize = folder.Key, folder.Settings.Listen, folder.Settings.PoolSize
-	cfg.Dir, cfg.Existing, cfg.Rejoin = folder.Path(clusterfile.DataName), true, opts.Rejoin
-	cfg.Logger = opts.Logger
+func startNode(ctx context.Context, folder *clusterfile.Node, cfg dbft.Config) (*dbft.Node, error) {
 	if err := prepareFirstStart(folder, cfg); err != nil {
 		return nil, err
 	}
@@ -187,7 +219,7 @@ func explainRefusal(folder *clusterfile.Node, err error) error {
 	switch {
 	case errors.Is(err, dbft.ErrNoData):
 		return fmt.Errorf("data folder %s %w, but this member has run before, and as a new one it could contradict its own votes; "+
-			"mount the disk if it is only missing, or else run `cluster node %s --rejoin`", data, dbft.ErrNoData, folder.Dir)
+			"mount the disk if it is only missing, or else run `%s --rejoin`", data, dbft.ErrNoData, folder.Command())
 	case errors.Is(err, store.ErrForeign):
 		if old, loadErr := clusterfile.LoadCluster(rememberedPath(folder)); loadErr == nil && folder.Cluster.Difference(old) != "" {
 			return &clusterfile.Error{Path: folder.Path(clusterfile.ClusterName), Err: fmt.Errorf(
