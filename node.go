@@ -60,6 +60,9 @@ func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, e
 	if app := cfg.snapshotter(); app != nil {
 		parts.Snapshot, parts.Restore = func() snapshot.Write { return app.Snapshot() }, app.Restore
 	}
+	if app, ok := cfg.App.(StateHasher); ok {
+		parts.StateHash = func() chain.Hash { return chain.Hash(app.StateHash()) }
+	}
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err
 	}

@@ -23,6 +23,8 @@ type Status struct {
 	BlockHash Hash
 	// Applied is the height up to which the App has applied the blocks. Without one it follows Height.
 	Applied uint64
+	// DivergedAt is the first height at which the App's state was found to differ, or 0: see [ErrDiverged].
+	DivergedAt uint64
 	// FirstHeight is that of the oldest block that the node keeps, and 1 until it prunes.
 	FirstHeight uint64
 	// SnapshotHeight is that of the newest snapshot that the node holds, or 0.
@@ -81,6 +83,9 @@ type MemberStatus struct {
 	// Absent means that the node does not wait for this member's proposals: it has no link,
 	// or the chain has excluded it for holding heights up. Its transactions still commit.
 	Absent bool
+	// WrongClock is 0 unless the member's clock is surely more than 2 s off from half the members'.
+	// Then it is how far the clock is ahead or, if negative, behind.
+	WrongClock time.Duration
 	// Faults counts the member's misbehaviour by kind, since this node started. A
 	// correct member on a slow link can be counted as "not-reading".
 	Faults map[string]uint64
@@ -110,7 +115,7 @@ func (n *Node) Status() Status {
 	raw := n.engine.Status()
 	st := Status{
 		Self: n.self, Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
-		Applied: raw.Applied, FirstHeight: raw.First, SnapshotHeight: raw.Snapshot, Transfer: (*Transfer)(raw.Transfer),
+		Applied: raw.Applied, DivergedAt: raw.DivergedAt, FirstHeight: raw.First, SnapshotHeight: raw.Snapshot, Transfer: (*Transfer)(raw.Transfer),
 		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
 	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
@@ -126,7 +131,7 @@ func (n *Node) Status() Status {
 	}
 	for k, p := range raw.Peers {
 		m := MemberStatus{
-			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent,
+			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent, WrongClock: p.WrongClock,
 			Faults: make(map[string]uint64), Link: raw.Links[k],
 		}
 		if !p.Up {

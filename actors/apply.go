@@ -17,12 +17,14 @@ func (n *Node) applyLoop(height uint64) {
 	if n.cfg.Apply != nil {
 		height = min(n.cfg.Applied, height)
 	}
+	n.hashState(height)
 	n.markApplied(height)
 	for n.ctx.Err() == nil {
 		committed, _, changed := n.feed.tip()
 		if height < committed {
 			if next := n.goOn(height, committed); next > height {
 				height = next
+				n.hashState(height)
 				n.markApplied(height)
 				continue
 			}
@@ -74,6 +76,28 @@ func (n *Node) goOn(height, committed uint64) uint64 {
 func (n *Node) cutOff(kind alarm.Kind, err error) {
 	if n.gap.CompareAndSwap(nil, &err) {
 		n.alarms.set(kind, err.Error())
+	}
+}
+
+// followDivergence cuts off an application whose state is wrong. The error is nil until then.
+func (n *Node) followDivergence(err error) {
+	if gap := n.gap.Load(); err == nil || gap != nil && errors.Is(*gap, err) {
+		return
+	}
+	n.gap.Store(new(err))
+	n.alarms.set(alarm.StateDiffers, err.Error())
+	n.feed.wakeReaders()
+}
+
+// hashState gives the replica the hash of the application's state, if that is at this height.
+func (n *Node) hashState(height uint64) {
+	if n.cfg.StateHash == nil || height < max(n.cfg.Applied, 1) || n.gap.Load() != nil {
+		return
+	}
+	defer n.watchdog.apply.at(height).start().stop()
+	var hash chain.Hash
+	if n.callApp(func() error { hash = n.cfg.StateHash(); return nil }, "hashing the state of height", height) == nil && hash != (chain.Hash{}) {
+		n.tell(hashed{height: height, hash: hash})
 	}
 }
 

@@ -94,6 +94,14 @@ func (f *feed) markApplied(height uint64, isCutOff bool) (ended []*replica.Submi
 	return ended
 }
 
+// wakeReaders has those who wait for the application look again.
+func (f *feed) wakeReaders() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	close(f.caughtUp)
+	f.caughtUp = make(chan struct{})
+}
+
 func (f *feed) tip() (height uint64, head chain.Hash, changed <-chan struct{}) {
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -8,6 +8,7 @@ import (
 
 	"github.com/asynkron/protoactor-go/actor"
 
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
@@ -17,9 +18,10 @@ import (
 // hub is the actor that owns the replica. It takes in all that its mailbox holds
 // before it acts, so that each machine gets one batch and each peer one frame.
 type hub struct {
-	node    *Node
-	replica *replica.Replica
-	origin  time.Time
+	node      *Node
+	replica   *replica.Replica
+	origin    time.Time
+	wallClock func() chain.Time
 	// headStart is nil once the store has reached the application.
 	headStart *headStart
 
@@ -34,6 +36,7 @@ type hub struct {
 	writing   bool
 	credits   []int64 // for each peer, the weight of its frames since the last flush
 	waiters   map[wire.Slot][]*requested
+	passages  map[uint64]*passage // by round
 
 	timer    *time.Timer
 	timerDue time.Duration // 0 if it is not running
@@ -47,12 +50,22 @@ func newHub(n *Node, r *replica.Replica, stored uint64) *hub {
 		node:         n,
 		replica:      r,
 		origin:       time.Now(),
+		wallClock:    wallClockOf(n.cfg.Network),
 		headStart:    newHeadStart(&n.cfg.Replica, stored),
 		machineProps: actor.PropsFromFunc(runMachine, actor.WithDispatcher(n.dispatcher)),
 		children:     make(map[*machine.Task]*child),
 		credits:      make([]int64, n.cfg.Replica.Group.N),
 		waiters:      make(map[wire.Slot][]*requested),
+		passages:     make(map[uint64]*passage),
 	}
+}
+
+// wallClockOf lets a test's network bring a clock of its own. Only this module can name that method's type.
+func wallClockOf(network wire.Network) func() chain.Time {
+	if own, ok := network.(interface{ WallClock() chain.Time }); ok {
+		return own.WallClock
+	}
+	return func() chain.Time { return chain.Time(time.Now().UnixMicro()) }
 }
 
 func (h *hub) Receive(ctx actor.Context) {
@@ -112,6 +125,10 @@ func (h *hub) handle(ctx actor.Context) {
 		h.conclude(m.Commit)
 	case applied:
 		h.replica.Applied(m.height)
+	case hashed:
+		h.replica.Hashed(m.height, m.hash)
+	case barrierWanted:
+		m.reply <- h.joinBarrier()
 	case shelved:
 		if h.replica.Shelved(h.node.cfg.Store.Shelf().List()); m.chore != nil {
 			h.replica.ChoreDone(m.chore)
@@ -134,7 +151,9 @@ func (h *hub) now() time.Duration { return time.Since(h.origin) }
 func (h *hub) settle(ctx actor.Context) {
 	now := h.now()
 	h.replica.Tick(now)
+	h.replica.SetWallClock(h.wallClock())
 	h.dispatch(ctx)
+	h.node.followDivergence(h.replica.Divergence())
 	h.node.alarms.follow(h.replica.Alarms())
 	h.node.snapshots.follow(h.replica.Plan())
 	if h.flushBy == 0 {
@@ -211,6 +230,7 @@ func (h *hub) conclude(c *replica.Commit) {
 			delete(h.waiters, result.Slot)
 		}
 	}
+	h.passBarriers(c.Passage)
 	for _, s := range c.Serves {
 		h.node.serve(s)
 	}

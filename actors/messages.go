@@ -3,6 +3,7 @@ package actors
 import (
 	"context"
 
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
@@ -54,6 +55,15 @@ type (
 	applied struct {
 		quiet
 		height uint64
+	}
+	hashed struct {
+		quiet
+		height uint64
+		hash   chain.Hash
+	}
+	barrierWanted struct {
+		quiet
+		reply chan<- *passage
 	}
 	// shelved says that the shelf may have changed, perhaps by a chore.
 	shelved struct {

@@ -19,6 +19,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 
@@ -51,7 +52,9 @@ type Config struct {
 	// three are called on one goroutine, and what Snapshot returns on another.
 	Snapshot func() snapshot.Write
 	Restore  func(height uint64, state io.Reader) error
-	Logger   *slog.Logger
+	// StateHash, unless nil, is called on that goroutine too. It returns zero for none.
+	StateHash func() chain.Hash
+	Logger    *slog.Logger
 
 	probe func(machine.Address) // see machine.Task
 }
@@ -149,6 +152,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 	n.cfg.Logger, n.log = callback.NewLog(cfg.Logger, func(*callback.Crash) { n.panics.Add(1) })
 	n.cfg.Link.Logger = n.cfg.Logger
 	n.cfg.Replica.App, n.cfg.Replica.AppHeight = cfg.appKind(), cfg.Applied
+	n.cfg.Replica.Nonce = rand.Uint64()
 	n.guardCallbacks(&n.cfg.Replica)
 	n.alarms = alarms{logger: n.cfg.Logger, raised: make(map[alarm.Kind]string)}
 	n.links = newLinks(n)

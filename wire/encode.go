@@ -25,7 +25,7 @@ const (
 func hasRound(k Kind) bool { return k >= Est && k <= Aux }
 func hasIndex(k Kind) bool { return k.IsVote() || k == Part }
 func hasDigest(k Kind) bool {
-	return k >= Init && k <= Answer || k >= Status && k <= GetBlock || k == message.GetSnapshot || k.HasPayload()
+	return k >= Init && k <= Answer || k >= Status && k <= GetBlock || k >= message.GetSnapshot && k != message.GetReach || k.HasPayload()
 }
 
 func known(k Kind) bool { return k.IsVote() || k.IsNotice() }

@@ -76,6 +76,11 @@ const (
 	GetSnapshot                  // asks for a piece of the part of a snapshot that Digest names
 	Snapshot                     // that piece as Payload, and its Digest
 	Offers                       // the snapshots that the sender holds and needs, as Payload
+	Clock                        // the sender's wall clock, as the Slot's number; Digest says what it asks and answers
+	State                        // the sender's application has the hash Digest after this height
+	OtherState                   // the same, in answer to a State with another hash
+	GetReach                     // asks for a Reach with the same number
+	Reach                        // Digest has the highest height that the sender has committed or cast an Aux in
 	endOfKinds
 )
 
@@ -94,7 +99,10 @@ func (k Kind) String() string {
 	if !k.IsNotice() {
 		return instance.Kind(k).String()
 	}
-	return [...]string{"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT", "GONE", "GET-SNAPSHOT", "SNAPSHOT", "OFFERS"}[k-Status]
+	return [...]string{
+		"STATUS", "STARVING", "VOUCH", "GET-BLOCK", "HEADER", "PART", "JOIN", "RETIRED", "REFUSE", "ABSTAIN", "SKIP", "GOT",
+		"GONE", "GET-SNAPSHOT", "SNAPSHOT", "OFFERS", "CLOCK", "STATE", "OTHER-STATE", "GET-REACH", "REACH",
+	}[k-Status]
 }
 
 // Message is what one member tells another. Fields that its Kind does not use

@@ -22,6 +22,7 @@ const (
 	DamagedBlocks Kind = "damaged-blocks"
 
 	StateDiffers    Kind = "state-differs"
+	StatesScattered Kind = "states-scattered"
 	WrongClock      Kind = "wrong-clock"
 	SnapshotFailed  Kind = "snapshot-failed"
 	SnapshotsDiffer Kind = "snapshots-differ"
@@ -32,7 +33,7 @@ var halting = []Kind{DiskStuck, AppStuck, SocketDead, RunningTwice, OtherChain, 
 
 // Kinds returns them all, a cause before what it can lead to.
 func Kinds() []Kind {
-	return slices.Concat(halting, []Kind{ValidStuck, DamagedBlocks, WrongClock, SnapshotFailed, SnapshotsDiffer, NotPruning})
+	return slices.Concat(halting, []Kind{ValidStuck, DamagedBlocks, StatesScattered, WrongClock, SnapshotFailed, SnapshotsDiffer, NotPruning})
 }
 
 // Halts reports whether the condition keeps a transaction from committing through the node.

@@ -12,7 +12,7 @@ func (r *Replica) announceSoon() {
 	}
 }
 
-// announce tells a peer this node's standing, and the hashes that the peer lacks.
+// announce tells a peer this node's standing, and the hashes of blocks and states that the peer lacks.
 // Packets are the cost, so a new height waits a little for a frame to travel in.
 func (r *Replica) announce(k int, now bool) {
 	p := &r.peers.all[k]
@@ -28,6 +28,7 @@ func (r *Replica) announce(k int, now bool) {
 	}
 	if r.peers.linked.Has(k) {
 		r.vouchTo(k)
+		r.states.tell(k)
 	}
 }
 

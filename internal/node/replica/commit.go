@@ -27,6 +27,8 @@ type Commit struct {
 	// Finished are the submissions that the Group has completed, ruled out or skipped.
 	Finished []*Submission
 	Results  []Result
+	// Passage is zero unless a round of barriers has ended.
+	Passage Passage
 	// Faults are the first few that were seen. Status counts them all.
 	Faults []instance.Fault
 }
@@ -41,6 +43,10 @@ func (r *Replica) Flush() *Commit {
 	if announceNow {
 		r.announceAt = 0
 	}
+	for k := range r.peers.linked.All() {
+		r.flushBarriers(k)
+		r.clocks.flush(k)
+	}
 	for k := range r.group.N {
 		if r.standby == nil {
 			r.announce(k, announceNow)
@@ -53,7 +59,7 @@ func (r *Replica) Flush() *Commit {
 	c.Chores, r.chores, c.Group.Retention = r.chores, nil, r.keeper.retention(r.application.applied)
 	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0 || c.Group.Retention != r.retention && r.standby == nil
 	r.retention = c.Group.Retention
-	if !c.Write && c.Suspect == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Chores)+len(c.Results)+len(c.Faults) == 0 {
+	if !c.Write && c.Suspect == 0 && c.Passage.Round == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Chores)+len(c.Results)+len(c.Faults) == 0 {
 		return nil
 	}
 	return new(c)

@@ -6,6 +6,6 @@ import "github.com/dbft/dbft/instance"
 func FaultKinds() []instance.FaultKind {
 	return []instance.FaultKind{
 		instance.MalformedVote, instance.ConflictingVote, instance.WrongSender, instance.InvalidProposal,
-		OutsideWindow, WrongBlock, BadFrame, NotReading,
+		OutsideWindow, WrongBlock, WrongSnapshot, BadFrame, NotReading,
 	}
 }

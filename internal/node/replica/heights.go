@@ -14,7 +14,7 @@ import (
 // height is the part of a slot that only the log's heights have.
 type height struct {
 	joined  instance.Set // peers that have opened it
-	invited bool         // by a rejoining member
+	invited bool         // by a member that rejoins, or waits at a barrier
 	wasOpen bool         // before a restart
 	// covered has, for each stream, the number below which the proposals here name it.
 	covered []uint64
@@ -52,6 +52,18 @@ func (r *Replica) heights(above uint64) iter.Seq[*slot] {
 
 // anchor returns the block that the proposals of an open height build on.
 func (r *Replica) anchor(height uint64) *chain.Anchor { return r.history.at(minus(height, r.w)) }
+
+// invite asks the peers to run the heights up to one, as far as the pipeline goes. They do while
+// empty blocks have been few.
+func (r *Replica) invite(height uint64) {
+	for k := range r.peers.linked.All() {
+		p := &r.peers.all[k]
+		if target := min(height, r.height()+r.w, p.height+r.w); target > max(p.invited, p.height) {
+			p.invited = target
+			r.peers.send(k, message.Message{Kind: message.Join, Slot: logSlot(target)})
+		}
+	}
+}
 
 // noteVote learns from a peer's vote that it has opened a height, and what it names there.
 // It reports false for a proposal that is too large to be echoed.

@@ -34,6 +34,9 @@ func (r *Replica) resetSession(k int, up bool) {
 	r.agreements.resetSession(k)
 	r.keeper.resetSession(k)
 	r.jump.resetSession(k)
+	r.barrier.resetSession(k)
+	r.states.resetSession(k)
+	r.clocks.resetSession(k)
 	r.slots.transfers[k] = linkTransfers{}
 	if r.repairs.resetSession(k); r.standby != nil {
 		r.standby.sessions[k] = heldSession{}
@@ -168,6 +171,14 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 		r.keeper.onOffers(from, m.Payload)
 	case message.Snapshot:
 		r.jump.onPiece(from, m)
+	case message.Clock:
+		r.clocks.onClock(from, m)
+	case message.State, message.OtherState:
+		r.states.onHash(from, m)
+	case message.GetReach:
+		r.barrier.onQuestion(from, m)
+	case message.Reach:
+		r.barrier.onAnswer(from, m)
 	default:
 		inWindow := number <= r.height()+VouchWindow
 		switch r.keptWindow(from, inWindow); {

@@ -51,6 +51,18 @@ const (
 	firstTries, stillAfter = 3, time.Second
 )
 
+// Clocks and state hashes.
+const (
+	// clockTolerance is how far two correct members' clocks may be apart.
+	clockTolerance = 2 * time.Second
+	// clockInterval is the least time between two questions for a clock that has not stepped.
+	clockInterval = 30 * time.Second
+	// maxClock keeps differences with a peer's claim from overflowing.
+	maxClock = 1 << 60
+	// keptHashes is how many of the application's are kept of each rank, and sent in a new session.
+	keptHashes = 256
+)
+
 // Local timing. None of it bears on safety.
 const (
 	announceDelay = 10 * time.Millisecond // how long a Status waits for a frame to share

@@ -46,7 +46,7 @@ type session struct {
 	vouched  uint64
 	linkedAt uint64 // the height of this node when the session began
 	probed   bool   // it has been sent the hash at its own height
-	invited  uint64 // the last height that a fenced node asked it to run
+	invited  uint64 // the last height that this node has asked it to run
 	serves   int    // blocks that it has asked for since the last Flush
 }
 

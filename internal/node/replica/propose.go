@@ -183,7 +183,7 @@ func (r *Replica) open(s *slot) {
 
 func (r *Replica) propose(s *slot) {
 	r.sealBatches(0)
-	p := chain.Proposal{Anchor: r.anchor(s.id.Number).Hash, Complaints: r.pace.complaints(r.chain.Displaceable())}
+	p := chain.Proposal{Anchor: r.anchor(s.id.Number).Hash, Complaints: r.pace.complaints(r.chain.Displaceable()), Clock: r.clocks.wall}
 	for k := range r.group.N {
 		if name, ok := r.nameOf(k, s.id.Number); ok {
 			p.Names = append(p.Names, name)

@@ -61,6 +61,8 @@ func (r *Replica) Alarms() (alarms map[alarm.Kind]string) {
 		alarms[kind] = text
 	}
 	raise(r.chainAlarm())
+	raise(alarm.StatesScattered, r.states.scatter)
+	raise(alarm.WrongClock, r.clocks.describeOwn())
 	raise(alarm.SnapshotsDiffer, r.keeper.differing)
 	raise(alarm.NotPruning, r.keeper.describeExcess())
 	return alarms

@@ -9,6 +9,9 @@
 //	keeper      decides which snapshots to take and keep, and what to prune
 //	jump        fetches a snapshot, if the blocks are gone
 //	repairs     fetches copies of damaged blocks
+//	barrier     finds the height that a read must wait for
+//	states      compares the hashes of the applications' states
+//	clocks      compares the members' wall clocks
 //	peers       sessions, heights, outboxes and faults
 //	pace        how long to wait, and whom to complain about
 //	scheduler   events and timers for machines
@@ -16,9 +19,9 @@
 // The Replica itself opens heights, commits blocks and passes events to the parts.
 // The actors and the simulator both drive it, like this:
 //
-//  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request,
-//     Applied, Repair, Unvouched, Shelved, NeedsState, and Done and ChoreDone for what has run.
-//  2. Tasks, whose tasks may run in any order and concurrently.
+//  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request, Barrier,
+//     Applied, Hashed, Repair, Unvouched, Shelved, NeedsState, and Done and ChoreDone for what has run.
+//  2. Tick again and SetWallClock, then Tasks, whose tasks may run in any order and concurrently.
 //  3. Flush, as often as suits. Each [Commit] is carried out whole and in order.
 //  4. Deadline, for when to come back if nothing else happens.
 package replica
@@ -64,6 +67,8 @@ type Config struct {
 	AppHeight uint64
 	// Rejoin says that this member may have cast votes that its store lacks.
 	Rejoin bool
+	// Nonce is drawn at each start, so that an answer to an earlier process is not taken for a new one.
+	Nonce uint64
 }
 
 // AppKind says what a node's application needs of the chain.
@@ -116,6 +121,9 @@ type Replica struct {
 	keeper      *keeper
 	jump        jump
 	repairs     repairs
+	barrier     barrier
+	states      states
+	clocks      clocks
 	application application
 	standby     *standby // or nil
 
@@ -158,6 +166,9 @@ func newReplica(cfg Config, c *clock, ps *peers) *Replica {
 		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
 		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
 		repairs: repairs{sources: make([]time.Duration, n), helper: cfg.Group.Self + 1},
+		barrier: barrier{peers: ps, clock: c, nonce: cfg.Nonce, questions: make([]uint64, n)},
+		states:  states{peers: ps, own: make(map[uint64]*ownHash), told: make([]uint64, n)},
+		clocks:  clocks{peers: ps, clock: c, members: make([]peerClock, n)},
 	}
 	r.agreements, r.jump = newAgreements(r.slots), jump{shared: s, keeper: r.keeper, gone: make([]uint64, n)}
 	return r
@@ -198,6 +209,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	if r.repairs.advance(r.peers, r.clock); r.standby != nil {
 		return nil, nil
 	}
+	r.disownApplication()
 	r.keeper.review()
 	r.jumpAhead()
 	if r.commitBlocks(); r.err != nil {
@@ -216,6 +228,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.streams.advance()
 	r.fetchBlocks()
 	r.vouchAgain()
+	r.passBarriers()
 	r.keeper.advance(r.chain.Growth(), r.jump.pin, r.committedAt)
 	r.agreements.advance()
 	r.slots.startTransfers()

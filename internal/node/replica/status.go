@@ -21,6 +21,8 @@ type Status struct {
 	Retired uint64
 	// Fence is the height up to which a rejoining member does not vote.
 	Fence uint64
+	// DivergedAt is the lowest height at which the application is known to be wrong, or 0.
+	DivergedAt uint64
 
 	PoolTxs, PoolBytes int
 	Linked             int // members that this one can talk to, itself included
@@ -53,6 +55,8 @@ type PeerStatus struct {
 	Height uint64
 	Faults map[instance.FaultKind]uint64
 	Rift   Rift // or empty
+	// WrongClock is how far its clock is ahead, or 0 unless that is surely wrong.
+	WrongClock time.Duration
 }
 
 // HeightStatus describes an open height.
@@ -77,6 +81,7 @@ func (r *Replica) Status() Status {
 		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(), Transfer: r.jump.transfer.status(),
 		Linked:            r.peers.linked.Len() + 1,
 		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced() || r.jump.isDue() || r.jump.stateFrom > 0,
+		DivergedAt:        r.states.divergedAt,
 		Conditions:        r.Alarms(),
 		ApplicationBehind: r.waitsForApplication() || r.application.applied+farBehind <= r.height(),
 		Slots:             len(r.slots.byID), Timers: len(r.machines.timers), Backlog: r.machines.backlog, Wanted: len(r.catchUp.wanted),
@@ -88,7 +93,7 @@ func (r *Replica) Status() Status {
 			p.height = p.said.Height
 		}
 		known := k == r.group.Self || r.peers.linked.Has(k)
-		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift})
+		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift, r.clocks.errorOf(k)})
 		st.Broadcasts += len(r.streams.all[k].broadcasts)
 		if p.said.Fenced {
 			st.Fenced.Add(k)
