@@ -2,7 +2,6 @@ package dbft
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
@@ -13,32 +12,8 @@ import (
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
-	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
 )
-
-type (
-	// Member is a member's UDP address and public key:
-	// Member{Address: "host:port", Key: key.Public()}.
-	Member = wire.Member
-	// PrivateKey is a member's secret. Its method Public gives the PublicKey, and Export
-	// the text that ParsePrivateKey reads. Printing it reveals nothing.
-	PrivateKey = wire.PrivateKey
-	// PublicKey is what the other members know of a PrivateKey.
-	PublicKey = wire.PublicKey
-)
-
-// GenerateKey returns a new random key.
-func GenerateKey() PrivateKey { return wire.GenerateKey() }
-
-// ParsePrivateKey reads what PrivateKey.Export wrote.
-func ParsePrivateKey(text string) (PrivateKey, error) { return wire.ParsePrivateKey(text) }
-
-// ParsePublicKey reads what PublicKey.String wrote.
-func ParsePublicKey(text string) (key PublicKey, err error) {
-	err = key.UnmarshalText([]byte(text))
-	return key, err
-}
 
 // Defaults and limits of a [Config].
 const (
@@ -105,6 +80,9 @@ type Config struct {
 	// A node takes a batch that enough others have found valid without its own verdict, or
 	// against it. See Pending.Wait for a batch that the others refuse.
 	Valid, ValidValue func([]byte) bool
+	// Check is a Valid that gives its reason: the submitter's error matches both ErrInvalid and
+	// the one that Check returns. If both are set, a transaction must pass both.
+	Check func(tx []byte) error
 	// App, unless nil, is given the blocks.
 	App App
 
@@ -112,8 +90,9 @@ type Config struct {
 	// yet committed: 16 MiB by default, or twice MaxTxSize if that is more.
 	PoolSize int
 	// History bounds the bytes of blocks that a node without a Dir keeps: 64 MiB by
-	// default. A reader or a member that falls further behind cannot catch up. Such a
-	// node stops committing while it is so far ahead of its App, or 32 MiB if that is more.
+	// default. A reader that falls further behind gets ErrPruned, and a member goes on from a
+	// snapshot, which an App can follow only as a [Snapshotter]. Such a node stops
+	// committing while it is so far ahead of its App, or 32 MiB if that is more.
 	History int
 	// Timeouts gives the timers of each round of a binary consensus. They must grow
 	// past the network's delay. The default is instance.DefaultTimeouts, which also
@@ -125,22 +104,8 @@ type Config struct {
 	// Logger may be nil, for silence. A handler that blocks or panics loses lines, and
 	// does not stop the node.
 	Logger *slog.Logger
-}
 
-// App is the application that a log is for.
-type App interface {
-	// Applied returns the height of the last block whose effects the application
-	// holds, or 0. It is called once, by Start, so load it before.
-	//
-	// It may be above the node's height, if the node has lost blocks that the cluster has.
-	// If the cluster turns out to lack them too, the node fails.
-	Applied() uint64
-	// Apply gets each later block exactly once, in order, after it is stored and
-	// before its receipts go out. The node stops if it returns an error or panics. If it is slow,
-	// it delays only this node's receipts; but a node without a Dir that gets Config.History
-	// ahead of it stops committing, and counts as a faulty member until it has caught up.
-	// Apply must not wait for a receipt, nor call Close.
-	Apply(*Block) error
+	progress *progress // of the App, under Props
 }
 
 // withDefaults checks a config, and fills in what it leaves out.
@@ -254,39 +219,4 @@ func (c *Config) replica() replica.Config {
 		MaxUnapplied: maxUnapplied,
 		Retain:       uint64(retain),
 	}
-}
-
-// CreateData makes cfg.Dir the data folder of a new member, so that every start,
-// the first too, can set Config.Existing. It never overwrites data.
-func CreateData(cfg Config) error {
-	cfg, err := cfg.withDefaults()
-	if err != nil {
-		return err
-	}
-	if cfg.Dir == "" {
-		return fmt.Errorf("%w: CreateData needs a Dir", ErrConfig)
-	}
-	return store.Create(cfg.Dir, cfg.storeOptions())
-}
-
-func (c *Config) storeOptions() store.Options {
-	opts := store.Options{Identity: c.cluster().Identity(), Self: c.self(), Create: !c.Existing || c.Rejoin}
-	if c.Rejoin {
-		opts.Marks.Fence = store.FenceUnknown
-	}
-	return opts
-}
-
-func (c *Config) openStore() (store.Store, error) {
-	if c.Dir == "" {
-		return store.NewMemory(), nil
-	}
-	disk, err := store.Open(c.Dir, c.storeOptions())
-	if errors.Is(err, ErrNoData) {
-		return nil, fmt.Errorf("%w; a member that has lost its data must rejoin", err)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return disk, nil
 }

@@ -5,10 +5,12 @@ import (
 
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/results"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// The errors that calls wrap. Test for them with errors.Is.
+// The errors that calls wrap. Test for them with errors.Is, and likewise for
+// context.DeadlineExceeded, to which a call adds what the node was waiting for.
 var (
 	// ErrConfig means that a Config cannot work.
 	ErrConfig = errors.New("bad configuration")
@@ -18,13 +20,34 @@ var (
 	ErrClosed = actors.ErrClosed
 	// ErrTooLarge means that a transaction, a key, a value or one call's worth of them is over its limit.
 	ErrTooLarge = errors.New("too large")
-	// ErrInvalid means that Config.Valid or Config.ValidValue refused the input: this node's at
+	// ErrInvalid means that Config.Valid, Check or ValidValue refused the input: this node's at
 	// once or, if they differ, later that of other members.
 	ErrInvalid = replica.ErrInvalid
 	// ErrBusy means that the node had no room in time, and took nothing. Try again.
 	ErrBusy = replica.ErrBusy
-	// ErrNoBlock means that a height is yet to come, or lies beyond Config.History.
+	// ErrRefused means that a transaction has committed, and that the [Executor] has refused it.
+	ErrRefused = results.ErrRefused
+	// ErrNoResult means that a transaction has committed, and that this node does not have its
+	// [Result]. Another member may.
+	ErrNoResult = results.ErrNoResult
+	// ErrNoBlock means that the node does not hold a height: it is yet to come, pruned, or was
+	// skipped for a snapshot.
 	ErrNoBlock = store.ErrNoBlock
+	// ErrPruned means that a height is below those that the node keeps. The error is a [*PrunedError].
+	ErrPruned = errors.New("pruned")
 	// ErrSlotRetired means that too many higher slots have been used since this one.
 	ErrSlotRetired = replica.ErrSlotRetired
 )
+
+// PrunedError is the error for a block that the node no longer keeps. It matches ErrPruned and ErrNoBlock.
+type PrunedError struct {
+	// Height was asked for, and First is the lowest that the node keeps.
+	Height, First uint64
+}
+
+func (e *PrunedError) Error() string { return e.Unwrap().Error() }
+
+// Is matches ErrPruned.
+func (*PrunedError) Is(target error) bool { return target == ErrPruned }
+
+func (e *PrunedError) Unwrap() error { return (*store.PrunedError)(e) }

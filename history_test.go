@@ -134,4 +134,3 @@ func TestApplicationThatHasTheDroppedBlocksGoesOn(t *testing.T) {
 		c.expectKeysKnown(0)
 	})
 }
-

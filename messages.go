@@ -12,6 +12,8 @@ type (
 		Request  *Submit
 		Receipts []Receipt
 		Err      error
+		// Results has one for each receipt if the App is an Executor, and is nil otherwise.
+		Results []Result
 	}
 
 	// Propose is answered by Decided.
@@ -66,7 +68,7 @@ type (
 	}
 
 	// GetBlock is answered by GotBlock as soon as the height is committed. To
-	// follow the log, ask for the next height after each answer.
+	// follow the log, ask for the next height after each answer. Height 0 is as in Node.Blocks.
 	GetBlock struct{ Height uint64 }
 	// GotBlock is the result of a GetBlock.
 	GotBlock struct {

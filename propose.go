@@ -76,7 +76,7 @@ func (n *Node) requestOnce(ctx context.Context, q replica.Request) (replica.Resu
 	})
 	result, err := await(ctx, n, results)
 	if err != nil {
-		return result, err
+		return result, n.explain(err, fmt.Sprintf("the outcome of slot %d, in which every correct member must make this call", q.Slot.Number))
 	}
 	return result, result.Err
 }
@@ -92,7 +92,7 @@ func (n *Node) request(ctx context.Context, q replica.Request, reply func(replic
 	case q.Slot.Number == math.MaxUint64: // it could never be retired
 		err = fmt.Errorf("slot %d is %w", q.Slot.Number, ErrTooLarge)
 	case lane == wire.LaneQuorum, lane == wire.LaneFirst:
-		err = n.check("value", q.Value, n.cfg.ValidValue)
+		err = n.check("value", q.Value, n.engine.CheckValue)
 	default:
 		err = n.check("value", q.Value, nil)
 	}

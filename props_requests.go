@@ -94,8 +94,15 @@ func (m *Submit) serve(a *nodeActor, answer func(any)) {
 	noWait, cancel := context.WithCancel(context.Background())
 	cancel()
 	_, err := a.node.enqueue(noWait, m.Txs, func(p *Pending) {
-		receipts, err := p.receipts()
-		answer(&Committed{m, receipts, err})
+		if err := p.submission.Err; err != nil {
+			answer(m.refusal(err))
+			return
+		}
+		committed := &Committed{Request: m, Receipts: p.receipts()}
+		if p.results != nil {
+			committed.Results = p.copyResults()
+		}
+		answer(committed)
 	})
 	if err != nil {
 		answer(m.refusal(err))
@@ -156,9 +163,11 @@ func (m GetBlock) serve(a *nodeActor, answer func(any)) {
 	a.blockRequests.Add(1)
 	a.helpers.Go(func() {
 		defer a.blockRequests.Add(-1)
-		height := max(m.Height, 1)
-		block, err := a.node.awaitBlock(context.Background(), height)
-		answer(&GotBlock{height, block, err})
+		if block, err := a.node.awaitBlock(context.Background(), m.Height); err != nil {
+			answer(m.refusal(err))
+		} else {
+			answer(&GotBlock{Height: block.Height, Block: block})
+		}
 	})
 }
 

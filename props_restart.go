@@ -15,7 +15,7 @@ type pastRuns struct {
 	mu      sync.Mutex
 	hasRun  bool
 	said    uint64 // by App.Applied, at the last start
-	applied atomic.Uint64
+	applied progress
 	ahead   error // unless nil, the App was ahead of the chain with what it said
 }
 
@@ -36,9 +36,7 @@ func (p *pastRuns) start(spawner actor.SpawnerContext, cfg Config) (*Node, error
 	case p.ahead != nil: // the chain may have grown since, and would hide it
 		return nil, p.ahead
 	}
-	if cfg.App != nil {
-		cfg.App = trackedApp{cfg.App, &p.applied}
-	}
+	cfg.progress = &p.applied
 	node, err := start(spawner, cfg, p.applied.Load())
 	p.hasRun = p.hasRun || err == nil
 	return node, err
@@ -52,16 +50,13 @@ func (p *pastRuns) end(failure error) {
 	}
 }
 
-// trackedApp notes how far an App has got, which its own Applied need not know.
-type trackedApp struct {
-	App
-	applied *atomic.Uint64
-}
+// progress is how far an App has got, which its own Applied need not know.
+type progress struct{ atomic.Uint64 }
 
-func (a trackedApp) Apply(b *Block) error {
-	err := a.App.Apply(b)
-	if err == nil {
-		a.applied.Store(b.Height)
+// note passes on the outcome of a call that was to take the App to a height. p may be nil.
+func (p *progress) note(height uint64, err error) error {
+	if p != nil && err == nil {
+		p.Store(height)
 	}
 	return err
 }

@@ -2,16 +2,18 @@ package dbft
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/results"
 )
 
 // MaxTxKeySize is the size of the longest idempotency key.
 const MaxTxKeySize = chain.MaxKeySize
 
-// Tx is a transaction for [Node.Enqueue].
+// Tx is a transaction for [Node.Execute] and [Node.Enqueue].
 type Tx struct {
 	Data []byte
 	// Key, unless empty, makes a retry safe, at this node or another: the same Key
@@ -33,20 +35,24 @@ type Receipt struct {
 // Submit commits a transaction and returns its receipt. If the context ends or the
 // node stops first, the transaction may commit all the same; see [Tx] for safe retries.
 // After ErrInvalid, from this node or as in [Pending.Wait], it never will. Nor will it if the
-// context had ended before the call.
+// context had ended before the call. [Node.Execute] takes a key, and returns the result too.
 func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
+	p, err := n.commit(ctx, Tx{Data: tx})
+	if err != nil {
+		return Receipt{}, err
+	}
+	return p.receipts()[0], nil
+}
+
+func (n *Node) commit(ctx context.Context, tx Tx) (*Pending, error) {
 	if err := ctx.Err(); err != nil {
-		return Receipt{}, err
+		return nil, err
 	}
-	pending, err := n.Enqueue(ctx, Tx{Data: tx})
+	p, err := n.Enqueue(ctx, tx)
 	if err != nil {
-		return Receipt{}, err
+		return nil, err
 	}
-	receipts, err := pending.Wait(ctx)
-	if err != nil {
-		return Receipt{}, err
-	}
-	return receipts[0], nil
+	return p, p.await(ctx)
 }
 
 // Enqueue copies transactions into the node's pool, all or none, without waiting
@@ -57,7 +63,12 @@ func (n *Node) Submit(ctx context.Context, tx []byte) (Receipt, error) {
 // While the pool is full, Enqueue waits. If the context ends first, the error wraps
 // ErrBusy. A context that has ended already makes it a try that does not wait.
 func (n *Node) Enqueue(ctx context.Context, txs ...Tx) (*Pending, error) {
-	return n.enqueue(ctx, txs, func(*Pending) {})
+	isTry := ctx.Err() != nil
+	p, err := n.enqueue(ctx, txs, func(*Pending) {})
+	if errors.Is(err, ErrBusy) && !isTry {
+		err = n.explain(err, "room")
+	}
+	return p, err
 }
 
 func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) (*Pending, error) {
@@ -80,13 +91,17 @@ func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) 
 		s.Add(tx.Key, tx.Data)
 	}
 	p := &Pending{node: n, submission: s, done: make(chan struct{})}
+	count, table := len(txs), n.engine.Results()
+	table.Await(count)
 	s.Notify = func() {
+		p.results = table.Collect(count, s.Positions)
 		close(p.done)
 		committed(p)
 	}
 	if len(txs) == 0 {
 		s.Notify()
 	} else if err := n.engine.Submit(ctx, s, weight); err != nil {
+		table.Await(-count)
 		return nil, err
 	}
 	return p, nil
@@ -96,18 +111,22 @@ func (n *Node) checkTx(tx Tx) error {
 	if len(tx.Key) > MaxTxKeySize {
 		return fmt.Errorf("idempotency key is %w: %d bytes, and the limit is %d", ErrTooLarge, len(tx.Key), MaxTxKeySize)
 	}
-	return n.check("transaction", tx.Data, n.cfg.Valid)
+	return n.check("transaction", tx.Data, n.engine.CheckTx)
 }
 
-func (n *Node) check(what string, data []byte, valid func([]byte) bool) error {
+// check takes a predicate whose errors wrap ErrInvalid, or nil.
+func (n *Node) check(what string, data []byte, predicate func([]byte) error) error {
 	if len(data) > n.cfg.MaxTxSize {
 		return fmt.Errorf("%s is %w: %d bytes, and the limit is %d", what, ErrTooLarge, len(data), n.cfg.MaxTxSize)
 	}
 	if closed := context.Cause(n.engine.Lifetime()); closed != nil {
 		return closed
 	}
-	if valid != nil && !valid(data) {
-		return fmt.Errorf("%s is %w", what, ErrInvalid)
+	if predicate == nil {
+		return nil
+	}
+	if err := predicate(data); err != nil {
+		return fmt.Errorf("%s is %w", what, err)
 	}
 	return nil
 }
@@ -123,6 +142,7 @@ type Pending struct {
 	node       *Node
 	submission *replica.Submission
 	done       chan struct{}
+	results    []results.Result // once done, if the App gives any
 }
 
 // Done is closed once all the transactions have committed, or never will. It stays open
@@ -132,21 +152,31 @@ func (p *Pending) Done() <-chan struct{} { return p.done }
 // Wait returns one receipt for each transaction, once all have committed. If this node's
 // Config.Valid accepts what the other members' refuses, the transactions that shared a batch
 // with that fail with ErrInvalid, once the chain has ruled out that they commit.
-// If a node without a Dir has skipped the block that may hold one, the error is ErrNoBlock.
+// If the node has gone on from a snapshot, past a block that may hold one, the error is ErrNoBlock:
+// the outcome is unknown, and a retry with a key tells it.
 func (p *Pending) Wait(ctx context.Context) ([]Receipt, error) {
-	if _, err := await(ctx, p.node, p.done); err != nil {
+	if err := p.await(ctx); err != nil {
 		return nil, err
 	}
-	return p.receipts()
+	return p.receipts(), nil
 }
 
-func (p *Pending) receipts() ([]Receipt, error) {
-	if p.submission.Err != nil {
-		return nil, p.submission.Err
+func (p *Pending) await(ctx context.Context) error {
+	isTry := ctx.Err() != nil
+	switch _, err := await(ctx, p.node, p.done); {
+	case err == nil:
+		return p.submission.Err
+	case isTry:
+		return err
+	default:
+		return p.node.explain(err, "a receipt")
 	}
+}
+
+func (p *Pending) receipts() []Receipt {
 	receipts := make([]Receipt, len(p.submission.Positions))
 	for i, at := range p.submission.Positions {
 		receipts[i] = Receipt{at.Height, at.Index, Hash(at.Block)}
 	}
-	return receipts, nil
+	return receipts
 }

@@ -20,7 +20,12 @@ const (
 	crashLogInterval = 10 * time.Second
 	// maxTimeout keeps a deadline from overflowing.
 	maxTimeout = 365 * 24 * time.Hour
+
+	crashIsRefusal = "that counts as a refusal"
 )
+
+// errCheckCrashed leaves out the panic's value, which is for the log and not for whoever chose the input.
+var errCheckCrashed = errors.New("the node's Check has panicked on it")
 
 // crashed stops the node, for a callback that it cannot do without.
 func (n *Node) crashed(c *callback.Crash) { n.fail(c) }
@@ -38,10 +43,16 @@ func (n *Node) survivor(outcome string) func(*callback.Crash) {
 }
 
 // guardCallbacks replaces the functions in a replica's Config with ones that do not panic.
+// Its Valid then stands for Check too.
 func (n *Node) guardCallbacks(cfg *replica.Config) {
 	cfg.Valid = n.guardPredicate("Valid", cfg.Valid)
 	cfg.ValidValue = n.guardPredicate("ValidValue", cfg.ValidValue)
 	cfg.Timeouts = n.guardTimeouts(cfg.Timeouts)
+	if n.cfg.Check != nil {
+		n.cfg.Check = n.guardCheck(cfg.Valid, n.cfg.Check)
+		cfg.Valid = func(tx []byte) bool { return n.cfg.Check(tx) == nil }
+	}
+	n.keepResults()
 }
 
 // guardPredicate makes a crash a refusal. Anyone can choose the input, and it is still
@@ -50,12 +61,50 @@ func (n *Node) guardPredicate(name string, valid func([]byte) bool) func([]byte)
 	if valid == nil {
 		return nil
 	}
-	crashed := n.survivor("that counts as a refusal")
+	crashed := n.survivor(crashIsRefusal)
 	return func(data []byte) (ok bool) {
 		callback.Guard(name, func() { ok = valid(slices.Clip(data)) }, crashed)
 		return ok
 	}
 }
+
+// guardCheck is guardPredicate for Check, which comes after valid if there is one. Its errors wrap ErrInvalid.
+func (n *Node) guardCheck(valid func([]byte) bool, check func([]byte) error) func([]byte) error {
+	crashed := n.survivor(crashIsRefusal)
+	return func(tx []byte) error {
+		if err := verdict(valid, tx); err != nil {
+			return err
+		}
+		reason := errCheckCrashed
+		callback.Guard("Check", func() { reason = check(slices.Clip(tx)) }, crashed)
+		if reason != nil {
+			return fmt.Errorf("%w: %w", replica.ErrInvalid, reason)
+		}
+		return nil
+	}
+}
+
+func verdict(valid func([]byte) bool, data []byte) error {
+	if valid != nil && !valid(data) {
+		return replica.ErrInvalid
+	}
+	return nil
+}
+
+// CheckTx judges a transaction for the node's own callers. Its error wraps ErrInvalid.
+func (n *Node) CheckTx(tx []byte) error {
+	if n.cfg.Replica.Valid == nil {
+		return nil
+	}
+	defer n.watchdog.admission.start().stop()
+	if n.cfg.Check != nil {
+		return n.cfg.Check(tx)
+	}
+	return verdict(n.cfg.Replica.Valid, tx)
+}
+
+// CheckValue is CheckTx for a value.
+func (n *Node) CheckValue(value []byte) error { return verdict(n.cfg.Replica.ValidValue, value) }
 
 // guardTimeouts falls back on the default, since faulty members can choose the round.
 func (n *Node) guardTimeouts(timeouts instance.Timeouts) instance.Timeouts {
@@ -75,17 +124,6 @@ func (n *Node) guardTimeouts(timeouts instance.Timeouts) instance.Timeouts {
 		}
 		return timeout
 	}
-}
-
-// Predicates returns Valid and ValidValue for the node's own callers. A panic is a refusal.
-func (n *Node) Predicates() (valid, validValue func([]byte) bool) {
-	if n.cfg.Replica.Valid != nil {
-		valid = func(tx []byte) bool {
-			defer n.watchdog.admission.start().stop()
-			return n.cfg.Replica.Valid(tx)
-		}
-	}
-	return valid, n.cfg.Replica.ValidValue
 }
 
 // callsPredicate reports whether a machine gives its payload to Valid or ValidValue.

@@ -1,0 +1,105 @@
+package results
+
+import (
+	"iter"
+
+	"github.com/dbft/dbft/internal/node/chain"
+)
+
+// list is a queue of results, oldest first.
+type list struct {
+	entries            []*entry
+	bytes              int
+	maxCount, maxBytes int
+}
+
+// add leaves out a result that would push out all the others, and itself.
+func (l *list) add(e *entry) bool {
+	if e.size() > l.maxBytes {
+		return false
+	}
+	l.entries, l.bytes = append(l.entries, e), l.bytes+e.size()
+	return true
+}
+
+// excess removes and yields the oldest results, until the rest are within maxBytes and a count.
+func (l *list) excess(count int) iter.Seq[*entry] {
+	return func(yield func(*entry) bool) {
+		for len(l.entries) > count || l.bytes > l.maxBytes {
+			e := l.entries[0]
+			l.entries[0], l.entries, l.bytes = nil, l.entries[1:], l.bytes-e.size()
+			if !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// lists are those for one size of results.
+type lists struct {
+	// keyed has the common list, and then each member's.
+	keyed []list
+	// own has the latest results of this node's batches. Those that are awaited are among them,
+	// since batches from before a restart commit first.
+	own list
+}
+
+const common = 0
+
+func newLists(members, maxCount, maxBytes int) lists {
+	l := lists{keyed: []list{common: {maxCount: maxCount, maxBytes: maxBytes}}, own: list{maxBytes: max(maxBytes, ownBytes)}}
+	for range members {
+		l.keyed = append(l.keyed, list{maxCount: max(maxCount/members, 1), maxBytes: maxBytes / members})
+	}
+	return l
+}
+
+func (t *Table) list(e *entry, height uint64, tx chain.Entry, isOwn bool) {
+	l := &t.small
+	if e.size() > smallSize {
+		l = &t.large
+	}
+	if isOwn && l.own.add(e) {
+		e.ownListings++
+		t.own[e.place] = e
+	}
+	if tx.KeyID == nil {
+		return
+	}
+	if !e.isCommon && l.keyed[common].add(e) {
+		e.listings++
+		e.isCommon = true
+	}
+	if turn := (turn{height, tx.Proposer}); e.lastListed != turn && l.keyed[tx.Proposer+1].add(e) {
+		e.listings++
+		e.lastListed = turn
+	}
+	e.key = *tx.KeyID
+	t.byKey[e.key] = e
+}
+
+func (t *Table) trimKeyed(l *lists) {
+	for i := range l.keyed {
+		for e := range l.keyed[i].excess(l.keyed[i].maxCount) {
+			e.isCommon = e.isCommon && i != common
+			e.listings--
+			t.forgetIfUnlisted(e)
+		}
+	}
+}
+
+func (t *Table) forgetIfUnlisted(e *entry) {
+	if e.listings == 0 && t.byKey[e.key] == e {
+		delete(t.byKey, e.key)
+	}
+}
+
+func (t *Table) trimOwn() {
+	for _, l := range []*list{&t.small.own, &t.large.own} {
+		for e := range l.excess(t.awaited) {
+			if e.ownListings--; e.ownListings == 0 {
+				delete(t.own, e.place)
+			}
+		}
+	}
+}

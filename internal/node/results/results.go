@@ -1,0 +1,168 @@
+// Package results keeps what an application says of its transactions: until this node's submitters
+// have it, and for keyed retries.
+//
+// Results are listed as package chain lists keys: on a common list, and on one for each member, to
+// which only that member's batches add. Small and large results have lists of their own. So a small
+// one lasts as long as its key, whatever the sizes of the others, and no member can push out a large
+// one that is within another's share.
+package results
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+
+	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/chain"
+)
+
+const (
+	// smallSize is the size up to which results are bounded by their number alone.
+	smallSize = 128
+	// keptBytes bounds the larger ones on the common list, and those on all members' lists.
+	keptBytes = 32 << 20
+	// ownBytes bounds those whose submitters wait for the rest of their call, or of the block.
+	ownBytes = 256 << 20
+)
+
+// The errors of results.
+var (
+	ErrRefused  = errors.New("refused by the application")
+	ErrNoResult = errors.New("committed, but without a result from this node")
+
+	errNotKept = fmt.Errorf("%w: it is no longer kept", ErrNoResult)
+)
+
+// Result is what a transaction did.
+type Result struct {
+	Data []byte
+	Err  error
+}
+
+// Refusal is the [ErrRefused] for an application's error.
+type Refusal struct {
+	reason string // as it was, since the application may reuse its error
+	cause  error
+}
+
+// Refuse calls the application's code: the Error method of cause.
+func Refuse(cause error) *Refusal { return &Refusal{cause.Error(), cause} }
+
+func (r *Refusal) Error() string { return ErrRefused.Error() + ": " + r.reason }
+
+// Is matches ErrRefused.
+func (r *Refusal) Is(target error) bool { return target == ErrRefused }
+
+func (r *Refusal) Unwrap() error { return r.cause }
+
+func (r *Result) size() int {
+	if refusal, ok := r.Err.(*Refusal); ok { //nolint:errorlint // unwrapping would call the application
+		return len(r.Data) + len(refusal.reason)
+	}
+	return len(r.Data)
+}
+
+// Table holds the results of one node. It is safe for concurrent use. Await and Collect do nothing on a nil one.
+type Table struct {
+	self int
+
+	mu           sync.Mutex
+	small, large lists
+	byKey        map[chain.Hash]*entry
+	// own has the results on the two lists of that name. Submitters find theirs by its place in the
+	// log, so they get the right one or none, whatever blocks the application has skipped.
+	own     map[place]*entry
+	awaited int
+}
+
+type place struct {
+	height uint64
+	index  int
+}
+
+// turn is a member's batches in a block, which list a key once however often they repeat it.
+type turn struct {
+	height uint64
+	member int
+}
+
+type entry struct {
+	Result
+	place
+	key                   chain.Hash
+	listings, ownListings int32
+	lastListed            turn
+	isCommon              bool
+}
+
+// New returns the table of a member of a group.
+func New(g instance.Group, keyHorizon int) *Table {
+	return &Table{
+		self: g.Self, byKey: make(map[chain.Hash]*entry), own: make(map[place]*entry),
+		small: newLists(g.N, keyHorizon, math.MaxInt), large: newLists(g.N, keyHorizon, keptBytes),
+	}
+}
+
+// Await announces so many transactions that this node is about to take, or withdraws them if negative.
+func (t *Table) Await(count int) {
+	if t == nil {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.awaited += count
+}
+
+// Record takes one result for each transaction of a block, and copies those that it keeps.
+func (t *Table) Record(b *chain.Block, results []Result) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var fresh []*entry
+	index := 0
+	for tx := range b.Entries() {
+		isOwn := tx.Proposer == t.self && t.awaited > 0
+		if tx.IsRepeat {
+			if e := t.byKey[*tx.KeyID]; e != nil {
+				t.list(e, b.Height, tx, isOwn)
+			}
+			continue
+		}
+		if tx.KeyID != nil || isOwn {
+			e := &entry{Result: results[index], place: place{b.Height, index}}
+			t.list(e, b.Height, tx, isOwn)
+			fresh = append(fresh, e)
+		}
+		index++
+	}
+	t.trimKeyed(&t.small)
+	t.trimKeyed(&t.large)
+	t.trimOwn()
+	for _, e := range fresh { // only now, as a block may have far more than is kept
+		if t.forgetIfUnlisted(e); e.listings+e.ownListings > 0 {
+			e.Data = bytes.Clone(e.Data)
+		}
+	}
+}
+
+// Collect ends the wait for count transactions, and returns the results at some positions. Their
+// bytes are shared.
+func (t *Table) Collect(count int, positions []chain.Position) []Result {
+	if t == nil {
+		return nil
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	results := make([]Result, len(positions))
+	for i, at := range positions {
+		if e := t.own[place{at.Height, at.Index}]; e != nil {
+			results[i] = e.Result
+		} else {
+			results[i].Err = errNotKept
+		}
+	}
+	t.awaited -= count
+	t.trimOwn()
+	return results
+}
