@@ -9,8 +9,8 @@ import (
 	"github.com/dbft/dbft/internal/node/snapshot"
 )
 
-// App is the application that a log is for. It gains abilities by also being an [Executor]
-// or a [Snapshotter].
+// App is the application that a log is for. It gains abilities by also being an [Executor],
+// a [StateHasher] or a [Snapshotter].
 type App interface {
 	// Applied returns the height of the last block whose effects the application
 	// holds, or 0. It is called once, by Start, so load it before.
@@ -36,6 +36,9 @@ func (c *Config) connectApp(parts *actors.Config) {
 	if app := c.snapshotter(); app != nil {
 		parts.Snapshot = func() snapshot.Write { return app.Snapshot() }
 		parts.Restore = func(height uint64, state io.Reader) error { return c.progress.note(height, app.Restore(height, state)) }
+	}
+	if app, ok := c.App.(StateHasher); ok {
+		parts.StateHash = func() chain.Hash { return chain.Hash(app.StateHash()) }
 	}
 	if app, ok := c.App.(Executor); ok {
 		parts.Results = func() []results.Result {

@@ -10,15 +10,14 @@ import (
 
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/internal/callback"
-	"github.com/dbft/dbft/internal/node/chain"
-	"github.com/dbft/dbft/internal/node/snapshot"
 )
 
 // Node is one running member of a cluster. It is safe for concurrent use.
 type Node struct {
-	cfg    Config
-	self   int
-	engine *actors.Node
+	cfg     Config
+	self    int
+	engine  *actors.Node
+	lookout lookout
 }
 
 // Start starts a node. It does not wait for the other members: transactions that
@@ -54,15 +53,8 @@ func (c Config) prepare() (_ Config, applied uint64, err error) {
 
 func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, err error) {
 	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: applied, Logger: cfg.Logger}
-	if cfg.App != nil {
-		parts.Apply = func(b *chain.Block) error { return cfg.App.Apply(newBlock(b)) }
-	}
-	if app := cfg.snapshotter(); app != nil {
-		parts.Snapshot, parts.Restore = func() snapshot.Write { return app.Snapshot() }, app.Restore
-	}
-	if app, ok := cfg.App.(StateHasher); ok {
-		parts.StateHash = func() chain.Hash { return chain.Hash(app.StateHash()) }
-	}
+	parts.Check = cfg.Check
+	cfg.connectApp(&parts)
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err
 	}
@@ -72,7 +64,6 @@ func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, e
 	} else if err != nil {
 		return nil, err
 	}
-	cfg.Valid, cfg.ValidValue = engine.Predicates()
 	return &Node{cfg: cfg, self: parts.Link.Self, engine: engine}, nil
 }
 
@@ -82,7 +73,10 @@ func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, e
 //
 // No callback runs after Close has returned, so it waits for one that is stuck, and for a
 // stuck disk. Meanwhile the links are down, calls fail with ErrClosed, and Status names the cause.
-func (n *Node) Close() error { return n.engine.Close() }
+func (n *Node) Close() error {
+	defer n.lookout.wait()
+	return n.engine.Close()
+}
 
 // Done is closed once the node has stopped, by Close or by a failure.
 func (n *Node) Done() <-chan struct{} { return n.engine.Done() }

@@ -2,7 +2,6 @@ package actors
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/dbft/dbft/internal/node/replica"
 )
@@ -26,7 +25,7 @@ func (n *Node) Barrier(ctx context.Context) (uint64, error) {
 		return 0, err
 	}
 	if err := n.AwaitApplied(ctx, height); err != nil {
-		return 0, fmt.Errorf("waiting for the application to apply height %d: %w", height, err)
+		return 0, err
 	}
 	applied, _ := n.feed.appliedTip()
 	return applied, nil
@@ -40,7 +39,7 @@ func (n *Node) awaitPassage(ctx context.Context) (height uint64, err error) {
 		case <-p.done:
 			return p.height, nil
 		case <-ctx.Done():
-			return 0, fmt.Errorf("waiting for %d members to confirm that this node has all blocks: %w", n.cfg.Replica.Group.Quorum(), ctx.Err())
+			return 0, ctx.Err()
 		case <-n.ctx.Done():
 			return 0, context.Cause(n.ctx)
 		}

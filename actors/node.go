@@ -31,6 +31,7 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/results"
 	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/wire"
@@ -54,7 +55,11 @@ type Config struct {
 	Restore  func(height uint64, state io.Reader) error
 	// StateHash, unless nil, is called on that goroutine too. It returns zero for none.
 	StateHash func() chain.Hash
-	Logger    *slog.Logger
+	// Results, unless nil, describes the block that Apply had last. The node may change the slice.
+	Results func() []results.Result
+	// Check, unless nil, is asked after Replica.Valid, and gives its reason.
+	Check  func(tx []byte) error
+	Logger *slog.Logger
 
 	probe func(machine.Address) // see machine.Task
 }
@@ -85,6 +90,7 @@ type Node struct {
 	feed       *feed
 	repairs    *repairs
 	snapshots  *snapshots
+	results    *results.Table
 	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit
