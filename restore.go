@@ -29,8 +29,9 @@ type Restored struct {
 
 // Restore resumes the chain from one member's copy, for when more than t members have lost their
 // data or are on different chains. With all nodes stopped, call it once for every member, in any
-// order, the source included. It checks the whole source, gives cfg.Dir that chain, and drops all
-// votes. Damaged data is set aside. If it fails or is cut short, call it again.
+// order, the source included. It checks the whole source, gives cfg.Dir that chain and its
+// snapshots, and drops all votes. Damaged data is set aside, and so are blocks that end before
+// the first that the source keeps. If it fails or is cut short, call it again.
 //
 // Blocks that the source lacks are lost, though they may have had receipts, and an App that has
 // applied any must be rebuilt. Single agreements that were open never end. Slots up to the highest

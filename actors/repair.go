@@ -29,6 +29,7 @@ const (
 type repairs struct {
 	suspects chan uint64
 	fetched  chan *chain.Block
+	swept    chan struct{} // damaged blocks may have been pruned
 	// news is closed, and replaced, when a block may have become readable.
 	news atomic.Pointer[chan struct{}]
 
@@ -37,7 +38,7 @@ type repairs struct {
 }
 
 func newRepairs() *repairs {
-	r := &repairs{suspects: make(chan uint64, maxSuspects), fetched: make(chan *chain.Block, replica.MaxRepairs)}
+	r := &repairs{suspects: make(chan uint64, maxSuspects), fetched: make(chan *chain.Block, replica.MaxRepairs), swept: make(chan struct{}, 1)}
 	r.news.Store(new(make(chan struct{})))
 	return r
 }
@@ -60,8 +61,11 @@ func (n *Node) repairLoop() {
 		return
 	}
 	n.workers.Go(func() { n.watermarkLoop(disk) })
+	sweepsDue := disk.SweepsDue()
+	n.workers.Go(func() { n.sweepLoop(disk, sweepsDue) })
 	mender := store.NewMender(n.ctx, disk, n.cfg.Replica.Rules(), n.logRepair)
-	scrub, timer := newScrub(disk.Height, mender.Examine), time.NewTimer(0)
+	snapshots := &shelfScrub{shelf: disk.Shelf(), lost: n.lostSnapshot}
+	scrub, timer := newScrub(disk, mender.Examine, snapshots.examine), time.NewTimer(0)
 	defer timer.Stop()
 	var known []store.Damage
 	for {
@@ -70,6 +74,10 @@ func (n *Node) repairLoop() {
 		select {
 		case suspect = <-n.repairs.suspects:
 			_, err = mender.Examine(suspect)
+		case <-n.repairs.swept:
+			if len(known) > 0 {
+				_, err = mender.Examine(0)
+			}
 		case b := <-n.repairs.fetched:
 			err = mender.Mend(b)
 			scrub.hasten()
@@ -106,6 +114,27 @@ func (n *Node) watermarkLoop(disk *store.Disk) {
 		}
 		return true
 	})
+}
+
+// sweepLoop prunes beside the goroutine that appends. It tries again after a failure, since an idle chain would not ask.
+func (n *Node) sweepLoop(disk *store.Disk, due <-chan struct{}) {
+	var retry <-chan time.Time
+	for pause := failurePause; ; {
+		select {
+		case <-due:
+		case <-retry:
+			retry, pause = nil, min(2*pause, maxRest)
+		case <-n.ctx.Done():
+			return
+		}
+		if err := disk.Sweep(n.ctx); err == nil {
+			pause = failurePause
+		} else if retry == nil {
+			n.cfg.Logger.Warn("cannot prune", "error", err)
+			retry = time.After(pause)
+		}
+		offer(n.repairs.swept, struct{}{})
+	}
 }
 
 func (n *Node) logRepair(height uint64) {

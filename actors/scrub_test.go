@@ -6,11 +6,19 @@ import (
 	"time"
 )
 
+type heights struct{ first, last uint64 }
+
+func (h heights) First() uint64 { return h.first }
+
+func (h heights) Height() uint64 { return h.last }
+
+func noSnapshots() int { return 0 }
+
 func TestScrubReadsEveryBlockAtItsRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const blocks, size = 1000, 1 << 20
 		reads, began := make(map[uint64]int), time.Now()
-		s := newScrub(func() uint64 { return blocks }, func(height uint64) (int, error) { reads[height]++; return size, nil })
+		s := newScrub(heights{1, blocks}, func(height uint64) (int, error) { reads[height]++; return size, nil }, noSnapshots)
 		for count := 0; len(reads) < blocks || s.left > 0; {
 			pause, _ := s.step()
 			time.Sleep(pause)
@@ -27,7 +35,7 @@ func TestScrubReadsEveryBlockAtItsRate(t *testing.T) {
 func TestScrubGivesWayToABusyMachine(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const took = 200 * time.Millisecond
-		s := newScrub(func() uint64 { return 10 }, func(uint64) (int, error) { time.Sleep(took); return scrubRate, nil })
+		s := newScrub(heights{1, 10}, func(uint64) (int, error) { time.Sleep(took); return scrubRate, nil }, noSnapshots)
 		if pause, _ := s.step(); pause < 50*took {
 			t.Errorf("it pauses for %v after working for %v", pause, took)
 		}

@@ -57,7 +57,7 @@ terminal, so is any that is not plain text. --json has the exact bytes, in base6
 		},
 	}
 	o.addFlags(cmd, "read from the node at `URL`")
-	cmd.Flags().Uint64Var(&from, "from", 1, "start at height `H`")
+	cmd.Flags().Uint64Var(&from, "from", 0, "start at height `H` (default: the first that the node keeps)")
 	cmd.Flags().BoolVarP(&follow, "follow", "f", false, "keep printing new transactions")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object for each transaction")
 	return cmd

@@ -34,8 +34,9 @@ rejoin, or when members are on different chains. With all nodes stopped, run it 
 every member, in any order, the source included, and always from the same source: the one
 with the longest chain. A copy of the source's data folder will do.
 
-It checks the whole source, gives NODEDIR that chain, and drops all votes. It refuses to
-replace a longer or different chain, and deletes none. If it is cut short, run it again.
+It checks the whole source, gives NODEDIR that chain and its snapshots, and drops all votes.
+It refuses to replace a longer or different chain, and deletes none. Blocks that end before
+the source's first are kept aside. If it is cut short, run it again.
 
 ` + mayBeLost,
 		Example: `  cluster verify ./demo

@@ -15,9 +15,10 @@ func newVerifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "verify NODEDIR...",
 		Short: "Check the chains on disk, and that they agree",
-		Long: `Read each node's whole chain, check its checksums and compute its hashes afresh. Then check
-that each chain is the start of the longest: a node that is behind still agrees. The nodes
-may be running. A folder that holds a whole cluster stands for all its nodes.`,
+		Long: `Read each node's chain from the first block that it keeps, check its checksums and compute its
+hashes afresh. Read its snapshots, and check that they are of that chain. Then check that
+each chain is the start of the longest: a node that is behind still agrees. The nodes may
+be running. A folder that holds a whole cluster stands for all its nodes.`,
 		Example: `  cluster verify ./demo/node0 ./demo/node1
   cluster verify ./demo`,
 		Args: func(_ *cobra.Command, args []string) error {
@@ -34,18 +35,21 @@ may be running. A folder that holds a whole cluster stands for all its nodes.`,
 
 func verify(cmd *cobra.Command, dirs []string, asJSON bool) error {
 	var results []daemon.Verified
-	err := daemon.VerifyAll(cmd.Context(), dirs, func(v daemon.Verified) {
+	apart, err := daemon.VerifyAll(cmd.Context(), dirs, func(v daemon.Verified) {
 		if results = append(results, v); !asJSON {
 			fmt.Fprintf(cmd.OutOrStdout(), "%s: %s\n", v.Dir, describeChain(v))
 		}
 	})
+	for _, dir := range apart {
+		cmd.PrintErrf("%s cannot be compared with the longest chain: the heights that it has are pruned there.\n", dir)
+	}
 	switch {
 	case err != nil:
 		return err
 	case asJSON:
 		return printJSON(cmd.OutOrStdout(), results)
-	case len(results) > 1:
-		cmd.PrintErrf("The %d chains agree.\n", len(results))
+	case len(results)-len(apart) > 1:
+		cmd.PrintErrf("The %d chains agree.\n", len(results)-len(apart))
 	}
 	return nil
 }
@@ -54,5 +58,12 @@ func describeChain(v daemon.Verified) string {
 	if v.Height == 0 {
 		return "whole, height 0, no block yet"
 	}
-	return fmt.Sprintf("whole, height %d, %s, hash %v", v.Height, counted(int(v.Txs), "transaction"), v.BlockHash)
+	whole, content := "whole", counted(int(v.Txs), "transaction")
+	if v.FirstHeight > 1 {
+		whole = fmt.Sprintf("whole from height %d on", v.FirstHeight)
+	}
+	if len(v.Snapshots) > 0 {
+		content += ", " + counted(len(v.Snapshots), "snapshot")
+	}
+	return fmt.Sprintf("%s, height %d, %s, hash %v", whole, v.Height, content, v.BlockHash)
 }

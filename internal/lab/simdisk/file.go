@@ -30,6 +30,13 @@ func writeAt(file, p []byte, offset int) []byte {
 
 func (f *inode) persist(start, end int) { f.durable = writeAt(f.durable, f.data[start:end], start) }
 
+func (f *inode) truncate(size int) {
+	f.data, f.durable = f.data[:min(size, len(f.data))], f.durable[:min(size, len(f.durable))]
+	for i, w := range f.dirty {
+		f.dirty[i] = span{min(w.start, size), min(w.end, size)}
+	}
+}
+
 func (f *inode) crash(rng *rand.Rand, stats *Stats) {
 	for _, w := range f.dirty {
 		f.tear(w, rng, stats)

@@ -64,7 +64,7 @@ func New(seed uint64) *Disk {
 	}
 }
 
-// FailAfter lets n more changes (writes, syncs, new files, renames, removals)
+// FailAfter lets n more changes (writes, syncs, new files, renames, removals, truncations)
 // succeed. The later ones fail with [ErrIO], until Kill or Crash. A write that
 // fails is partly done.
 func (d *Disk) FailAfter(n int) {
@@ -226,6 +226,21 @@ func (d *Disk) Remove(path string) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.changeName("remove", nameChange{from: path, file: d.names[path]})
+}
+
+// Truncate implements [vfs.FS]. It is durable at once, ahead of all that is not synced.
+func (d *Disk) Truncate(path string, size int64) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	f := d.names[path]
+	if f == nil {
+		return &fs.PathError{Op: "truncate", Path: path, Err: fs.ErrNotExist}
+	}
+	if err := d.change("truncate", path); err != nil {
+		return err
+	}
+	f.truncate(int(size))
+	return nil
 }
 
 // SyncDir implements [vfs.FS].

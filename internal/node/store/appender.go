@@ -45,6 +45,12 @@ func (a *appender) write(p []byte) {
 	}
 }
 
+// Write implements [io.Writer].
+func (a *appender) Write(p []byte) (int, error) {
+	a.write(p)
+	return len(p), a.err
+}
+
 func (a *appender) flush() {
 	if len(a.buf) == 0 || a.err != nil {
 		return

@@ -20,16 +20,25 @@ func StateAt(st Reader, rules chain.Rules, identity chain.Hash, height uint64) (
 		return chain.Resume(rules, chain.NewState(rules, identity).Snapshot(), st, height)
 	}
 	var problems error
-	for _, held := range slices.Backward(st.Shelf().List()) {
-		if held.Height > height || held.Height+1 < first || !held.Has(snapshot.Log) {
-			continue
-		}
+	for _, held := range slices.Backward(basesFor(st, height)) {
 		base, err := st.Shelf().LogState(rules, held.Height)
 		if err == nil {
 			return chain.Resume(rules, base, st, height)
 		}
 		problems = errors.Join(problems, err)
 	}
-	return nil, errors.Join(problems, fmt.Errorf("the data folder is %w: it has no whole snapshot from height %d to %d, in place of the blocks that are pruned; %s",
-		ErrDamaged, first-1, height, RejoinAdvice))
+	return nil, errors.Join(problems, noBase(first-1, height))
+}
+
+func noBase(from, to uint64) error {
+	return fmt.Errorf("the data folder is %w: it has no whole snapshot from height %d to %d, in place of the blocks that are pruned; %s",
+		ErrDamaged, from, to, RejoinAdvice)
+}
+
+// basesFor lists the snapshots from which the kept blocks lead to a height.
+func basesFor(st Reader, height uint64) []snapshot.Held {
+	first := st.First()
+	return slices.DeleteFunc(st.Shelf().List(), func(h snapshot.Held) bool {
+		return h.Height > height || h.Height+1 < first || !h.Has(snapshot.Log)
+	})
 }

@@ -11,13 +11,14 @@ import (
 type view struct {
 	*folder
 	ends
+	layout
 }
 
 // ReadAt reads the block log, up to its end at most.
 func (v *view) ReadAt(p []byte, position int64) (int, error) {
 	inFiles := min(max(v.synced-position, 0), int64(len(p)))
-	n, err := v.eachSegment(p[:inFiles], position, func(piece []byte, segment, offset int64) error {
-		return v.read(blocksName(segment), piece, offset)
+	n, err := v.eachFile(p[:inFiles], position, v.segmentSize, func(piece []byte, start, offset int64) error {
+		return v.read(v.fileFrom(start), piece, offset)
 	})
 	if err != nil || n == len(p) {
 		return n, err
@@ -61,14 +62,19 @@ type blockRecord struct {
 	header  *chain.Header
 	summary []byte
 	batches []extent
+	// horizon is a position before which neither this block nor a later one has a batch.
+	horizon int64
 }
+
+// noHorizon is that of a record of format 1.
+const noHorizon = -1
 
 func (r *blockRecord) append(b []byte) []byte {
 	b = appendBytes(appendBytes(b, r.header.Encoded), r.summary)
 	for _, e := range r.batches {
 		b = appendExtent(b, e)
 	}
-	return b
+	return appendUints(b, uint64(r.horizon))
 }
 
 func (v *view) parseBlock(body []byte, position int64) (*blockRecord, error) {
@@ -77,9 +83,12 @@ func (v *view) parseBlock(body []byte, position int64) (*blockRecord, error) {
 	if err != nil {
 		return nil, v.logDamage(position, err.Error())
 	}
-	r := &blockRecord{header, d.bytes(), make([]extent, len(header.Parts))}
+	r := &blockRecord{header, d.bytes(), make([]extent, len(header.Parts)), noHorizon}
 	for i := range r.batches {
 		r.batches[i] = d.extent()
+	}
+	if len(d.rest) > 0 {
+		r.horizon = int64(d.upTo(uint64(position)))
 	}
 	if !d.done() {
 		return nil, v.logDamage(position, "a block is malformed")
@@ -146,6 +155,9 @@ func (v *view) block(height uint64) (*chain.Block, error) {
 // hash returns a block's hash, for which the block itself need not be readable: the index
 // has it, and so has the block's child.
 func (v *view) hash(height uint64) (chain.Hash, error) {
+	if height == v.pruned && height > 0 {
+		return v.head, nil
+	}
 	entries, err := v.entries(height, 1)
 	if err != nil {
 		return chain.Hash{}, err

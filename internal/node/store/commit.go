@@ -28,6 +28,9 @@ type commit struct {
 	marks Marks
 	// unused has, for each member so far, the bytes of its payloads in the block log that no block holds.
 	unused []uint64
+	// base is zero unless it changes.
+	base    base
+	horizon int64
 	// synced is the length of the block log that its own files hold.
 	synced int64
 	// carried continues the block log, and spares a small group a second sync.
@@ -58,6 +61,9 @@ func (c *commit) append(b []byte) []byte {
 		b = appendUints(b, c.marks.Floors[lane])
 	}
 	b = appendList(appendList(appendList(b, c.marks.Streams), c.unused), c.marks.Forgotten)
+	if b = appendUints(b, uint64(c.horizon), c.base.pruned); c.base.pruned > 0 {
+		b = appendUints(append(b, c.base.head[:]...), uint64(c.base.start))
+	}
 	b = appendUints(b, c.marks.Fence, uint64(c.synced))
 	b = appendUints(appendBytes(b, c.carried), c.indexed, uint64(len(c.blocks)))
 	for _, e := range c.blocks {
@@ -119,9 +125,12 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 	}
 	if version >= 2 {
 		c.marks.Streams, c.unused, c.marks.Forgotten = d.list(), d.list(), d.list()
+		if c.horizon, c.base.pruned = int64(d.upTo(maxPosition)), d.upTo(maxHeight); c.base.pruned > 0 {
+			c.base.head, c.base.start = d.hash(), int64(d.upTo(maxPosition))
+		}
 	}
 	c.marks.Fence, c.synced = d.uint(), int64(d.upTo(maxPosition))
-	c.carried, c.indexed = d.bytes(), d.upTo(uint64(c.synced)/frameSize)
+	c.carried, c.indexed = d.bytes(), d.upTo(maxHeight)
 	c.blocks = make([]indexEntry, d.count(leastEntrySize))
 	for i := range c.blocks {
 		c.blocks[i] = indexEntry{d.hash(), d.extent()}

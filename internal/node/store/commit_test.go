@@ -25,7 +25,8 @@ func TestCommitHasSixFloorsInAFixedOrderAndThenThoseOfTheStreams(t *testing.T) {
 		t.Errorf("a commit of format 1 is read as %+v, want %+v", got, c)
 	}
 	c.marks.Streams, c.unused, c.marks.Forgotten = []uint64{30, 31}, []uint64{40}, []uint64{50}
-	format2 := slices.Insert(format1, 6, 2, 30, 31, 1, 40, 1, 50)
+	c.horizon, c.base = 60, base{61, identity, 62}
+	format2 := slices.Concat(format1[:6], []byte{2, 30, 31, 1, 40, 1, 50, 60, 61}, identity[:], []byte{62}, format1[6:])
 	if got := c.append(nil); !bytes.Equal(got, format2) {
 		t.Errorf("a commit is written as %v, and in format 2 as %v; other bytes need a new format", got, format2)
 	}

@@ -37,8 +37,11 @@ type draft struct {
 // newDraft adds the payloads of the group's votes to those already stored.
 func newDraft(before *view, payloads map[payloadKey]extent, unused []uint64, g *Group) (*draft, error) {
 	d := &draft{
-		commit: commit{marks: g.Marks, unused: slices.Clone(unused), synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
+		commit: commit{marks: g.Marks, unused: slices.Clone(unused), horizon: before.horizon, synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
 		end:    before.end(), before: before, payloads: payloads,
+	}
+	if len(g.Blocks) > 0 {
+		d.advanceHorizon(g.Retention.reach(before.segmentSize))
 	}
 	for i := range g.Votes {
 		if err := d.addVote(&g.Votes[i]); err != nil {
@@ -51,6 +54,17 @@ func newDraft(before *view, payloads map[payloadKey]extent, unused []uint64, g *
 		}
 	}
 	return d, nil
+}
+
+// advanceHorizon moves it to the oldest live payload that is within reach.
+func (d *draft) advanceHorizon(reach int64) {
+	least := max(d.horizon, d.end-reach)
+	d.horizon = d.end
+	for _, e := range d.payloads {
+		if e.position >= least {
+			d.horizon = min(d.horizon, e.position)
+		}
+	}
 }
 
 func (d *draft) addVote(m *message.Message) (err error) {
@@ -87,18 +101,19 @@ func (d *draft) addBlock(b *chain.Block) (err error) {
 	if last := d.before.height() + uint64(len(d.blocks)); b.Height != last+1 {
 		return fmt.Errorf("block %d does not follow block %d", b.Height, last)
 	}
-	r := blockRecord{&b.Header, b.Summary, make([]extent, len(b.Parts))}
+	r := blockRecord{&b.Header, b.Summary, make([]extent, len(b.Parts)), d.horizon}
 	for i, p := range b.Parts {
 		key := payloadKey{message.Slot{Lane: message.LaneBatch, Number: p.Number}, p.Proposer, p.Digest}
 		if b.Old {
 			key.slot = message.Slot{Lane: message.LaneLog, Number: b.Height}
 		}
-		if r.batches[i] = d.payloads[key]; r.batches[i].size == 0 {
+		if r.batches[i] = d.payloads[key]; p.Proposer < len(d.unused) {
+			d.unused[p.Proposer] -= min(d.unused[p.Proposer], uint64(r.batches[i].size)) // not all were counted
+		}
+		if r.batches[i].size == 0 || r.batches[i].position < d.horizon {
 			if r.batches[i], err = d.addPayload(key, b.Batches[i].Payload); err != nil {
 				return err
 			}
-		} else if p.Proposer < len(d.unused) {
-			d.unused[p.Proposer] -= min(d.unused[p.Proposer], uint64(r.batches[i].size)) // format 1 did not count it
 		}
 	}
 	e, err := d.addRecord(kindBlock, r.append(nil))

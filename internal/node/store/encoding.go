@@ -7,8 +7,8 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
-// maxPosition keeps sums of positions and sizes from overflowing.
-const maxPosition = 1 << 56
+// These keep sums of positions and sizes, and offsets in the index, from overflowing.
+const maxPosition, maxHeight = 1 << 56, 1 << 56
 
 // decoder reads a record's body. After the first failure it returns zeros.
 type decoder struct {

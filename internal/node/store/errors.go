@@ -70,6 +70,11 @@ func isIndexDamage(err error) bool {
 	return ok && damage.rebuildable
 }
 
+func isPruned(err error) bool {
+	_, ok := errors.AsType[*PrunedError](err)
+	return ok
+}
+
 // unlessDamage is for a caller that can do without what is damaged.
 func unlessDamage(err error) error {
 	if errors.Is(err, ErrDamaged) {

@@ -46,7 +46,8 @@ type folder struct {
 func (f *folder) path(name string) string { return filepath.Join(f.dir, name) }
 
 func (f *folder) damage(name string, offset int64, problem string) *DamageError {
-	return &DamageError{File: f.path(name), Offset: offset, Problem: problem, rebuildable: name == indexName}
+	_, isIndex := indexFromOf(name)
+	return &DamageError{File: f.path(name), Offset: offset, Problem: problem, rebuildable: isIndex}
 }
 
 // listing has the size of each file in a folder.
@@ -62,7 +63,8 @@ func (f *folder) list() (listing, uint64, error) {
 	used := false
 	for name := range files {
 		newest = max(newest, generationOf(name))
-		used = used || name == indexName || strings.HasPrefix(name, blocksPrefix)
+		_, isIndex := indexFromOf(name)
+		used = used || isIndex || strings.HasPrefix(name, blocksPrefix)
 	}
 	switch {
 	case newest > 0:

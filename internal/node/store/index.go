@@ -19,16 +19,22 @@ type indexEntry struct {
 // then has only a position, that of the first byte at which the record could be.
 func (e indexEntry) isLost() bool { return e.size == 0 }
 
-func (s salt) writeEntry(index *appender, e indexEntry) {
+// entryPosition is where an entry is in an index that begins at height 1.
+func entryPosition(height uint64) int64 { return int64(height-1) * indexEntrySize }
+
+// indexOffset is where an entry is in the index file.
+func (v *view) indexOffset(height uint64) int64 { return entryPosition(height - v.indexFrom) }
+
+func (s salt) writeEntry(index *appender, height uint64, e indexEntry) {
 	b := append(make([]byte, 0, indexEntrySize), e.hash[:]...)
 	b = le.AppendUint32(le.AppendUint64(b, uint64(e.position)), uint32(e.size))
-	index.write(le.AppendUint32(b, s.sum(index.end(), b)))
+	index.write(le.AppendUint32(b, s.sum(entryPosition(height), b)))
 }
 
-func (s salt) parseEntry(b []byte, offset int64) (indexEntry, bool) {
+func (s salt) parseEntry(b []byte, height uint64) (indexEntry, bool) {
 	position := le.Uint64(b[32:])
 	e := indexEntry{chain.Hash(b), extent{int64(position), int64(le.Uint32(b[40:]))}}
-	return e, le.Uint32(b[44:]) == s.sum(offset, b[:44]) && position <= maxPosition && (e.size > frameSize || e.isLost())
+	return e, le.Uint32(b[44:]) == s.sum(entryPosition(height), b[:44]) && position <= maxPosition && (e.size > frameSize || e.isLost())
 }
 
 // entries returns count entries of the index, starting at the height from.
@@ -43,18 +49,20 @@ func (v *view) entries(from uint64, count int) ([]indexEntry, error) {
 		}
 		return nil, fmt.Errorf("%w: height %d; the last is %d", ErrNoBlock, missing, last)
 	}
+	if from <= v.pruned {
+		return nil, &PrunedError{from, v.pruned + 1}
+	}
 	first := from - 1
 	entries := make([]indexEntry, 0, count)
 	if first < v.indexed {
 		b := make([]byte, min(uint64(count), v.indexed-first)*indexEntrySize)
-		offset := int64(first) * indexEntrySize
-		if err := v.read(indexName, b, offset); err != nil {
+		if err := v.read(indexFile(v.indexFrom), b, v.indexOffset(from)); err != nil {
 			return nil, inBlock(from, err)
 		}
-		for ; len(b) > 0; b, offset = b[indexEntrySize:], offset+indexEntrySize {
-			e, ok := v.salt().parseEntry(b, offset)
+		for height := from; len(b) > 0; b, height = b[indexEntrySize:], height+1 {
+			e, ok := v.salt().parseEntry(b, height)
 			if !ok {
-				return nil, inBlock(from+uint64(len(entries)), v.damage(indexName, offset, "an entry fails its checksum"))
+				return nil, inBlock(height, v.damage(indexFile(v.indexFrom), v.indexOffset(height), "an entry fails its checksum"))
 			}
 			entries = append(entries, e)
 		}
@@ -71,16 +79,16 @@ func (v *view) extendIndex() error {
 		return nil
 	}
 	// The page that is written again may be unreadable, which must not stop the node.
-	length := int64(v.indexed) * indexEntrySize
+	name, length := indexFile(v.indexFrom), v.indexOffset(v.indexed+1)
 	page := make([]byte, length%vfs.PageSize)
 	start := length - int64(len(page))
-	if _, err := (salvaged{namedFile{v.folder, indexName}, sectorSize}).ReadAt(page, start); err != nil {
+	if _, err := (salvaged{namedFile{v.folder, name}, sectorSize}).ReadAt(page, start); err != nil {
 		return err
 	}
-	return v.appendTo(indexName, start, func(index *appender) error {
+	return v.appendTo(name, start, func(index *appender) error {
 		index.write(page)
-		for _, e := range v.recent {
-			v.salt().writeEntry(index, e)
+		for i, e := range v.recent {
+			v.salt().writeEntry(index, v.indexed+1+uint64(i), e)
 		}
 		return nil
 	})

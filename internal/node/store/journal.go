@@ -32,7 +32,7 @@ func (h *journalHeader) appendHeader(b []byte) []byte {
 	return le.AppendUint32(b, checksum(b[len(b)-(headerSize-4):]))
 }
 
-// journal appends commits to a segment. The segment's first commit, its base,
+// journal appends commits to a segment. The segment's first commit
 // holds all that is still needed of the segments before.
 type journal struct {
 	journalHeader
@@ -41,9 +41,9 @@ type journal struct {
 	body  []byte // reused from one commit to the next
 }
 
-// startJournal puts a segment with a base commit in the place of the older ones.
+// startJournal puts a segment with a first commit in the place of the older ones.
 // It overwrites the spare file, since a sync is cheapest when no file grows.
-func (f *folder) startJournal(generation uint64, base *commit) (*journal, error) {
+func (f *folder) startJournal(generation uint64, first *commit) (*journal, error) {
 	files, err := f.fs.List(f.dir)
 	if err != nil {
 		return nil, err
@@ -52,9 +52,7 @@ func (f *folder) startJournal(generation uint64, base *commit) (*journal, error)
 	size := min(f.segmentSize, maxJournalSize)
 	var length int64
 	err = f.appendTo(spareName, 0, func(a *appender) error {
-		j.out = a
-		a.write(j.appendHeader(nil))
-		err := j.write(base)
+		err := j.begin(a, first)
 		if length = a.end(); files[spareName] < size && length < size {
 			a.write(make([]byte, size-length))
 		}
@@ -81,6 +79,12 @@ func (f *folder) startJournal(generation uint64, base *commit) (*journal, error)
 		return nil, errors.Join(err, file.Close())
 	}
 	return j, nil
+}
+
+func (j *journal) begin(out *appender, first *commit) error {
+	j.out = out
+	out.write(j.appendHeader(nil))
+	return j.write(first)
 }
 
 // retireJournals makes the listed segments the spare file, or removes those above a size.

@@ -45,17 +45,23 @@ func NewMender(ctx context.Context, d *Disk, rules chain.Rules, notify func(heig
 
 // Damaged lists the damage that is known, by height.
 func (m *Mender) Damaged() []Damage {
+	m.forgetPruned()
 	return slices.SortedFunc(maps.Values(m.damaged), func(a, b Damage) int { return cmp.Compare(a.Height, b.Height) })
+}
+
+func (m *Mender) forgetPruned() {
+	first := m.disk.First()
+	maps.DeleteFunc(m.damaged, func(height uint64, _ Damage) bool { return height < first })
 }
 
 // Mend stores a copy of a damaged block, if it is the one that is wanted. The caller has
 // checked its batches against its header. It needs no summary.
 func (m *Mender) Mend(fetched *chain.Block) error {
 	height := fetched.Height
-	if m.damaged[height].Hash != fetched.Hash {
+	if m.forgetPruned(); m.damaged[height].Hash != fetched.Hash {
 		return nil
 	}
-	if _, err := m.patch(*fetched); err != nil {
+	if _, err := m.patch(*fetched); err != nil && height >= m.disk.First() {
 		return err
 	}
 	_, err := m.Examine(height)
@@ -65,7 +71,8 @@ func (m *Mender) Mend(fetched *chain.Block) error {
 // Examine reads a block and returns its size. If that changes what is known, it goes on to the
 // blocks that this bears on. Damage is no error.
 func (m *Mender) Examine(height uint64) (size int, err error) {
-	if size, err = m.follow(height); err == nil && !m.wantsCopies() {
+	m.forgetPruned()
+	if size, err = m.follow(append([]uint64{height}, m.stranded()...)...); err == nil && !m.wantsCopies() {
 		_, err = m.follow(m.looseEnds()...)
 	}
 	if len(m.damaged) == 0 {
@@ -77,10 +84,12 @@ func (m *Mender) Examine(height uint64) (size int, err error) {
 // follow examines some blocks and those that they lead to, and returns the size of the first.
 func (m *Mender) follow(todo ...uint64) (size int, err error) {
 	for ; len(todo) > 0 && err == nil && m.ctx.Err() == nil; todo = todo[1:] {
-		if h := todo[0]; h >= 1 && h <= m.disk.Height() {
+		if h := todo[0]; h >= m.disk.First() && h <= m.disk.Height() {
 			var found finding
 			if found, err = m.diagnose(h); err == nil {
 				size, todo = cmp.Or(size, found.size), append(todo, m.note(h, found)...)
+			} else if h < m.disk.First() {
+				err = nil
 			}
 		}
 	}
@@ -96,14 +105,13 @@ type finding struct {
 
 // diagnose does for a block what needs no other member.
 func (m *Mender) diagnose(height uint64) (finding, error) {
-	v := m.disk.latest.Load()
-	b, err := v.block(height)
+	b, err := m.disk.Block(height)
 	if isIndexDamage(err) {
 		if err := m.disk.rebuildIndex(); err != nil {
 			return finding{}, err
 		}
 		m.notify(0)
-		b, err = v.block(height)
+		b, err = m.disk.Block(height)
 	}
 	switch {
 	case err == nil:
@@ -117,11 +125,13 @@ func (m *Mender) diagnose(height uint64) (finding, error) {
 		}
 		return finding{Damage: Damage{Height: height, waitsFor: waitsFor}, size: b.Size()}, err
 	}
-	hash, err := v.hash(height)
+	hashes, err := m.disk.Hashes(height, 1)
 	if DamagedHeight(err) != 0 {
 		return finding{Damage: Damage{Height: height, waitsFor: height + 1}}, nil
+	} else if err != nil {
+		return finding{}, err
 	}
-	return finding{Damage: Damage{Height: height, Hash: hash}}, err
+	return finding{Damage: Damage{Height: height, Hash: hashes[0]}}, nil
 }
 
 // note records what was found at a height, and returns the heights to examine because of it.
@@ -153,6 +163,17 @@ func (m *Mender) note(height uint64, found finding) []uint64 {
 func (m *Mender) waitingFor(height uint64) (heights []uint64) {
 	for _, d := range m.damaged {
 		if d.waitsFor == height {
+			heights = append(heights, d.Height)
+		}
+	}
+	slices.Sort(heights)
+	return heights
+}
+
+// stranded returns the blocks that wait for one that has been pruned.
+func (m *Mender) stranded() (heights []uint64) {
+	for _, d := range m.damaged {
+		if d.waitsFor != 0 && d.waitsFor < m.disk.First() {
 			heights = append(heights, d.Height)
 		}
 	}
@@ -209,10 +230,17 @@ func (m *Mender) patch(b chain.Block) (waitsFor uint64, err error) {
 	return waitsFor, m.disk.folder.writePatch(&b)
 }
 
+// noSummary stands for that of a block at or below the oldest snapshot. It cannot be derived, and no
+// state is resumed through it. It reads as a growth of zero.
+var noSummary = []byte{0, 0}
+
 // derive makes a block's summary as the node did when it committed it. Another member's could be a lie.
 func (m *Mender) derive(b *chain.Block) ([]byte, error) {
 	state := m.state
 	if state == nil || state.Height() != b.Height-1 {
+		if m.disk.First() > 1 && len(basesFor(m.disk, b.Height-1)) == 0 {
+			return noSummary, nil
+		}
 		var err error
 		if state, err = StateAt(m.disk, m.rules, m.disk.Identity(), b.Height-1); err != nil {
 			return nil, err

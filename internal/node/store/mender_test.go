@@ -67,7 +67,7 @@ func TestDamageAtEveryByteOfTheBlockLog(t *testing.T) {
 	s, rng := newSample(t), rand.New(rand.NewPCG(1, 0))
 	f := folder{label: label{segmentSize: 4096}}
 	for position := range s.synced {
-		segment, offset := f.locate(position)
+		segment, offset := position/f.segmentSize, position%f.segmentSize
 		d := mustOpen(t, testDir, options(s.flip(blocksName(segment), offset).disk(1)))
 		s.mustKeepVotes(t, d)
 		if err := d.Check(); err != nil { // or else it is in a batch that no block holds

@@ -30,7 +30,7 @@ type Options struct {
 	Marks Marks
 	// FS is the operating system's if nil.
 	FS FS
-	// SegmentSize is the size of a new store's block log files, rounded up to whole
+	// SegmentSize is the size of a new store's block log segments, rounded up to whole
 	// pages: 256 MiB if 0, and at most 1 GiB. Journal segments have up to 1 MiB.
 	SegmentSize int
 	// ChunkSize is that of new snapshots, in whole pages: snapshot.ChunkSize if 0.
@@ -91,7 +91,7 @@ func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
 
 func (d *Disk) create(marks Marks) error {
 	d.state.marks = marks
-	d.log = &appender{out: &segmentWriter{folder: d.folder}}
+	d.log = &appender{out: &segmentWriter{disk: d}}
 	if err := d.rotateJournal(); err != nil {
 		return err
 	}
@@ -111,35 +111,37 @@ func (d *Disk) resume(c *contents) (err error) {
 	if err := f.checkWatermark(c); err != nil {
 		return err
 	}
-	f.label, d.state, d.generation = c.label, c.state, c.generation
-	v := d.view()
-	d.latest.Store(v)
-	if err = v.checkEnd(); isIndexDamage(err) {
+	f.label, d.state, d.layout, d.generation, d.unusedSince = c.label, c.state, c.layout, c.generation, c.end()
+	d.publish()
+	if err = d.view().checkEnd(); isIndexDamage(err) {
 		if err = d.rebuildIndex(); err == nil {
-			err = v.checkEnd()
+			err = d.view().checkEnd()
 		}
 	}
 	if err != nil {
 		return err
 	}
-	if err := d.recoverVotes(v); err != nil {
+	if err := d.recoverVotes(d.view()); err != nil {
 		return err
 	}
-	if d.log, err = resumeAppender(&segmentWriter{folder: f}, salvaged{v, sectorSize}, v.synced); err != nil {
+	if err := d.resumeLog(); err != nil {
 		return err
 	}
 	// A new segment leaves a torn record behind without changing the old one, and
 	// makes durable a last commit that was written but never synced.
-	return d.rotateJournal()
+	if err := d.renewJournal(); err != nil {
+		return err
+	}
+	return d.removeLeftovers()
 }
 
 // checkEnd checks the end of the index, and that the last block's hash is known. Without
 // that, no copy of the block could be told from a false one.
 func (v *view) checkEnd() error {
-	if err := v.read(indexName, nil, 0); err != nil {
+	if err := v.read(indexFile(v.indexFrom), nil, 0); err != nil {
 		return err
 	}
-	first := v.indexed - min(v.indexed, checkedEntries)
+	first := max(v.indexed-min(v.indexed, checkedEntries), v.pruned)
 	if _, err := v.entries(first+1, int(v.height()-first)); err != nil || v.height() == 0 {
 		return err
 	}

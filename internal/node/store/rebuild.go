@@ -2,11 +2,11 @@ package store
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 
 	"github.com/dbft/dbft/internal/node/chain"
-
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
@@ -15,39 +15,65 @@ const (
 	scanBuffer     = 256 << 10
 )
 
-// rebuildIndex writes the index file afresh. Append waits only for the last step, which takes
-// in the entries that were added meanwhile.
 func (d *Disk) rebuildIndex() error {
-	before := d.latest.Load()
-	if err := before.draftIndex(0); err != nil {
-		return err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if err := d.view().draftIndex(before.indexed); err != nil {
-		return err
-	}
-	return d.folder.rename(indexDraftName, indexName)
+	d.tidying.Lock()
+	defer d.tidying.Unlock()
+	return d.rewriteIndex()
 }
 
-// draftIndex continues a new index file after so many entries. It keeps the old entries that
-// are intact, since they may be all that is left of a block, and looks for the others' records.
-func (v *view) draftIndex(drafted uint64) error {
-	start, end := int64(drafted)*indexEntrySize, int64(v.indexed)*indexEntrySize
-	old := bufio.NewReaderSize(io.NewSectionReader(salvaged{namedFile{v.folder, indexName}, sectorSize}, start, end-start), int(min(end-start, scanBuffer)))
-	return v.appendTo(indexDraftName, start, func(index *appender) (err error) {
-		var e indexEntry
+// rewriteIndex writes the index file afresh, without what is pruned. Append waits only for the
+// last step, which takes in the entries that were added meanwhile.
+func (d *Disk) rewriteIndex() error {
+	before := d.latest.Load()
+	from := before.needlessEntries()
+	err := before.draftIndex(from, from)
+	if err == nil {
+		err = d.adoptIndex(from, before.indexed)
+	}
+	if err != nil {
+		return errors.Join(err, d.folder.remove(indexDraftName))
+	} else if from == before.indexFrom {
+		return nil
+	}
+	return d.folder.remove(indexFile(before.indexFrom))
+}
+
+func (d *Disk) adoptIndex(from, drafted uint64) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.failure != nil {
+		return d.failure
+	}
+	if err := d.view().draftIndex(from, drafted); err != nil {
+		return err
+	}
+	if err := d.folder.rename(indexDraftName, indexFile(from)); err != nil {
+		return d.fail(err)
+	}
+	d.layout.indexFrom = from
+	d.publish()
+	return nil
+}
+
+// draftIndex continues a new index file, which begins after one height, after another. It keeps the old
+// entries that are intact, since they may be all that is left of a block, and looks for the others' records.
+func (v *view) draftIndex(from, drafted uint64) error {
+	start, end := v.indexOffset(drafted+1), v.indexOffset(v.indexed+1)
+	file := salvaged{namedFile{v.folder, indexFile(v.indexFrom)}, sectorSize}
+	old := bufio.NewReaderSize(io.NewSectionReader(file, start, end-start), int(min(end-start, scanBuffer)))
+	return v.appendTo(indexDraftName, entryPosition(drafted+1-from), func(index *appender) (err error) {
+		e := indexEntry{extent: extent{position: v.start}}
 		log, encoded := scanner{view: v}, make([]byte, indexEntrySize)
 		for height := drafted + 1; height <= v.indexed; height++ {
 			if _, err := io.ReadFull(old, encoded); err != nil {
 				return err
 			}
-			if kept, ok := v.salt().parseEntry(encoded, index.end()); ok && !kept.isLost() {
+			if kept, ok := v.salt().parseEntry(encoded, height); ok && !kept.isLost() {
 				e = kept
 			} else if e, err = log.entryAfter(e, height); err != nil {
 				return err
 			}
-			v.salt().writeEntry(index, e)
+			v.salt().writeEntry(index, height, e)
 		}
 		return nil
 	})
@@ -66,7 +92,7 @@ type scanner struct {
 // entryAfter returns the entry of a height, given that of the height before.
 func (s *scanner) entryAfter(previous indexEntry, height uint64) (indexEntry, error) {
 	if s.in == nil || previous.end() > s.position {
-		s.position = min(previous.end(), s.end())
+		s.position = min(max(previous.end(), s.start), s.end())
 		length := s.end() - s.position
 		s.in = bufio.NewReaderSize(io.NewSectionReader(salvaged{s.view, vfs.PageSize}, s.position, length), int(min(length, scanBuffer)))
 	}

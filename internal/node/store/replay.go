@@ -11,7 +11,12 @@ import (
 type contents struct {
 	journalHeader
 	state
+	layout
 	length int64 // of its intact records
+}
+
+func (c *contents) view(f *folder) *view {
+	return &view{&folder{fs: f.fs, dir: f.dir, label: c.label}, c.ends, c.layout}
 }
 
 // load reads the newest journal segment, and changes nothing.
@@ -25,6 +30,8 @@ func (f *folder) load() (*contents, error) {
 	c, err := f.replay(generation, segment)
 	if segment.err != nil {
 		return nil, segment.err
+	} else if err == nil {
+		c.layout = c.layoutOf(files, &c.ends)
 	}
 	return c, err
 }

@@ -52,14 +52,18 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 	}
 	defer func() { err = errors.Join(err, release()) }()
 
-	blocks, head, err := source.openVerified(ctx, opts.Identity)
+	from, err := source.openVerified(ctx, opts.Identity)
+	if err == nil && from.CheckBase() != nil {
+		err = errors.Join(from.BadSnapshots, refusal(source.dir, from.CheckBase()))
+	}
 	if err != nil {
 		return result, badSource(err)
 	}
-	result.Height, result.Head = blocks.Height(), head
+	result.Height, result.Head = from.Height, from.Head
 	marks, err := restoredMarks(target, source, result, opts.Self)
+	snapshots := from.Snapshots
 	if err == nil && !isOwn {
-		result.Aside, err = target.makeWay(ctx, opts.Self, blocks, how.SetAside)
+		snapshots, result.Aside, err = target.makeWay(ctx, opts.Self, from, how.SetAside)
 	}
 	if err != nil {
 		return result, err
@@ -77,9 +81,13 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 	if err != nil {
 		return result, err
 	}
-	if err = d.extend(ctx, blocks); err == nil {
+	if err = restoreShelf(ctx, d.shelf, snapshots, from); err == nil {
+		err = d.extend(ctx, from.reader)
+	}
+	if err == nil {
 		d.state.live, d.state.marks = nil, marks // Close writes that down
 	}
+	result.Aside = cmp.Or(d.aside, result.Aside)
 	return result, errors.Join(err, d.Close())
 }
 
@@ -139,25 +147,22 @@ func (alreadyLocked) Lock(string) (io.Closer, error) { return noLock{}, nil }
 
 func (noLock) Close() error { return nil }
 
-// openVerified computes every hash afresh from the cluster's identity on, and returns the last.
-func (f *folder) openVerified(ctx context.Context, identity chain.Hash) (r *DiskReader, head chain.Hash, err error) {
-	if r, err = openReader(f.fs, f.dir); err != nil {
-		return nil, head, err
+// verifiedFolder is a folder whose blocks are whole, and in which no node runs.
+type verifiedFolder struct {
+	Verified
+	reader *DiskReader
+}
+
+func (f *folder) openVerified(ctx context.Context, identity chain.Hash) (*verifiedFolder, error) {
+	r, err := openReader(f.fs, f.dir)
+	if err != nil {
+		return nil, err
 	}
-	if head = r.Identity(); head != identity {
-		return nil, head, fmt.Errorf("%w: it is of cluster %.16s, and this node of cluster %.16s", refusal(f.dir, ErrForeign), head, identity)
+	if r.Identity() != identity {
+		return nil, fmt.Errorf("%w: it is of cluster %.16s, and this node of cluster %.16s", refusal(f.dir, ErrForeign), r.Identity(), identity)
 	}
-	for height := range r.Height() {
-		b, err := r.Block(height + 1)
-		if err := cmp.Or(err, ctx.Err()); err != nil {
-			return nil, head, err
-		}
-		if err := b.Verify(head); err != nil {
-			return nil, head, fmt.Errorf("%w: %w", refusal(f.dir, ErrDamaged), err)
-		}
-		head = b.Hash
-	}
-	return r, head, nil
+	v, err := r.Verify(ctx)
+	return &verifiedFolder{v, r}, err
 }
 
 // usedSlots returns floors above every single agreement that a folder knows of. With the votes
@@ -177,8 +182,13 @@ func (f *folder) usedSlots() (floors [message.LaneBatch]uint64, err error) {
 	return floors, nil
 }
 
-// extend appends the blocks that the store lacks.
-func (d *Disk) extend(ctx context.Context, source Reader) error {
+// extend appends the blocks that the store lacks. If the source has pruned some of them, the store's own go aside.
+func (d *Disk) extend(ctx context.Context, source *DiskReader) error {
+	if v := source.latest.Load(); d.Height() < v.pruned {
+		if err := d.Append(&Group{Jump: &Jump{Height: v.pruned, Head: v.head, KeepsOld: true}, Marks: d.state.marks}); err != nil {
+			return err
+		}
+	}
 	for d.Height() < source.Height() {
 		g := &Group{Marks: d.state.marks}
 		for height, size := d.Height()+1, 0; height <= source.Height() && size < restoreGroupSize; height++ {

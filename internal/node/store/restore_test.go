@@ -86,16 +86,16 @@ func filesIn(t *testing.T, disk *simdisk.Disk, dir string) map[string]int64 {
 // wantRestored checks that a folder has the source's chain and no vote, and returns its marks.
 func wantRestored(t *testing.T, disk *simdisk.Disk, dir string, self int) Marks {
 	t.Helper()
-	_, want, err := (&folder{fs: disk, dir: sourceDir}).openVerified(t.Context(), identity)
+	want, err := (&folder{fs: disk, dir: sourceDir}).openVerified(t.Context(), identity)
 	must(t, err)
-	own, head, err := (&folder{fs: disk, dir: dir}).openVerified(t.Context(), identity)
+	own, err := (&folder{fs: disk, dir: dir}).openVerified(t.Context(), identity)
 	must(t, err)
 	d := mustOpen(t, dir, optionsOf(disk, self))
 	votes, marks := d.Recovered()
 	must(t, d.Close())
-	if head != want || len(votes) > 0 || marks.Fence != 0 || marks.Era.ID == 0 || marks.Era.Copy(self) <= Rejoined ||
+	if own.Head != want.Head || own.CheckBase() != nil || len(votes) > 0 || marks.Fence != 0 || marks.Era.ID == 0 || marks.Era.Copy(self) <= Rejoined ||
 		marks.Floors[message.LaneLog] != sourceHeight+1 || marks.Floors[message.LaneBit] < 41 {
-		t.Fatalf("height %d, %d votes, marks %+v", own.Height(), len(votes), marks)
+		t.Fatalf("height %d, %d votes, marks %+v", own.Height, len(votes), marks)
 	}
 	return marks
 }

@@ -6,20 +6,16 @@ import (
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
-// The block log is one stream of records, cut into files of equal size without
-// regard to where records end. So a position alone tells the file and the offset.
+// The block log is one stream of records, divided into segments of equal size without regard to
+// where records end. Each segment is a file, or in a store that prunes is cut into several.
 
-// locate returns the segment of a position in the block log, and the offset in it.
-func (f *folder) locate(position int64) (segment, offset int64) {
-	return position / f.segmentSize, position % f.segmentSize
-}
-
-// eachSegment calls do for each piece of p, which belongs at position.
-func (f *folder) eachSegment(p []byte, position int64, do func(piece []byte, segment, offset int64) error) (n int, err error) {
+// eachFile calls do for each piece of p, which belongs at position, with the start of its file and the offset in that.
+func (l *layout) eachFile(p []byte, position, segmentSize int64, do func(piece []byte, start, offset int64) error) (n int, err error) {
 	for n < len(p) {
-		segment, offset := f.locate(position + int64(n))
-		size := int(min(int64(len(p)-n), f.segmentSize-offset))
-		if err := do(p[n:n+size], segment, offset); err != nil {
+		at := position + int64(n)
+		start, end := l.fileAt(at, segmentSize)
+		size := int(min(int64(len(p)-n), end-at))
+		if err := do(p[n:n+size], start, at-start); err != nil {
 			return n, err
 		}
 		n += size
@@ -27,22 +23,32 @@ func (f *folder) eachSegment(p []byte, position int64, do func(piece []byte, seg
 	return n, nil
 }
 
-func (f *folder) logDamage(position int64, problem string) error {
-	segment, offset := f.locate(position)
-	return f.damage(blocksName(segment), offset, problem)
+func (v *view) logDamage(position int64, problem string) error {
+	start, _ := v.fileAt(position, v.segmentSize)
+	return v.damage(v.fileFrom(start), position-start, problem)
 }
 
 // segmentWriter writes the block log's files, from front to back.
 type segmentWriter struct {
-	*folder
+	disk    *Disk
+	written int64 // a cut before it would hide what is there
 	file    vfs.Writer
-	segment int64
+	start   int64 // of the file
 }
 
 func (w *segmentWriter) WriteAt(p []byte, position int64) (int, error) {
-	return w.eachSegment(p, position, func(piece []byte, segment, offset int64) error {
-		if w.file == nil || segment != w.segment {
-			if err := w.turnTo(segment); err != nil {
+	d, end := w.disk, position+int64(len(p))
+	if size := d.retention.fileSize(d.folder.segmentSize); size > 0 {
+		for cut := (w.written + size - 1) / size * size; cut < end; cut += size {
+			if cut%d.folder.segmentSize != 0 {
+				d.layout.cut(cut)
+			}
+		}
+	}
+	w.written = end
+	return d.layout.eachFile(p, position, d.folder.segmentSize, func(piece []byte, start, offset int64) error {
+		if w.file == nil || start != w.start {
+			if err := w.turnTo(start); err != nil {
 				return err
 			}
 		}
@@ -51,16 +57,17 @@ func (w *segmentWriter) WriteAt(p []byte, position int64) (int, error) {
 	})
 }
 
-func (w *segmentWriter) turnTo(segment int64) error {
+func (w *segmentWriter) turnTo(start int64) error {
 	if err := errors.Join(w.Sync(), w.Close()); err != nil {
 		return err
 	}
-	file, err := w.fs.OpenWriter(w.path(blocksName(segment)))
+	f := w.disk.folder
+	file, err := f.fs.OpenWriter(f.path(f.fileFrom(start)))
 	if err != nil {
 		return err
 	}
-	w.file, w.segment = file, segment
-	return w.fs.SyncDir(w.dir)
+	w.file, w.start = file, start
+	return f.fs.SyncDir(f.dir)
 }
 
 func (w *segmentWriter) Sync() error {

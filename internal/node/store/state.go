@@ -4,12 +4,22 @@ import (
 	"slices"
 
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 )
+
+// base is what is left of the pruned blocks.
+type base struct {
+	pruned uint64     // the last one's height
+	head   chain.Hash // and its hash
+	start  int64      // of the part of the block log that is still needed
+}
 
 // ends says how far the block log and the index go. Their last parts are in the journal
 // and in memory until they are worth a write of their own. A copy stays valid,
 // since its slices are only appended to.
 type ends struct {
+	base
+	horizon int64 // no block to come refers to a batch before it
 	synced  int64
 	tail    []byte // the block log from synced on
 	indexed uint64
@@ -20,6 +30,9 @@ func (e *ends) end() int64 { return e.synced + int64(len(e.tail)) }
 
 func (e *ends) height() uint64 { return e.indexed + uint64(len(e.recent)) }
 
+// needlessEntries counts the entries at the start of the index that its file can do without.
+func (e *ends) needlessEntries() uint64 { return min(e.pruned, e.indexed) }
+
 // state is the sum of the commits so far, the same when they are written and
 // when they are read back.
 type state struct {
@@ -29,14 +42,33 @@ type state struct {
 	live   []vote // those at or above the floors
 }
 
+// idleCommit returns a commit that changes nothing.
+func (s *state) idleCommit() *commit {
+	return &commit{marks: s.marks, unused: s.unused, horizon: s.horizon, synced: s.synced, indexed: s.indexed}
+}
+
+// wholeCommit returns the commit that makes this state out of none.
+func (s *state) wholeCommit() *commit {
+	c := s.idleCommit()
+	c.base, c.carried, c.blocks, c.votes = s.base, s.tail, s.recent, s.live
+	return c
+}
+
 // follows reports whether c can be the next commit.
 func (s *state) follows(c *commit) bool {
-	return (c.synced == s.synced || c.synced >= s.end()) &&
+	pruned := max(s.pruned, c.base.pruned)
+	return c.indexed-min(c.indexed, pruned) <= uint64(c.synced)/frameSize &&
+		(c.base.pruned == 0 || c.base.pruned > s.pruned && c.base.start >= s.start &&
+			c.base.pruned <= max(s.height(), c.indexed+uint64(len(c.blocks))) && c.base.start <= max(s.end(), c.synced+int64(len(c.carried)))) &&
+		(c.synced == s.synced || c.synced >= s.end()) &&
 		(c.indexed == s.indexed || c.indexed >= s.height()) &&
 		!s.marks.above(c.marks)
 }
 
 func (s *state) apply(c *commit) {
+	if s.horizon = c.horizon; c.base.pruned > 0 {
+		s.base = c.base
+	}
 	if c.synced != s.synced {
 		s.synced, s.tail = c.synced, nil
 	}

@@ -58,13 +58,17 @@ func (c *Chain) Height() uint64 {
 	return c.disk.Height()
 }
 
-// Stream calls each with the blocks from a height on, and returns its first error. Unless
-// it is to follow, it ends with the last one.
+// Stream calls each with the blocks from a height on, or from the first that is kept if that is 0, and
+// returns its first error. Unless it is to follow, it ends with the last one.
 func (c *Chain) Stream(ctx context.Context, from uint64, follow bool, each func(*dbft.Block) error) error {
 	for height := max(from, 1); ; {
-		for ; height <= c.Height() && ctx.Err() == nil; height++ {
+		for last := c.Height(); height <= last && ctx.Err() == nil; height++ {
 			b, err := c.disk.Block(height)
-			if err == nil {
+			if pruned, ok := errors.AsType[*store.PrunedError](err); ok && from == 0 {
+				height, last = pruned.First-1, c.Height()
+				continue
+			}
+			if from = height; err == nil {
 				err = each(&dbft.Block{Height: b.Height, Hash: dbft.Hash(b.Hash), Parent: dbft.Hash(b.Parent), Txs: slices.Collect(b.Txs())})
 			}
 			if err != nil {
@@ -91,11 +95,16 @@ type Verified struct {
 	Height    uint64    `json:"height"`
 	BlockHash dbft.Hash `json:"block_hash"`
 	Txs       uint64    `json:"txs"`
+	// FirstHeight is where the check began. Txs counts from there.
+	FirstHeight uint64 `json:"first_height"`
+	// Snapshots are the heights of those that were checked.
+	Snapshots []uint64 `json:"snapshots,omitempty"`
 }
 
-// VerifyAll checks the chain in each folder and calls whole with those that are. Then it
-// checks that each is the start of the longest. It returns all failures.
-func VerifyAll(ctx context.Context, dirs []string, whole func(Verified)) (failures error) {
+// VerifyAll checks the chain in each folder and calls whole with those that are. Then it checks
+// that they agree, and returns all failures. It also returns the folders that share no height with
+// the longest chain, not even by way of others, since that is pruned.
+func VerifyAll(ctx context.Context, dirs []string, whole func(Verified)) (apart []string, failures error) {
 	var chains []*Chain
 	for _, dir := range dirs {
 		var result Verified
@@ -110,35 +119,44 @@ func VerifyAll(ctx context.Context, dirs []string, whole func(Verified)) (failur
 	}
 	slices.SortStableFunc(chains, func(a, b *Chain) int { return cmp.Compare(b.Height(), a.Height()) })
 	for i := 1; i < len(chains); i++ {
-		failures = errors.Join(failures, chains[0].agrees(chains[i]))
+		// The longest among those that reach back far enough stands for the others.
+		j := slices.IndexFunc(chains[:i], func(c *Chain) bool { return c.first() <= chains[i].Height()+1 })
+		err := chains[max(j, 0)].agrees(chains[i])
+		if errors.Is(err, store.ErrNoBlock) || err == nil && slices.Contains(apart, chains[max(j, 0)].Dir) {
+			apart, err = append(apart, chains[i].Dir), nil
+		}
+		failures = errors.Join(failures, err)
 	}
-	return failures
+	return apart, failures
 }
 
-// verify checks every checksum, and computes every hash afresh from the cluster's identity on.
-func (c *Chain) verify(ctx context.Context) (Verified, error) {
-	v := Verified{Dir: c.Dir}
+func (c *Chain) first() uint64 {
 	if c.disk == nil {
-		return v, nil
+		return 1
 	}
-	head := c.disk.Identity()
-	for ; v.Height < c.Height(); v.Height++ {
-		block, err := c.disk.Block(v.Height + 1)
-		if err := cmp.Or(err, ctx.Err()); err != nil {
-			return v, err
-		}
-		if err := block.Verify(head); err != nil {
-			return v, fmt.Errorf("%s: %w", c.Dir, err)
-		}
-		head = block.Hash
-		v.Txs += uint64(block.Len())
+	return c.disk.First()
+}
+
+// verify checks every checksum, computes every hash afresh from the first kept block on, and reads the snapshots.
+func (c *Chain) verify(ctx context.Context) (Verified, error) {
+	if c.disk == nil {
+		return Verified{Dir: c.Dir, FirstHeight: 1}, nil
 	}
-	v.BlockHash = dbft.Hash(head)
-	return v, c.disk.Check()
+	found, err := c.disk.Verify(ctx)
+	if err != nil {
+		return Verified{}, err
+	} else if err := errors.Join(found.BadSnapshots, found.CheckBase()); err != nil {
+		return Verified{}, fmt.Errorf("%s: %w", c.Dir, err)
+	}
+	v := Verified{Dir: c.Dir, Height: found.Height, BlockHash: dbft.Hash(found.Head), Txs: found.Txs, FirstHeight: found.First}
+	for _, held := range found.Snapshots {
+		v.Snapshots = append(v.Snapshots, held.Height)
+	}
+	return v, nil
 }
 
 // agrees checks that one of two verified chains is the start of the other, and else names
-// the height at which they part.
+// the height at which they part. The error is ErrNoBlock if they have no height in common.
 func (c *Chain) agrees(other *Chain) error {
 	if c.disk == nil || other.disk == nil {
 		return nil
@@ -146,17 +164,25 @@ func (c *Chain) agrees(other *Chain) error {
 	if c.disk.Identity() != other.disk.Identity() {
 		return fmt.Errorf("%s and %s belong to different clusters", c.Dir, other.Dir)
 	}
-	// Each hash covers all before it, so the chains are equal up to a height and then never again.
-	common := min(c.Height(), other.Height())
-	var failure error
-	equal := sort.Search(int(common), func(i int) bool {
-		ours, err := c.disk.Hashes(uint64(i)+1, 1)
-		theirs, otherErr := other.disk.Hashes(uint64(i)+1, 1)
-		failure = cmp.Or(failure, err, otherErr)
-		return !slices.Equal(ours, theirs)
-	})
-	if failure == nil && uint64(equal) < common {
-		return fmt.Errorf("%s and %s disagree from height %d on", c.Dir, other.Dir, equal+1)
+	differsAt := func(height uint64) (bool, error) {
+		ours, err := c.disk.Hashes(height, 1)
+		theirs, otherErr := other.disk.Hashes(height, 1)
+		return !slices.Equal(ours, theirs), cmp.Or(err, otherErr)
 	}
-	return failure
+	last := min(c.Height(), other.Height())
+	if last == 0 {
+		return nil
+	} else if differs, err := differsAt(last); err != nil || !differs {
+		return err
+	}
+	// Each hash covers all before it, so the chains are equal up to a height and then never again.
+	first := min(max(c.first(), other.first(), 2)-1, last)
+	equal := sort.Search(int(last-first), func(i int) bool {
+		differs, _ := differsAt(first + uint64(i)) // at worst it names too low a height
+		return differs
+	})
+	if equal == 0 && first > 1 {
+		return fmt.Errorf("%s and %s disagree from height %d on, or from an earlier one that is pruned", c.Dir, other.Dir, first)
+	}
+	return fmt.Errorf("%s and %s disagree from height %d on", c.Dir, other.Dir, first+uint64(equal))
 }

@@ -88,6 +88,9 @@ func (OS) Rename(from, to string) error { return rename(from, to) }
 // Remove implements [FS].
 func (OS) Remove(path string) error { return os.Remove(path) }
 
+// Truncate implements [FS].
+func (OS) Truncate(path string, size int64) error { return os.Truncate(path, size) }
+
 // SyncDir implements [FS].
 func (OS) SyncDir(dir string) error { return syncDir(dir) }
 

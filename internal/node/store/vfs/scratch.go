@@ -33,6 +33,9 @@ func (*Scratch) SyncDir(string) error { return nil }
 // Lock implements [FS].
 func (*Scratch) Lock(string) (io.Closer, error) { return nil, errors.ErrUnsupported }
 
+// Truncate implements [FS].
+func (*Scratch) Truncate(string, int64) error { return errors.ErrUnsupported }
+
 // Salt implements [FS].
 func (*Scratch) Salt() uint32 { return OS{}.Salt() }
 

@@ -28,6 +28,8 @@ type FS interface {
 	OpenWriter(path string) (Writer, error)
 	Rename(from, to string) error
 	Remove(path string) error
+	// Truncate cuts a file short. A crash may undo that.
+	Truncate(path string, size int64) error
 	SyncDir(dir string) error
 	// Salt returns a number that nobody outside can guess. It is here so that a
 	// simulated disk can make it repeatable.
