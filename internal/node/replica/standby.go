@@ -79,7 +79,7 @@ func (r *Replica) tryToResume() {
 	}
 	next.repairs, next.commit.Serves, next.agreements.results = r.repairs, r.commit.Serves, r.agreements.results
 	next.Applied(r.application.applied)
-	next.jump.stateFrom = r.jump.stateFrom
+	next.jump.stateFrom, next.barrier, next.states, next.clocks = r.jump.stateFrom, r.barrier, r.states, r.clocks
 	*r = *next
 	for k, s := range held.sessions {
 		r.Receive(k, slices.Concat(s.status, s.offers, s.fetches))
