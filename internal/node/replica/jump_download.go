@@ -79,7 +79,7 @@ func (d *download) pick(s *server) (piece int, ok bool) {
 		}
 	}
 	for number, at := range d.askedAt {
-		if len(s.owes) < minPieces && number >= piece && s.index(number) < 0 && d.clock.due(at+d.pace.roundTrip()) {
+		if len(s.owes) < minPieces && s.index(number) < 0 && d.clock.due(at+d.pace.roundTrip()) && number >= piece {
 			piece, ok = number, true
 		}
 	}

@@ -117,7 +117,7 @@ func (s *Shelf) Begin(o Offer, part Part) (*Download, error) {
 	if err := s.abandonAllBut(path + partialSuffix); err != nil {
 		return nil, err
 	}
-	out, err := s.create(path + partialSuffix)
+	out, err := s.create(path+partialSuffix, ChunkSize)
 	if err != nil {
 		return nil, err
 	}

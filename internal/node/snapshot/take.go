@@ -47,7 +47,7 @@ func (s *Shelf) write(l label, part Part, state Write) (*file, error) {
 	if err := s.unlink(draft); err != nil {
 		return nil, err
 	}
-	out, err := s.create(draft)
+	out, err := s.create(draft, int(l.ChunkSize))
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +63,7 @@ func (s *Shelf) write(l label, part Part, state Write) (*file, error) {
 	return f, s.name(out, draft, f.path)
 }
 
-func (s *Shelf) create(path string) (*pieceWriter, error) {
+func (s *Shelf) create(path string, chunkSize int) (*pieceWriter, error) {
 	if err := s.fs.MkdirAll(s.dir); err != nil {
 		return nil, err
 	}
@@ -71,7 +71,7 @@ func (s *Shelf) create(path string) (*pieceWriter, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &pieceWriter{out, vfs.Pages(ChunkSize)}, nil
+	return &pieceWriter{out, vfs.Pages(chunkSize)}, nil
 }
 
 // name closes a file that is whole, and gives it its name for good.
