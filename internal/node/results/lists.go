@@ -1,10 +1,6 @@
 package results
 
-import (
-	"iter"
-
-	"github.com/dbft/dbft/internal/node/chain"
-)
+import "iter"
 
 // list is a queue of results, oldest first.
 type list struct {
@@ -54,28 +50,44 @@ func newLists(members, maxCount, maxBytes int) lists {
 	return l
 }
 
-func (t *Table) list(e *entry, height uint64, tx chain.Entry, isOwn bool) {
-	l := &t.small
+func (t *Table) listsFor(e *entry) *lists {
 	if e.size() > smallSize {
-		l = &t.large
+		return &t.large
 	}
-	if isOwn && l.own.add(e) {
+	return &t.small
+}
+
+func (t *Table) listOwn(e *entry) {
+	if t.listsFor(e).own.add(e) {
 		e.ownListings++
 		t.own[e.place] = e
 	}
-	if tx.KeyID == nil {
-		return
+}
+
+// listing is a keyed transaction in a member's batch.
+type listing struct {
+	*entry
+	member int
+}
+
+// listKeyed takes those of a block. A key counts once for a member, at its last place there.
+func (t *Table) listKeyed(listings []listing) {
+	last := make(map[listing]int, len(listings))
+	for i, l := range listings {
+		last[l] = i
 	}
-	if !e.isCommon && l.keyed[common].add(e) {
-		e.listings++
-		e.isCommon = true
+	for i, l := range listings {
+		keyed := t.listsFor(l.entry).keyed
+		if !l.isCommon && keyed[common].add(l.entry) {
+			l.listings++
+			l.isCommon = true
+		}
+		if last[l] == i && keyed[l.member+1].add(l.entry) {
+			l.listings++
+		}
 	}
-	if turn := (turn{height, tx.Proposer}); e.lastListed != turn && l.keyed[tx.Proposer+1].add(e) {
-		e.listings++
-		e.lastListed = turn
-	}
-	e.key = *tx.KeyID
-	t.byKey[e.key] = e
+	t.trimKeyed(&t.small)
+	t.trimKeyed(&t.large)
 }
 
 func (t *Table) trimKeyed(l *lists) {

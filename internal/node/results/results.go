@@ -82,18 +82,11 @@ type place struct {
 	index  int
 }
 
-// turn is a member's batches in a block, which list a key once however often they repeat it.
-type turn struct {
-	height uint64
-	member int
-}
-
 type entry struct {
 	Result
 	place
 	key                   chain.Hash
 	listings, ownListings int32
-	lastListed            turn
 	isCommon              bool
 }
 
@@ -120,24 +113,26 @@ func (t *Table) Record(b *chain.Block, results []Result) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	var fresh []*entry
-	index := 0
+	var keyed []listing
+	index := -1
 	for tx := range b.Entries() {
+		var e *entry
 		isOwn := tx.Proposer == t.self && t.awaited > 0
 		if tx.IsRepeat {
-			if e := t.byKey[*tx.KeyID]; e != nil {
-				t.list(e, b.Height, tx, isOwn)
-			}
-			continue
-		}
-		if tx.KeyID != nil || isOwn {
-			e := &entry{Result: results[index], place: place{b.Height, index}}
-			t.list(e, b.Height, tx, isOwn)
+			e = t.byKey[*tx.KeyID]
+		} else if index++; isOwn || tx.KeyID != nil {
+			e = &entry{Result: results[index], place: place{b.Height, index}}
 			fresh = append(fresh, e)
 		}
-		index++
+		if e != nil && isOwn {
+			t.listOwn(e)
+		}
+		if e != nil && tx.KeyID != nil {
+			e.key, t.byKey[*tx.KeyID] = *tx.KeyID, e
+			keyed = append(keyed, listing{e, tx.Proposer})
+		}
 	}
-	t.trimKeyed(&t.small)
-	t.trimKeyed(&t.large)
+	t.listKeyed(keyed)
 	t.trimOwn()
 	for _, e := range fresh { // only now, as a block may have far more than is kept
 		if t.forgetIfUnlisted(e); e.listings+e.ownListings > 0 {

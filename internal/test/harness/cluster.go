@@ -19,7 +19,8 @@ type Cluster struct {
 	// members misbehave by its own means raises it.
 	Faulty int
 
-	t testing.TB
+	t       testing.TB
+	tallies auditor
 }
 
 // Option changes node i's Config.
@@ -48,7 +49,7 @@ func New(t testing.TB, cfg testbed.Config, hooks testbed.Hooks, options ...Optio
 			option(i, &bed.Configs[i])
 		}
 	}
-	c := &Cluster{bed, cfg.Faulty, t}
+	c := &Cluster{Cluster: bed, Faulty: cfg.Faulty, t: t, tallies: auditor{states: make(map[uint64]tallyState)}}
 	t.Cleanup(func() {
 		c.Stop(Range(0, cfg.N)...)
 		_ = c.Close() // for the twins; Stop has reported the errors
@@ -60,9 +61,23 @@ func New(t testing.TB, cfg testbed.Config, hooks testbed.Hooks, options ...Optio
 func (c *Cluster) Start(members ...int) *Cluster {
 	c.t.Helper()
 	for _, i := range members {
-		Must(c.t, c.StartNode(c.t.Context(), i, c.Configs[i]))
+		c.start(i, c.Configs[i])
 	}
 	return c
+}
+
+func (c *Cluster) start(i int, cfg dbft.Config) {
+	c.t.Helper()
+	tally, ok := cfg.App.(*Tally)
+	if !ok {
+		Must(c.t, c.StartNode(c.t.Context(), i, cfg))
+		return
+	}
+	// The testbed's audit would stand between the node and the tally's optional methods.
+	c.tallies.watch(i, tally)
+	node, err := dbft.Start(c.t.Context(), cfg)
+	Must(c.t, err)
+	c.Nodes[i] = node
 }
 
 // Stop closes members, if they run. A correct one must not have failed, nor blame another.
@@ -97,7 +112,7 @@ func (c *Cluster) Restart(i int, options ...func(*dbft.Config)) {
 	for _, option := range options {
 		option(&cfg)
 	}
-	Must(c.t, c.StartNode(c.t.Context(), i, cfg))
+	c.start(i, cfg)
 }
 
 // Commit commits a transaction through a member.
