@@ -4,7 +4,9 @@
 //
 // Each member runs one [Node], from [Start]. [Node.Submit] puts a transaction into
 // the log; an [App] or [Node.Blocks] reads the log, which is the same at every
-// correct member. [Node.Propose] and [Node.ProposeBit] agree on single values.
+// correct member. [Node.Execute] also returns what an [Executor] made of the transaction,
+// and after [Node.Barrier] the App is up to date. A [Snapshotter] lets the node prune its log.
+// [Node.Propose] and [Node.ProposeBit] agree on single values.
 // [StartLocal] runs a whole cluster in one process, and [Props] runs a node under
 // a protoactor supervisor of your own.
 //

@@ -19,7 +19,7 @@ type Local struct {
 
 // StartLocal starts n nodes with new keys, linked by QUIC on free loopback ports.
 // Each option is called with each node's number and Config, in the nodes' order,
-// before that node starts. The nodes may not all be linked yet when it returns.
+// before that node starts. The nodes may not all be linked yet when it returns: see WaitReady.
 func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config)) (_ *Local, err error) {
 	if n < 1 || n > MaxMembers {
 		return nil, fmt.Errorf("%w: a cluster has 1 to %d members, not %d", ErrConfig, MaxMembers, n)
@@ -56,10 +56,20 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 	return l, nil
 }
 
+// WaitReady is [Node.WaitReady] for each node in turn.
+func (l *Local) WaitReady(ctx context.Context) error {
+	for i, node := range l.Nodes {
+		if err := node.WaitReady(ctx); err != nil {
+			return fmt.Errorf("node %d: %w", i, err)
+		}
+	}
+	return nil
+}
+
 // Restart closes node i, if it still runs, and puts a new one with the same Config,
 // changed by the options, into Nodes[i]. A node without a Dir rejoins. Nothing else
 // may use Nodes[i] meanwhile. As at any start, the App gets the blocks after the height
-// that its Applied then returns.
+// that its Applied then returns or, if those are pruned, first a snapshot.
 func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)) error {
 	if err := ctx.Err(); err != nil {
 		return err

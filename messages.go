@@ -77,6 +77,20 @@ type (
 		Err    error
 	}
 
+	// Barrier is answered by PassedBarrier. Answers may overtake each other, so a sender of
+	// several tells them apart by an ID of its choice.
+	Barrier struct{ ID uint64 }
+	// PassedBarrier is the result of a Barrier.
+	PassedBarrier struct {
+		ID, Height uint64
+		Err        error
+	}
+
+	// WaitReady is answered by BecameReady.
+	WaitReady struct{}
+	// BecameReady is the result of a WaitReady.
+	BecameReady struct{ Err error }
+
 	// GetStatus is answered by a *Status.
 	GetStatus struct{}
 )

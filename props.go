@@ -15,13 +15,13 @@ import (
 // Props describes an actor that runs a node, for spawning under a supervisor of
 // your own. The node's actors are its descendants, and stopping it closes the node.
 // It takes [Submit], [Propose], [ProposeBit], [Broadcast], [BroadcastBit],
-// [GetBlock] and [GetStatus]. Requests that are open when it stops or restarts are
-// answered with ErrClosed, and so are those that a stop finds in its mailbox.
+// [GetBlock], [Barrier], [WaitReady] and [GetStatus]. Requests that are open when it stops
+// or restarts are answered with ErrClosed, and so are those that a stop finds in its mailbox.
 //
 // If the node cannot start, or fails, the actor logs that error and panics with it, which is
 // the reason that the supervisor sees. A restart resumes from cfg.Dir or, without
 // one, rejoins. It calls App.Applied again. If that returns the same as the last time,
-// the App goes on after the last block that it was given and has applied.
+// the App goes on after the last block that it has applied, or was restored to.
 func Props(cfg Config) *actor.Props {
 	past := new(pastRuns)
 	return actor.PropsFromProducer(func() actor.Actor { return &nodeActor{cfg: cfg, past: past} }, actor.WithMailbox(newMailbox))
@@ -31,12 +31,12 @@ type nodeActor struct {
 	cfg  Config
 	past *pastRuns
 
-	node          *Node // nil while none runs
-	closed        error // why requests are refused, once they are
-	isLeaving     bool  // it stops or restarts
-	hasStopped    bool
-	helpers       sync.WaitGroup
-	blockRequests atomic.Int32
+	node       *Node // nil while none runs
+	closed     error // why requests are refused, once they are
+	isLeaving  bool  // it stops or restarts
+	hasStopped bool
+	helpers    sync.WaitGroup
+	waiting    atomic.Int32
 }
 
 func (a *nodeActor) Receive(ctx actor.Context) {

@@ -16,8 +16,8 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// maxBlockRequests bounds the GetBlock requests that wait at once.
-const maxBlockRequests = 1024
+// maxWaiting bounds the GetBlock, Barrier and WaitReady requests that wait at once.
+const maxWaiting = 1024
 
 // actorRequest is a message that the actor answers.
 type actorRequest interface {
@@ -85,6 +85,22 @@ func (a *nodeActor) requestOnce(q replica.Request, reply func(replica.Result)) {
 	a.node.request(context.Background(), q, func(r replica.Result) (more bool) {
 		reply(r)
 		return false
+	})
+}
+
+// wait answers a request by a call that blocks, and so needs a goroutine.
+func (a *nodeActor) wait(q actorRequest, answer func(any), call func(context.Context) (message any, err error)) {
+	if a.waiting.Load() >= maxWaiting {
+		answer(q.refusal(fmt.Errorf("%w: %d requests are waiting", ErrBusy, maxWaiting)))
+		return
+	}
+	a.waiting.Add(1)
+	a.helpers.Go(func() {
+		message, err := call(context.Background())
+		if a.waiting.Add(-1); err != nil {
+			message = q.refusal(err)
+		}
+		answer(message)
 	})
 }
 
@@ -156,19 +172,28 @@ func (m BroadcastBit) serve(a *nodeActor, answer func(any)) {
 func (m GetBlock) refusal(err error) any { return &GotBlock{Height: max(m.Height, 1), Err: err} }
 
 func (m GetBlock) serve(a *nodeActor, answer func(any)) {
-	if a.blockRequests.Load() >= maxBlockRequests {
-		answer(m.refusal(fmt.Errorf("%w: %d requests for blocks are waiting", ErrBusy, maxBlockRequests)))
-		return
-	}
-	a.blockRequests.Add(1)
-	a.helpers.Go(func() {
-		defer a.blockRequests.Add(-1)
-		if block, err := a.node.awaitBlock(context.Background(), m.Height); err != nil {
-			answer(m.refusal(err))
-		} else {
-			answer(&GotBlock{Height: block.Height, Block: block})
+	a.wait(m, answer, func(ctx context.Context) (any, error) {
+		block, err := a.node.awaitBlock(ctx, m.Height)
+		if err != nil {
+			return nil, err
 		}
+		return &GotBlock{Height: block.Height, Block: block}, nil
 	})
+}
+
+func (m Barrier) refusal(err error) any { return &PassedBarrier{ID: m.ID, Err: err} }
+
+func (m Barrier) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) {
+		height, err := a.node.Barrier(ctx)
+		return &PassedBarrier{ID: m.ID, Height: height}, err
+	})
+}
+
+func (WaitReady) refusal(err error) any { return &BecameReady{Err: err} }
+
+func (m WaitReady) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) { return &BecameReady{}, a.node.WaitReady(ctx) })
 }
 
 func (GetStatus) refusal(err error) any {

@@ -37,6 +37,8 @@ func TestTimeoutSaysWhatTheNodeLacksAndACancellationIsBare(t *testing.T) {
 		node := startWithoutQuorum(t).Nodes[0]
 		pending, err := node.Enqueue(t.Context(), keyedTx("a"))
 		must(t, err)
+		_, err = node.Barrier(within(t, time.Second))
+		wantError(t, err, context.DeadlineExceeded, "waiting for a barrier: no quorum")
 		for name, call := range map[string]func(context.Context) error{
 			"Submit":     func(ctx context.Context) error { _, err := node.Submit(ctx, nil); return err },
 			"Execute":    func(ctx context.Context) error { _, _, err := node.Execute(ctx, keyedTx("b")); return err },
@@ -149,4 +151,30 @@ func TestWaitReadyFollowsTheQuorumAndEndsWithTheNode(t *testing.T) {
 			t.Errorf("got %v, want ErrClosed", err)
 		}
 	})
+}
+
+func TestActorAnswersWaitReadyAndBarrier(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		root, pid, _ := supervised(t, dbft.Config{App: new(harness.Tally)})
+		must(t, ask[dbft.BecameReady](t, root, pid, &dbft.WaitReady{}).Err)
+		height := ask[dbft.Committed](t, root, pid, &dbft.Submit{Txs: numbered("tx", 1)}).Receipts[0].Height
+		if got := ask[dbft.PassedBarrier](t, root, pid, &dbft.Barrier{ID: 7}); got.Err != nil || got.ID != 7 || got.Height < height {
+			t.Errorf("after height %d, the answer is %+v", height, got)
+		}
+	})
+}
+
+func TestLocalIsReadyAndItsBlocksHaveTheTime(t *testing.T) {
+	began := time.Now().Truncate(time.Microsecond)
+	local, err := dbft.StartLocal(t.Context(), 4, harness.Tallies)
+	must(t, err)
+	defer func() { must(t, local.Close()) }()
+	must(t, local.WaitReady(patient(t)))
+	for _, node := range local.Nodes {
+		wantWell(t, node)
+	}
+	b, err := local.Nodes[0].Block(wantResult(t, local.Nodes[0], keyedTx("a"), "1").Height)
+	if must(t, err); b.Time.Before(began) || b.Time.After(time.Now()) || b.Time.Location() != time.UTC {
+		t.Errorf("the block's time is %v, and the test began at %v", b.Time, began)
+	}
 }
