@@ -71,6 +71,9 @@ func newBlock(b *chain.Block) *Block {
 func (n *Node) Block(height uint64) (*Block, error) { return n.readBlock(context.Background(), height) }
 
 func (n *Node) readBlock(ctx context.Context, height uint64) (*Block, error) {
+	if first := n.engine.FirstKept(); n.cfg.Retain > 0 && height > 0 && height < first {
+		return nil, &PrunedError{height, first} // even if it is still cached, so as to agree with Status
+	}
 	b, err := n.engine.ReadBlock(ctx, height)
 	if pruned, ok := errors.AsType[*store.PrunedError](err); ok {
 		return nil, (*PrunedError)(pruned)
