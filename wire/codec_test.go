@@ -23,6 +23,9 @@ func withPayload(kind Kind, number uint64, payload []byte) Message {
 
 func randomMessages(random *rand.Rand, count int) []Message {
 	kinds := []Kind{Init, Echo, Ready, Fetch, Answer, Est, Coord, Aux, Status, Starving, Vouch, GetBlock, Header, Part, Join, Retired}
+	for k := Refuse; k.IsNotice(); k++ {
+		kinds = append(kinds, k)
+	}
 	var msgs []Message
 	for len(msgs) < count {
 		m := Message{Kind: kinds[random.IntN(len(kinds))], Slot: Slot{Lane: Lane(random.IntN(6)), Number: random.Uint64() >> random.IntN(64)}}
