@@ -112,7 +112,11 @@ func (ss *states) onHash(from int, m *message.Message) {
 }
 
 func (ss *states) judge(s *ownHash, alike instance.Set) {
-	switch enough := ss.peers.OneCorrect(); {
+	enough := ss.peers.OneCorrect()
+	if ss.peers.N == 3 {
+		enough++ // t is 0, but two against one still show which is wrong
+	}
+	switch {
 	case ss.divergedAt != 0 && ss.divergedAt <= s.height:
 	case alike.Len() >= enough:
 		ss.divergedAt, ss.scatter = s.height, ""

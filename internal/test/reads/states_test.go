@@ -124,6 +124,14 @@ func TestMemberThatIteratesOverAMapStopsServingAndGoesOnVoting(t *testing.T) {
 	}
 }
 
+func TestOneOfThreeDoesNotStopTheOtherTwo(t *testing.T) {
+	inCluster(t, testbed.Config{N: 3}, func(c *cluster) {
+		c.startAll(func(i int) dbft.App { return &payroll{isCareless: i == 0} })
+		c.awaitDivergence(0, c.Commit(1, "pay").Height)
+		c.expectTrusted(1, 2)
+	})
+}
+
 func TestNobodyStopsIfAllDiffer(t *testing.T) {
 	inCluster(t, testbed.Config{N: 4}, func(c *cluster) {
 		c.startAll(func(int) dbft.App { return &payroll{isCareless: true} })
