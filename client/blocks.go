@@ -3,16 +3,21 @@ package client
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // Block returns the block on which Faulty+1 nodes agree, and waits for it if it must.
+// If too few keep it, the error is a [*dbft.PrunedError]: at once if the others say so, and
+// else when Faulty+1 do and the rest have not given it within Timeout.
 func (c *Client) Block(ctx context.Context, height uint64) (block *dbft.Block, err error) {
 	if height == 0 {
 		return nil, fmt.Errorf("%w: heights count from 1", dbft.ErrNoBlock)
@@ -23,12 +28,14 @@ func (c *Client) Block(ctx context.Context, height uint64) (block *dbft.Block, e
 	return block, err
 }
 
-// Blocks yields the blocks from a height on (0 means 1), each once Faulty+1 nodes agree
+// Blocks yields the blocks from a height on, each once Faulty+1 nodes agree
 // on it: first those that are committed, then each new one. It follows all nodes at once,
 // so one that dies or stalls costs no time, and it reconnects by itself. It ends with an
-// error, when the context ends or the nodes refuse.
+// error, when the context ends, the nodes refuse, or the next block is pruned as in Block.
+//
+// From 0 means from the first height that enough nodes keep. To miss none, start from 1.
 func (c *Client) Blocks(ctx context.Context, from uint64) iter.Seq2[*dbft.Block, error] {
-	return c.agreed(ctx, max(from, 1), func(ctx context.Context, node *remote.Node, from uint64, each func(*dbft.Block) error) error {
+	return c.agreed(ctx, from, func(ctx context.Context, node *remote.Node, from uint64, each func(*dbft.Block) error) error {
 		return node.Stream(ctx, from, true, each)
 	})
 }
@@ -55,42 +62,69 @@ type claim struct {
 	node  int
 	block *dbft.Block
 	err   error
-	// settled tells the node's reader which height is wanted next. The reader waits for it,
+	// settled tells the node's reader that a later height is wanted. The reader waits for it,
 	// so no node has two votes on a height, and none runs ahead to fill memory.
-	settled chan<- uint64
+	settled chan<- struct{}
 }
 
 // agreed reads from all nodes, and yields each block when Faulty+1 have given the same.
 func (c *Client) agreed(ctx context.Context, from uint64, read source) iter.Seq2[*dbft.Block, error] {
 	return func(yield func(*dbft.Block, error) bool) {
-		var readers sync.WaitGroup
-		defer readers.Wait()
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		claims := make(chan claim)
-		for node := range c.nodes {
-			readers.Go(func() { c.readNode(ctx, node, from, read, claims) })
+		for start := max(from, 1); start > 0; {
+			first := start
+			start = 0
+			c.follow(ctx, first, read, func(block *dbft.Block, err error) bool {
+				if pruned, ok := errors.AsType[*dbft.PrunedError](err); ok && from == 0 && pruned.Height == first {
+					start = pruned.First
+					return false
+				}
+				return yield(block, err)
+			})
 		}
-		failed := make(failures, len(c.nodes))
-		for height := from; ; height++ {
-			block, heard, err := c.tally(ctx, height, claims, failed)
-			if !yield(block, err) || err != nil {
-				return
-			}
-			for _, cl := range heard {
-				cl.settled <- height + 1
-			}
+	}
+}
+
+func (c *Client) follow(ctx context.Context, from uint64, read source, yield func(*dbft.Block, error) bool) {
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var wanted atomic.Uint64
+	wanted.Store(from)
+	claims := make(chan claim)
+	for node := range c.nodes {
+		readers.Go(func() { c.readNode(ctx, node, &wanted, read, claims) })
+	}
+	for failed := make(failures, len(c.nodes)); ; {
+		block, heard, err := c.tally(ctx, wanted.Load(), claims, failed)
+		if !yield(block, err) || err != nil {
+			return
+		}
+		wanted.Add(1)
+		for _, cl := range heard {
+			cl.settled <- struct{}{}
 		}
 	}
 }
 
 // tally returns the block at a height, and the claims whose readers wait to go on.
 func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, failed failures) (_ *dbft.Block, heard []claim, _ error) {
-	for {
+	var lastChance <-chan time.Time // for the nodes that may still keep a height that others have pruned
+	for isLate := false; ; {
+		if pruned, final := c.pruned(height, failed, heard); pruned == nil {
+			lastChance, isLate = nil, false
+		} else if final || isLate {
+			return nil, nil, pruned
+		} else if lastChance == nil {
+			lastChance = time.After(c.timeout)
+		}
 		var cl claim
 		select {
 		case <-ctx.Done():
 			return nil, nil, failed.gaveUp(ctx)
+		case <-lastChance:
+			isLate = true
+			continue
 		case cl = <-claims:
 		}
 		failed.note(ctx, cl.node, cl.err)
@@ -100,7 +134,7 @@ func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, 
 				return nil, nil, err
 			}
 		case cl.block.Height < height:
-			cl.settled <- height
+			cl.settled <- struct{}{}
 		default:
 			heard = append(heard, cl)
 			if c.outvote(agreeing(heard, cl.block)) {
@@ -116,7 +150,7 @@ func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, 
 // agreeing compares whole blocks: a liar can put the true hash on false transactions.
 func agreeing(claims []claim, b *dbft.Block) (nodes []int) {
 	for _, cl := range claims {
-		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
+		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && a.Time.Equal(b.Time) && slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
 			nodes = append(nodes, cl.node)
 		}
 	}
@@ -130,9 +164,9 @@ func (c *Client) noteConfirmed(height uint64) {
 }
 
 // readNode turns one node's blocks and errors into claims, until the context ends.
-func (c *Client) readNode(ctx context.Context, node int, wanted uint64, read source, claims chan<- claim) {
+func (c *Client) readNode(ctx context.Context, node int, wanted *atomic.Uint64, read source, claims chan<- claim) {
 	var pause backoff
-	settled := make(chan uint64, 1)
+	settled := make(chan struct{}, 1)
 	send := func(cl claim) {
 		select {
 		case claims <- cl:
@@ -140,13 +174,13 @@ func (c *Client) readNode(ctx context.Context, node int, wanted uint64, read sou
 		}
 	}
 	each := func(block *dbft.Block) error {
-		if block.Height < wanted {
+		if block.Height < wanted.Load() {
 			return nil // the others have settled it
 		}
 		pause = backoff{}
 		send(claim{node: node, block: block, settled: settled})
 		select {
-		case wanted = <-settled:
+		case <-settled:
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
@@ -155,7 +189,7 @@ func (c *Client) readNode(ctx context.Context, node int, wanted uint64, read sou
 	for ; ctx.Err() == nil; pause.wait(ctx) {
 		err := c.identify(ctx, node)
 		if err == nil {
-			err = read(ctx, c.nodes[node], wanted, each)
+			err = read(ctx, c.nodes[node], wanted.Load(), each)
 		}
 		if err != nil {
 			send(claim{node: node, err: err})

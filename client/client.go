@@ -19,11 +19,12 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// The errors that calls wrap, beside dbft.ErrConfig, dbft.ErrTooLarge and dbft.ErrInvalid.
+// The errors that calls wrap, beside dbft.ErrConfig, dbft.ErrTooLarge, dbft.ErrInvalid and dbft.ErrPruned.
 var (
 	// ErrFalseReceipt means that the log does not hold a transaction where its receipt says.
 	ErrFalseReceipt = errors.New("false receipt")
 	// ErrRefused means that the nodes refuse a request, and will again: for its token, say.
+	// The application's refusal of a committed transaction is dbft.ErrRefused.
 	ErrRefused = errors.New("refused")
 )
 

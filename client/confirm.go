@@ -46,7 +46,7 @@ func (p *pipeline) confirmAll(ctx context.Context, r *request, receipts []dbft.R
 
 // Confirm checks a receipt from elsewhere against the block on which Faulty+1 nodes agree,
 // and fails with ErrFalseReceipt unless the transaction is there. It waits for a height
-// that is yet to come, so give it a deadline.
+// that is yet to come, so give it a deadline. For one that is pruned it fails as Block does.
 //
 // Blocks do not show keys, so an equal transaction in the log satisfies it. Where that
 // matters, make each transaction unique.

@@ -20,7 +20,7 @@ func alteredReceipt(alter func(*remote.Receipt)) front {
 		if r.Method != http.MethodPost {
 			api.ServeHTTP(w, r)
 		} else if answer, ok := trueAnswer[remote.Receipts](r, api); ok {
-			alter(&answer.Receipts[0])
+			alter(&answer.Receipts[0].Receipt)
 			say(w, answer)
 		}
 	}
@@ -29,7 +29,7 @@ func alteredReceipt(alter func(*remote.Receipt)) front {
 // inventor commits nothing, and backs its receipt with a block of its own making.
 func inventor(w http.ResponseWriter, r *http.Request, _ http.Handler) {
 	if r.Method == http.MethodPost {
-		say(w, remote.Receipts{Receipts: []remote.Receipt{{Height: 1, BlockHash: dbft.Hash{1}}}})
+		say(w, remote.Receipts{Receipts: []remote.Outcome{{Receipt: remote.Receipt{Height: 1, BlockHash: dbft.Hash{1}}}}})
 	} else {
 		say(w, remote.Block{Height: 1, Hash: dbft.Hash{1}, Txs: [][]byte{[]byte("pay")}})
 	}
@@ -115,7 +115,7 @@ func TestOneReceiptDoesNotPassForTwoEqualTransactions(t *testing.T) {
 		}
 		if pending, err := s.Nodes[0].Enqueue(s.ctx, dbft.Tx(txs[0])); err == nil {
 			if one, err := pending.Wait(s.ctx); err == nil {
-				say(w, remote.Receipts{Receipts: []remote.Receipt{remote.Receipt(one[0]), remote.Receipt(one[0])}})
+				say(w, remote.Receipts{Receipts: []remote.Outcome{{Receipt: remote.Receipt(one[0])}, {Receipt: remote.Receipt(one[0])}}})
 			}
 		}
 	})

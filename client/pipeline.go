@@ -3,9 +3,11 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -59,10 +61,10 @@ type pipeline struct {
 type try struct {
 	began  time.Time
 	cancel context.CancelFunc
-	// taken is closed once pool is set, and done once receipts or err are.
+	// taken is closed once pool is set, and done once outcomes or err are.
 	taken, done chan struct{}
 	pool        string
-	receipts    []remote.Receipt
+	outcomes    []remote.Outcome
 	err         error
 }
 
@@ -134,19 +136,40 @@ func (p *pipeline) commitFirst(call context.Context) error {
 				err = cmp.Or(c.identify(ctx, p.node), err)
 			}
 			if err == nil {
-				p.finishFirst(receipts)
+				p.finishFirst(ctx, receipts)
 				return nil
 			}
 			failed.note(ctx, p.node, err)
 			p.moveOn()
-			if err := c.verdict(failed); err != nil {
+			if nodes, errs := failed.matching(isPruned); c.outvote(nodes) {
+				return errs[0] // a correct node's receipt is for a block that is gone
+			} else if err := c.verdict(failed); err != nil {
 				return err
 			}
 		}
 		timeToConfirm = longer(timeToConfirm)
 	}
 	p.moveOn()
-	return failed.gaveUp(ctx)
+	return c.withHoldUp(ctx, failed.gaveUp(ctx))
+}
+
+// withHoldUp adds to a timeout what the preferred node is waiting for, if it says so at once.
+func (c *Client) withHoldUp(ctx context.Context, err error) error {
+	const patience = 200 * time.Millisecond
+	if !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
+	node := c.nodes[c.preferred.Load()]
+	status, _ := node.Status(ctx)
+	if status.Waiting == "" && status.FirstHeight > 0 && status.Applied < status.Height {
+		status.Waiting = fmt.Sprintf("its application has applied %d of %d blocks", status.Applied, status.Height)
+	}
+	if waiting := remote.Printable(status.Waiting); !strings.Contains(err.Error(), waiting) {
+		return fmt.Errorf("%w; %s is held up: %s", err, node.URL, waiting)
+	}
+	return err
 }
 
 // awaitFirst waits for the node's answer to the first request, and meanwhile sends others,
@@ -170,11 +193,7 @@ func (p *pipeline) awaitFirst(call, ctx context.Context) ([]dbft.Receipt, error)
 		case txs, ok := <-more:
 			p.accept(txs, ok)
 		case <-p.tries[0].done:
-			receipts := make([]dbft.Receipt, len(p.tries[0].receipts))
-			for i, receipt := range p.tries[0].receipts {
-				receipts[i] = dbft.Receipt(receipt)
-			}
-			return receipts, p.tries[0].err
+			return remote.ReceiptsOf(p.tries[0].outcomes), p.tries[0].err
 		case <-ctx.Done():
 		}
 	}
@@ -217,7 +236,7 @@ func (p *pipeline) makeRequest() {
 func (p *pipeline) start(ctx context.Context, r *request, behind string) {
 	ctx, cancel := context.WithCancel(ctx)
 	t := &try{began: time.Now(), cancel: cancel, taken: make(chan struct{}), done: make(chan struct{})}
-	node, order := p.client.nodes[p.node], remote.Order{Pool: behind}
+	node, order := p.client.nodes[p.node], remote.Order{Pool: behind, Results: p.feed.Results != nil}
 	if p.overlap {
 		order.Taken = func(pool string) {
 			t.pool = pool
@@ -228,11 +247,14 @@ func (p *pipeline) start(ctx context.Context, r *request, behind string) {
 	p.calls.Go(func() {
 		defer close(t.done)
 		defer cancel()
-		t.receipts, t.err = node.Submit(ctx, r.txs, order)
+		t.outcomes, t.err = node.Execute(ctx, r.txs, order)
 	})
 }
 
-func (p *pipeline) finishFirst(receipts []dbft.Receipt) {
+func (p *pipeline) finishFirst(ctx context.Context, receipts []dbft.Receipt) {
+	if p.feed.Results != nil {
+		p.feed.Results(p.firstResults(ctx))
+	}
 	r, t := p.queue[0], p.tries[0]
 	p.queue, p.tries = slices.Delete(p.queue, 0, 1), slices.Delete(p.tries, 0, 1)
 	if time.Since(t.began) < promptAnswer {

@@ -7,7 +7,7 @@ import (
 	"github.com/dbft/dbft"
 )
 
-// Submit commits one transaction. See SubmitAll.
+// Submit commits one transaction. See SubmitAll, and Execute for the result.
 func (c *Client) Submit(ctx context.Context, tx []byte) (dbft.Receipt, error) {
 	receipts, err := c.SubmitAll(ctx, dbft.Tx{Data: tx})
 	if err != nil {
@@ -35,6 +35,8 @@ type Feed struct {
 	Txs <-chan []dbft.Tx
 	// Committed, unless nil, is given their receipts, in order.
 	Committed func([]dbft.Receipt)
+	// Results, unless nil, is given their results, each time just before Committed. See ExecuteAll.
+	Results func([]dbft.Result)
 	// Timeout, unless 0, ends the call with context.DeadlineExceeded when transactions
 	// wait and none has got its receipt for that long.
 	Timeout time.Duration

@@ -3,6 +3,7 @@
 package metrics
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 
@@ -44,6 +45,20 @@ func newCollector(status func() dbft.Status) *collector {
 		node: []metric[dbft.Status]{
 			{node("height", "Height of the last committed block."), gauge,
 				func(s *dbft.Status) float64 { return float64(s.Height) }},
+			{node("applied_height", "Height up to which the application has applied the blocks."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.Applied) }},
+			{node("first_height", "Height of the oldest block that the node keeps."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.FirstHeight) }},
+			{node("snapshot_height", "Height of the newest snapshot that the node holds, or 0."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.SnapshotHeight) }},
+			{node("diverged_height", "First height at which the application's state was found to differ, or 0."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.DivergedAt) }},
+			{node("transfer_height", "Height of the snapshot that the node is fetching, or 0."), gauge,
+				func(s *dbft.Status) float64 { return float64(transferOf(s).Height) }},
+			{node("transfer_received_bytes", "Bytes of that snapshot that are here."), gauge,
+				func(s *dbft.Status) float64 { return float64(transferOf(s).Received) }},
+			{node("transfer_size_bytes", "Size of that snapshot, as far as it is known."), gauge,
+				func(s *dbft.Status) float64 { return float64(transferOf(s).Size) }},
 			{node("transactions_total", "Transactions committed since the first block, keyed retries included."), counter,
 				func(s *dbft.Status) float64 { return float64(s.Txs) }},
 			{node("pool_transactions", "Transactions that this node has accepted and not yet committed."), gauge,
@@ -69,6 +84,8 @@ func newCollector(status func() dbft.Status) *collector {
 				func(m *dbft.MemberStatus) float64 { return oneIf(m.Absent) }},
 			{peer("height", "Height that the peer says it has committed."), gauge,
 				func(m *dbft.MemberStatus) float64 { return float64(m.Height) }},
+			{peer("wrong_clock_seconds", "How far the peer's clock is ahead or, if negative, behind; 0 unless it is surely wrong."), gauge,
+				func(m *dbft.MemberStatus) float64 { return m.WrongClock.Seconds() }},
 			{peer("round_trip_seconds", "Smoothed round trip to the peer."), gauge,
 				func(m *dbft.MemberStatus) float64 { return m.Link.RTT.Seconds() }},
 			{peer("sent_bytes_total", "Bytes sent to the peer."), counter,
@@ -118,6 +135,8 @@ func (c *collector) Collect(samples chan<- prometheus.Metric) {
 		}
 	}
 }
+
+func transferOf(s *dbft.Status) *dbft.Transfer { return cmp.Or(s.Transfer, new(dbft.Transfer)) }
 
 func highestRound(s *dbft.Status) float64 {
 	round := 0

@@ -25,8 +25,9 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	registry.MustRegister(newCollector(func() dbft.Status {
 		return dbft.Status{
 			Self: 0, Height: 7, Txs: 40, Ready: true, Alarms: []dbft.Alarm{{Kind: "disk-stuck"}}, Panics: 2,
+			Applied: 6, FirstHeight: 3, Transfer: &dbft.Transfer{Height: 9, Received: 1, Size: 4},
 			Members: []dbft.MemberStatus{{}, {
-				Linked: true, Height: 6, Faults: map[string]uint64{"conflicting-vote": 3},
+				Linked: true, Height: 6, WrongClock: -3 * time.Second, Faults: map[string]uint64{"conflicting-vote": 3},
 				Link: wire.Stats{RTT: 25 * time.Millisecond, BytesSent: 100},
 			}},
 			Open: []dbft.HeightStatus{{Height: 8, Instances: []dbft.InstanceStatus{{Round: 1}, {Round: 4}}}},
@@ -46,6 +47,7 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	}
 	for _, want := range []string{
 		"dbft_height 7", "dbft_transactions_total 40", "dbft_ready 1", "dbft_waiting 0", "dbft_highest_round 4",
+		"dbft_applied_height 6", "dbft_first_height 3", "dbft_transfer_size_bytes 4", `dbft_peer_wrong_clock_seconds{peer="1"} -3`,
 		`dbft_peer_linked{peer="1"} 1`, `dbft_peer_round_trip_seconds{peer="1"} 0.025`,
 		`dbft_peer_sent_bytes_total{peer="1"} 100`, `dbft_peer_faults_total{kind="conflicting-vote",peer="1"} 3`,
 		`dbft_peer_faults_total{kind="bad-frame",peer="1"} 0`,

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -62,8 +63,13 @@ func nodesToAsk(o *remoteOptions, args []string) ([]*remote.Node, error) {
 }
 
 func printNodeStatus(w io.Writer, s *remote.Status) error {
-	fmt.Fprintf(w, "node %d is %s at height %d, with %s committed and %s in its pool\nhash %v\n\n",
+	fmt.Fprintf(w, "node %d is %s at height %d, with %s committed and %s in its pool\nhash %v\n",
 		s.Self, stateOf(s), s.Height, counted(int(s.Txs), "transaction"), grouped(s.PoolTxs), s.BlockHash)
+	if applied, kept := heightsOf(s); s.SnapshotHeight > 0 {
+		fmt.Fprintf(w, "applied %s, kept %s, snapshot at %d\n\n", applied, kept, s.SnapshotHeight)
+	} else {
+		fmt.Fprintf(w, "applied %s, kept %s\n\n", applied, kept)
+	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "MEMBER\tNAME\tADDRESS\tLINK\tROUND TRIP\tHEIGHT\tFAULTS")
 	for _, p := range s.Peers {
@@ -83,14 +89,14 @@ func printNodeStatus(w io.Writer, s *remote.Status) error {
 func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) error {
 	var notes []string
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS")
+	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS\tAPPLIED\tKEPT")
 	for i, r := range reports {
 		if r.Status == nil {
 			number := "?"
 			if inOrder {
 				number = fmt.Sprint(i)
 			}
-			fmt.Fprintf(table, "%s\t%s\tunreachable\t-\t-\t-\t-\t-\n", number, r.URL)
+			fmt.Fprintf(table, "%s\t%s\tunreachable\t-\t-\t-\t-\t-\t-\t-\n", number, r.URL)
 			notes = append(notes, r.Error)
 			continue
 		}
@@ -103,8 +109,9 @@ func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) erro
 				notes = append(notes, fmt.Sprintf("node %d: faults of member %d: %s", r.Self, p.Member, faults))
 			}
 		}
-		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\n",
-			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults)
+		applied, kept := heightsOf(r.Status)
+		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\t%s\t%s\n",
+			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults, applied, kept)
 		notes = append(notes, notesOn(r.Status)...)
 	}
 	return printWithNotes(w, table, notes)
@@ -116,6 +123,17 @@ func printWithNotes(w io.Writer, table *tabwriter.Writer, notes []string) error 
 	}
 	_, err := fmt.Fprintf(w, "\n%s\n", strings.Join(notes, "\n"))
 	return err
+}
+
+func heightsOf(s *remote.Status) (applied, kept string) {
+	applied, kept = "-", "none"
+	if s.FirstHeight > 0 {
+		applied = fmt.Sprint(s.Applied)
+	}
+	if first := max(s.FirstHeight, 1); first <= s.Height {
+		kept = fmt.Sprintf("%d-%d", first, s.Height)
+	}
+	return applied, kept
 }
 
 func stateOf(s *remote.Status) string {
@@ -136,7 +154,10 @@ func notesOn(s *remote.Status) (notes []string) {
 	for _, alarm := range s.Alarms {
 		note("alarm %s: %s", remote.Printable(alarm.Kind), remote.Printable(alarm.Text))
 	}
-	if s.Waiting != "" && !waitsForAlarm(s) {
+	if t := s.Transfer; t != nil {
+		note("fetching the snapshot of height %d: %.1f of %.1f MiB, %.0f%%", t.Height, float64(t.Received)/(1<<20), float64(t.Size)/(1<<20), 100*float64(t.Received)/float64(max(t.Size, 1)))
+	}
+	if s.Waiting != "" && !waitsForAlarm(s) && !strings.HasPrefix(s.Waiting, "fetching the snapshot") {
 		note("%s", remote.Printable(s.Waiting))
 	}
 	if s.Refused != "" && s.Refused != s.Waiting {
@@ -148,6 +169,14 @@ func notesOn(s *remote.Status) (notes []string) {
 	for _, p := range s.Peers {
 		if p.Problem != "" {
 			note("no link to member %d: %s", p.Member, remote.Printable(p.Problem))
+		}
+		if p.Linked && p.Absent {
+			note("member %d is excluded for holding heights up: its proposals are not waited for, and its transactions still commit", p.Member)
+		}
+		if off := time.Duration(p.WrongClockMS) * time.Millisecond; off > 0 {
+			note("the clock of member %d is %v ahead", p.Member, off.Round(time.Second))
+		} else if off < 0 {
+			note("the clock of member %d is %v behind", p.Member, -off.Round(time.Second))
 		}
 	}
 	return notes

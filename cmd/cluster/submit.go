@@ -1,7 +1,9 @@
 package main
 
 import (
+	"bufio"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -11,14 +13,15 @@ import (
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/client"
 	"github.com/dbft/dbft/internal/service/daemon"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/text"
 )
 
 type submitOptions struct {
-	remote  remoteOptions
-	faulty  int
-	timeout time.Duration
-	json    bool
+	remote        remoteOptions
+	faulty        int
+	timeout       time.Duration
+	json, results bool
 }
 
 func newSubmitCommand() *cobra.Command {
@@ -28,7 +31,12 @@ func newSubmitCommand() *cobra.Command {
 		Short: "Commit the lines of files on a running cluster",
 		Long: `Submit the lines of the files (or of stdin), in order, and return when all are committed.
 Lines are read as by "cluster run". Requests carry idempotency keys, so that a retry, at
-the same node or the next, commits nothing twice within the cluster's key_horizon.`,
+the same node or the next, commits nothing twice within the cluster's key_horizon.
+
+A transaction that the nodes' application refuses has committed all the same: the first few
+are named, all are counted, and the exit status is 0. --results prints a line for each
+transaction. With --distrust, results and refusals are looked at only with --results, which
+then repeats each request until T+1 members have given the same.`,
 		Example: `  cluster submit --node 127.0.0.1:7400 examples/transfers.txt
   seq 100000 | cluster submit --node 127.0.0.1:7400,127.0.0.1:7401,127.0.0.1:7402 --distrust 1`,
 		Args: func(_ *cobra.Command, files []string) error {
@@ -45,6 +53,7 @@ the same node or the next, commits nothing twice within the cluster's key_horizo
 	cmd.Flags().IntVar(&o.faulty, "distrust", 0, "allow for `T` lying nodes: confirm each receipt with T+1 different members")
 	cmd.Flags().DurationVar(&o.timeout, "timeout", time.Minute, "give up when nothing has committed for this long")
 	cmd.Flags().BoolVar(&o.json, "json", false, "print the count and the last receipt as JSON")
+	cmd.Flags().BoolVar(&o.results, "results", false, "print each transaction's result; with --json, one object a line, in place of the count")
 	return cmd
 }
 
@@ -81,19 +90,58 @@ func (o *submitOptions) run(cmd *cobra.Command, files []string) error {
 		return err
 	}
 	progress := newStatusLine(cmd.ErrOrStderr())
+	out := bufio.NewWriter(cmd.OutOrStdout())
 	done, err := daemon.Submit(cmd.Context(), cluster, input, o.timeout, func(committed int) {
+		_ = out.Flush() // it keeps its error
 		progress.show(counted(committed, "transaction") + " committed")
-	})
+	}, o.outcomePrinter(cmd, out, progress.clear))
 	progress.clear()
 	if err != nil {
 		return o.explain(err, done.Transactions, done.Open)
 	} else if err := inputError(input, done.Transactions); err != nil {
 		return err
-	} else if o.json {
+	} else if o.json && !o.results {
 		return printJSON(cmd.OutOrStdout(), done)
 	}
-	cmd.PrintErrf("%s committed, the last at height %d\n", counted(done.Transactions, "transaction"), done.Height)
-	return nil
+	summary := fmt.Sprintf("%s committed, the last at height %d", counted(done.Transactions, "transaction"), done.Height)
+	if done.Refused > 0 {
+		summary += "; the application refused " + grouped(done.Refused)
+	}
+	if done.NoResult > 0 {
+		summary += "; no result for " + grouped(done.NoResult)
+	}
+	cmd.PrintErrln(summary)
+	return out.Flush()
+}
+
+// outcomePrinter returns nil if there is no use for results.
+func (o *submitOptions) outcomePrinter(cmd *cobra.Command, out *bufio.Writer, clearProgress func()) func(int, remote.Outcome) {
+	const maxNamed = 10
+	named, terminal, encoder := 0, isTerminal(cmd.OutOrStdout()), json.NewEncoder(out)
+	if !o.results && o.faulty > 0 {
+		return nil
+	}
+	return func(number int, outcome remote.Outcome) {
+		if o.results && terminal {
+			clearProgress()
+		}
+		switch {
+		case !o.results:
+			if outcome.Refused != "" && named < maxNamed {
+				named++
+				clearProgress()
+				cmd.PrintErrf("transaction %d was refused: %s\n", number, outcome.Refused)
+			}
+		case o.json:
+			_ = encoder.Encode(outcome)
+		case outcome.Refused != "":
+			fmt.Fprintf(out, "refused\t%s\n", outcome.Refused)
+		case outcome.NoResult != "":
+			fmt.Fprint(out, "unknown\t\n")
+		default:
+			fmt.Fprintf(out, "ok\t%s\n", asLine(outcome.Result, terminal))
+		}
+	}
 }
 
 // checkMembers warns of URLs that say they are the same member. That may be a lie, which must not

@@ -15,6 +15,9 @@ import (
 type Submitted struct {
 	Transactions int `json:"transactions"`
 	remote.Receipt
+	// Refused and NoResult count those that the application has refused, and whose result is unknown.
+	Refused  int `json:"refused,omitempty"`
+	NoResult int `json:"no_result,omitempty"`
 	// Open is how many more may yet commit, after an error.
 	Open int `json:"-"`
 }
@@ -33,17 +36,32 @@ func SubmitSource(files []string, reports []Report) text.Source {
 }
 
 // Submit commits an input's lines in order. It gives up when lines wait and none has committed for that long.
-func Submit(ctx context.Context, cluster *client.Client, input *text.Input, timeout time.Duration, progress func(committed int)) (done Submitted, err error) {
+// each, unless nil, is given every outcome with its number, counted from 1.
+func Submit(ctx context.Context, cluster *client.Client, input *text.Input, timeout time.Duration, progress func(committed int), each func(number int, outcome remote.Outcome)) (done Submitted, err error) {
 	var reader sync.WaitGroup
 	defer reader.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	txs := make(chan []dbft.Tx)
 	reader.Go(func() { passLines(ctx, input, txs) })
-	done.Open, err = cluster.SubmitFeed(ctx, client.Feed{Txs: txs, Timeout: timeout, Committed: func(receipts []dbft.Receipt) {
+	var results []dbft.Result
+	feed := client.Feed{Txs: txs, Timeout: timeout, Committed: func(receipts []dbft.Receipt) {
+		for i, result := range results {
+			outcome := remote.NewOutcome(receipts[i], result)
+			if outcome.Refused != "" {
+				done.Refused++
+			} else if outcome.NoResult != "" {
+				done.NoResult++
+			}
+			each(done.Transactions+i+1, outcome)
+		}
 		done.Transactions, done.Receipt = done.Transactions+len(receipts), remote.Receipt(receipts[len(receipts)-1])
 		progress(done.Transactions)
-	}})
+	}}
+	if each != nil {
+		feed.Results = func(latest []dbft.Result) { results = latest }
+	}
+	done.Open, err = cluster.SubmitFeed(ctx, feed)
 	return done, err
 }
 

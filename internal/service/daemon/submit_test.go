@@ -27,7 +27,7 @@ func submitUntilE(t *testing.T, lines io.Reader, progress func(int)) (Submitted,
 		if body, _ := io.ReadAll(r.Body); json.Unmarshal(body, &txs) != nil || string(txs[0].Data) == "e" {
 			<-r.Context().Done()
 		}
-		_ = json.NewEncoder(w).Encode(remote.Receipts{Receipts: make([]remote.Receipt, len(txs))})
+		_ = json.NewEncoder(w).Encode(remote.Receipts{Receipts: make([]remote.Outcome, len(txs))})
 	}))
 	defer server.Close()
 	cluster, err := client.New(client.Config{Nodes: []client.Node{{URL: server.URL}}})
@@ -37,7 +37,7 @@ func submitUntilE(t *testing.T, lines io.Reader, progress func(int)) (Submitted,
 	source.Stdin, source.BatchLines = lines, 2
 	input, err := source.Open(t.Context())
 	harness.Must(t, err)
-	return Submit(t.Context(), cluster, input, testTimeout, progress)
+	return Submit(t.Context(), cluster, input, testTimeout, progress, nil)
 }
 
 func TestSubmitCountsWhatCommittedAndWhatMayYetAtATimeout(t *testing.T) {

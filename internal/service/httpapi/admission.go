@@ -1,7 +1,9 @@
 package httpapi
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -64,6 +66,17 @@ func (a *API) holdUp() string {
 		return " (" + waiting + ")"
 	}
 	return ""
+}
+
+// whyNot puts into words why a wait for the node has failed.
+func (a *API) whyNot(err error) string {
+	switch {
+	case errors.Is(err, context.Canceled):
+		return "the node is stopping" // or the client has left, and does not hear it
+	case errors.Is(err, context.DeadlineExceeded):
+		return cmp.Or(a.readiness().waiting, err.Error())
+	}
+	return err.Error()
 }
 
 // awaitReady keeps transactions out of a node that cannot commit them, so that their

@@ -29,6 +29,8 @@ func statusOf(err error) int {
 		return r.status
 	}
 	switch {
+	case errors.Is(err, dbft.ErrPruned):
+		return http.StatusGone
 	case errors.Is(err, dbft.ErrTooLarge):
 		return http.StatusRequestEntityTooLarge
 	case errors.Is(err, dbft.ErrInvalid):
@@ -48,7 +50,11 @@ func writeError(w http.ResponseWriter, err error) {
 	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
 		w.Header().Set("Retry-After", "1")
 	}
-	writeJSON(w, status, remote.Error{Error: err.Error()})
+	body := remote.NewError(err)
+	if status == http.StatusUnprocessableEntity {
+		body.Error = remote.Printable(body.Error) // Check's reason may quote a transaction of any length
+	}
+	writeJSON(w, status, body)
 }
 
 // writeJSON escapes <, > and &, so that no browser can take a client's text for HTML.

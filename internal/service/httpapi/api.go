@@ -110,6 +110,7 @@ func (a *API) routes() []route {
 		{post, "/v1/txs", clients, a.submitBulk},
 		{get, "/v1/blocks", clients, a.streamBlocks},
 		{get, "/v1/blocks/{height}", clients, a.serveBlock},
+		{get, "/v1/barrier", clients, a.serveBarrier},
 		{get, "/v1/status", clients, a.serveStatus},
 		{get, "/metrics", clients, plain(scrape)},
 		{get, "/healthz", anyone, a.serveAlive},

@@ -29,7 +29,7 @@ func (a *API) serveBlock(w http.ResponseWriter, r *http.Request) error {
 	defer place.release()
 
 	block, memory, err := a.holdBlock(r.Context(), height, a.blockBytes.take)
-	if errors.Is(err, dbft.ErrNoBlock) {
+	if errors.Is(err, dbft.ErrNoBlock) && (height == 0 || !errors.Is(err, dbft.ErrPruned)) {
 		return refuse(http.StatusNotFound, "this node has no block at height %d; heights count from 1", height)
 	} else if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/lab/faulty"
@@ -52,6 +53,7 @@ func TestPage(t *testing.T) {
 		{"a faulty member is named", testFaults, false},
 		{"a refused batch is named", testRefused, false},
 		{"alarms and panics are named", testAlarms, true},
+		{"heights and a transfer are shown", testTransfer, true},
 		{"a member's batches add up", testBatches, true},
 		{"a token is asked for", testToken, false},
 	} {
@@ -96,7 +98,8 @@ func testRefused(t *testing.T, b *browser) {
 	b.awaitText("#verdict", "^Degraded.*was refused by members.*its submissions have failed")
 }
 
-func testAlarms(t *testing.T, b *browser) {
+// serveStatus serves the page with whatever status is stored.
+func serveStatus(t *testing.T) (*httptest.Server, *atomic.Pointer[dbft.Status]) {
 	api := httpapi.New(harness.StartInMemory(t, 1).Nodes[0], httpapi.Config{})
 	var status atomic.Pointer[dbft.Status]
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -107,6 +110,31 @@ func testAlarms(t *testing.T, b *browser) {
 		}
 	}))
 	t.Cleanup(server.Close)
+	return server, &status
+}
+
+func testTransfer(t *testing.T, b *browser) {
+	server, status := serveStatus(t)
+	members := []dbft.MemberStatus{{Faults: map[string]uint64{}}, {Linked: true, WrongClock: -5 * time.Second, Faults: map[string]uint64{}}}
+	status.Store(&dbft.Status{
+		Members: members, Height: 1200, Applied: 1190, FirstHeight: 1001, SnapshotHeight: 1024, CatchingUp: true,
+		Waiting: "fetching a snapshot", Transfer: &dbft.Transfer{Height: 9000, Received: 512 << 20, Size: 2 << 30},
+	})
+	b.open(server.URL)
+	b.awaitText("#figures", `Applied\n1,190\n10 behind, snapshot at 1,024\nBlocks kept\n200\n1,001 to 1,200`)
+	b.awaitText("#transfer", "height 9,000: 512 MiB of 2 GiB")
+	b.awaitText("#members", "clock 5 s behind")
+	b.await(`document.querySelector("progress").value == 0.25`)
+	b.screenshot("transfer")
+
+	status.Store(&dbft.Status{Members: members, Height: 9000, Applied: 9000, FirstHeight: 9001, Ready: true})
+	b.awaitText("#verdict", "^Degraded.*a wrong clock at member 1")
+	b.awaitText("#figures", `Blocks kept\n0\nnone`)
+	b.await(`!document.querySelector("#transfer").checkVisibility()`)
+}
+
+func testAlarms(t *testing.T, b *browser) {
+	server, status := serveStatus(t)
 	alone := []dbft.MemberStatus{{Faults: map[string]uint64{}}}
 	stuck := dbft.Alarm{Kind: "disk-stuck", Text: "a write has not returned for 12s; check the disk"}
 	damaged := dbft.Alarm{Kind: "damaged-blocks", Text: "3 blocks are damaged in " + markup}

@@ -18,6 +18,7 @@ import (
 type meter struct {
 	registry             *prometheus.Registry
 	requests             *prometheus.CounterVec
+	results              *prometheus.CounterVec
 	receiptTime          prometheus.Histogram
 	connections, streams prometheus.Gauge
 
@@ -29,11 +30,14 @@ func newMeter(node *dbft.Node) *meter {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(metrics.NewCollector(node), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	add := promauto.With(registry)
-	return &meter{
+	m := &meter{
 		registry: registry,
 		requests: add.NewCounterVec(prometheus.CounterOpts{
 			Name: "dbft_http_requests_total", Help: "Requests answered, by route and status.",
 		}, []string{"route", "code"}),
+		results: add.NewCounterVec(prometheus.CounterOpts{
+			Name: "dbft_http_results_total", Help: "Committed transactions that were answered with a refusal, or without their result.",
+		}, []string{"kind"}),
 		receiptTime: add.NewHistogram(prometheus.HistogramOpts{
 			Name: "dbft_http_receipt_duration_seconds", Help: "Time from a request to its receipts.",
 			Buckets: prometheus.ExponentialBuckets(0.001, 2, 16),
@@ -41,6 +45,10 @@ func newMeter(node *dbft.Node) *meter {
 		connections: add.NewGauge(prometheus.GaugeOpts{Name: "dbft_http_connections", Help: "Open connections."}),
 		streams:     add.NewGauge(prometheus.GaugeOpts{Name: "dbft_http_streams", Help: "Open streams of blocks."}),
 	}
+	for _, kind := range []string{refusedKind, remote.NotKept, remote.NoRoom} {
+		m.results.WithLabelValues(kind) // so that a rate sees the first
+	}
+	return m
 }
 
 // answered takes the route's pattern and never the path, which a client makes up.
@@ -54,6 +62,18 @@ func (m *meter) committed(txs int, took time.Duration) {
 	defer m.mu.Unlock()
 	m.total.Count += uint64(txs)
 	m.total.SumMS += float64(txs) * remote.Milliseconds(took)
+}
+
+const refusedKind = "refused"
+
+func (m *meter) gave(outcomes []remote.Outcome) {
+	for _, o := range outcomes {
+		if o.Refused != "" {
+			m.results.WithLabelValues(refusedKind).Inc()
+		} else if o.NoResult != "" {
+			m.results.WithLabelValues(o.NoResult).Inc()
+		}
+	}
 }
 
 func (m *meter) latency() remote.Latency {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
@@ -59,14 +60,17 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	file := decode[openAPIFile](t, answer{status: http.StatusOK, body: string(openAPI)})
 	var check func(reflect.Type)
 	check = func(typ reflect.Type) {
-		if typ.Kind() == reflect.Slice {
+		if typ.Kind() == reflect.Slice || typ.Kind() == reflect.Pointer {
 			check(typ.Elem())
 		}
-		if typ.Kind() != reflect.Struct {
+		if typ.Kind() != reflect.Struct || typ == reflect.TypeFor[time.Time]() {
 			return
 		}
 		var names []string
-		for field := range typ.Fields() {
+		for _, field := range reflect.VisibleFields(typ) {
+			if field.Anonymous {
+				continue
+			}
 			name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
 			names = append(names, name)
 			check(field.Type)
@@ -80,6 +84,7 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	check(reflect.TypeFor[remote.Receipts]())
 	check(reflect.TypeFor[remote.Block]())
 	check(reflect.TypeFor[remote.Status]())
+	check(reflect.TypeFor[remote.Barrier]())
 	check(reflect.TypeFor[remote.Error]())
 
 	for _, ref := range regexp.MustCompile(`#/components/\w+/(\w+)`).FindAllStringSubmatch(string(openAPI), -1) {

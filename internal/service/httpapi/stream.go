@@ -18,13 +18,17 @@ import (
 // has taken the one before, so a client that stops reading costs one block.
 func (a *API) streamBlocks(w http.ResponseWriter, r *http.Request) error {
 	query := r.URL.Query()
-	from, err := number("from", cmp.Or(query.Get("from"), "1"), math.MaxUint64)
+	from, err := number("from", cmp.Or(query.Get("from"), "0"), math.MaxUint64)
 	if err != nil {
 		return err
 	}
 	follow, err := strconv.ParseBool(cmp.Or(query.Get("follow"), "false"))
 	if err != nil {
 		return refuse(http.StatusBadRequest, "follow must be true or false")
+	}
+	status := a.node.Status()
+	if 0 < from && from < status.FirstHeight {
+		return &dbft.PrunedError{Height: from, First: status.FirstHeight}
 	}
 	place, err := a.streams.take(r.Context(), 1)
 	if err != nil {
@@ -38,23 +42,29 @@ func (a *API) streamBlocks(w http.ResponseWriter, r *http.Request) error {
 	defer cancel()
 	defer context.AfterFunc(a.closing, cancel)()
 
-	s := stream{api: a, out: w, committed: a.node.Status().Height}
+	s := stream{api: a, out: w, committed: status.Height}
+	first := cmp.Or(from, status.FirstHeight, 1)
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	w.Header().Set("X-Accel-Buffering", "no") // or nginx holds blocks back until its buffer is full
 	w.Header().Set(remote.HeightHeader, strconv.FormatUint(s.committed, 10))
+	w.Header().Set(remote.FromHeader, strconv.FormatUint(first, 10))
 	w.WriteHeader(http.StatusOK)
 	if r.Method == http.MethodHead {
 		return nil
 	}
-	for height := max(from, 1); err == nil && (follow || height <= s.committed); height++ {
+	for height := first; err == nil && (follow || height <= s.committed); height++ {
 		err = s.send(ctx, height)
+		// The first block that is kept is the likeliest to go.
+		if pruned, ok := errors.AsType[*dbft.PrunedError](err); ok && from == 0 && height == first {
+			first, height, err = pruned.First, pruned.First-1, nil
+		}
 	}
 	if err != nil {
 		// A last line says why, and the broken connection tells even a client that ignores it.
 		if a.closing.Err() != nil {
 			err = dbft.ErrClosed
 		}
-		_ = json.NewEncoder(w).Encode(remote.Error{Error: err.Error()})
+		_ = json.NewEncoder(w).Encode(remote.NewError(err))
 		_ = s.flush()
 		panic(http.ErrAbortHandler)
 	}
@@ -113,7 +123,7 @@ func (a *API) heightAfter(known uint64) (uint64, error) {
 	for _, err = range a.node.Blocks(ctx, known+1) {
 		break
 	}
-	if err == nil {
+	if err == nil || errors.Is(err, dbft.ErrPruned) { // a node that fetches a snapshot skips heights
 		return known + 1, nil
 	} else if errors.Is(err, context.DeadlineExceeded) {
 		return known, nil

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -15,7 +16,7 @@ import (
 
 func (a *API) submitOne(w http.ResponseWriter, r *http.Request) error {
 	form := bodyForm{read: readOne, maxSize: int64(a.cfg.MaxTxSize), minTxSize: math.MaxInt64}
-	return a.submit(w, r, form, func(receipts []remote.Receipt) { writeJSON(w, http.StatusOK, receipts[0]) })
+	return a.submit(w, r, form, remote.MaxResultBytes, func(outcomes []remote.Outcome) { writeJSON(w, http.StatusOK, outcomes[0]) })
 }
 
 func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
@@ -23,7 +24,7 @@ func (a *API) submitBulk(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return a.submit(w, r, form, func(receipts []remote.Receipt) { writeJSON(w, http.StatusOK, remote.Receipts{Receipts: receipts}) })
+	return a.submit(w, r, form, remote.DefaultResultBytes, func(outcomes []remote.Outcome) { writeJSON(w, http.StatusOK, remote.Receipts{Receipts: outcomes}) })
 }
 
 // receiptMemory is about what a transaction costs until its receipt is sent, beside its bytes.
@@ -31,9 +32,10 @@ const receiptMemory = 256
 
 // submit commits a request's transactions. Only after a 504 is their fate open: every
 // other error means that the node took none, or says how many have committed.
-func (a *API) submit(w http.ResponseWriter, r *http.Request, form bodyForm, answer func([]remote.Receipt)) error {
+func (a *API) submit(w http.ResponseWriter, r *http.Request, form bodyForm, resultBytes int, answer func([]remote.Outcome)) error {
 	start := time.Now()
-	if err := cmp.Or(checkCoding(w.Header(), r.Header), form.checkSizes(r)); err != nil {
+	room, err := number("result_bytes", cmp.Or(r.URL.Query().Get("result_bytes"), strconv.Itoa(resultBytes)), remote.MaxResultBytes)
+	if err := cmp.Or(err, checkCoding(w.Header(), r.Header), form.checkSizes(r)); err != nil {
 		return err
 	}
 	memory, err := a.bodyBytes.take(r.Context(), form.memory(r))
@@ -52,13 +54,20 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, form bodyForm, answ
 	}
 	memory.shrink(count * receiptMemory)
 	receipts, err := a.awaitReceipts(w, r, pending, start)
-	if err == nil {
-		answer(receipts)
+	if err != nil {
+		return err
 	}
-	return err
+	var results []dbft.Result
+	if room > 0 {
+		results, _ = pending.Results(r.Context()) // which fails only as Wait does
+	}
+	outcomes, resultMemory := a.holdOutcomes(r.Context(), receipts, results, int64(room))
+	defer resultMemory.release()
+	answer(outcomes)
+	return nil
 }
 
-func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbft.Pending, start time.Time) ([]remote.Receipt, error) {
+func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbft.Pending, start time.Time) ([]dbft.Receipt, error) {
 	if r.Header.Get(remote.NotifyHeader) == remote.NotifyTaken && r.ProtoAtLeast(1, 1) { // HTTP/1.0 has no 1xx
 		w.Header().Set(remote.PoolHeader, a.pool)
 		w.Header().Set("X-Accel-Buffering", "no") // nginx takes this for the answer, and the client must see that
@@ -71,15 +80,11 @@ func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbf
 		return nil, err
 	} else if err != nil {
 		return nil, refuse(http.StatusGatewayTimeout,
-			"the node took the request but has no receipt after %v%s, and it may yet commit; a retry is safe only with the same idempotency key",
-			time.Since(start).Round(time.Second), a.holdUp())
+			"the node took the request but has no receipt after %v (%s), and it may yet commit; a retry is safe only with the same idempotency key",
+			time.Since(start).Round(time.Second), a.whyNot(err))
 	}
 	a.meter.committed(len(committed), time.Since(start))
-	receipts := make([]remote.Receipt, len(committed))
-	for i, receipt := range committed {
-		receipts[i] = remote.Receipt(receipt)
-	}
-	return receipts, nil
+	return committed, nil
 }
 
 func (a *API) enqueue(w http.ResponseWriter, r *http.Request, txs []dbft.Tx) (*dbft.Pending, error) {

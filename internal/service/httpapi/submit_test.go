@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -35,7 +36,7 @@ func TestBulkRequestsKeepOrderAndKeys(t *testing.T) {
 	lines := decode[remote.Receipts](t, s.do("POST /v1/txs", "\ufeffa\r\n\na\nb", "Idempotency-Key: k"))
 	again := decode[remote.Receipts](t, s.do("POST /v1/txs", `[{"data":"YQ=="},{"data":"YQ=="},{"data":"Yg=="}]`, asJSON, "Idempotency-Key: k"))
 	single := decode[remote.Receipt](t, s.do("POST /v1/tx", "b", "Idempotency-Key: k/2"))
-	if !slices.Equal(lines.Receipts, again.Receipts) || single != lines.Receipts[2] {
+	if !reflect.DeepEqual(lines, again) || single != lines.Receipts[2].Receipt {
 		t.Errorf("receipts differ: %v, %v, %v", lines, again, single)
 	}
 	decode[remote.Receipts](t, s.do("POST /v1/txs", `[{"data":"Yw==","key":"x"},{"data":"Yw==","key":"x"}]`, asJSON))

@@ -35,8 +35,8 @@ export class RecentBlocks {
   static count = 8;
   list = [];
 
-  async advanceTo(height) {
-    const heights = Array.from({length: Math.min(height, RecentBlocks.count)}, (_, i) => height - i);
+  async advanceTo(height, first) {
+    const heights = Array.from({length: Math.min(height - first + 1, RecentBlocks.count)}, (_, i) => height - i);
     const blocks = await Promise.all(heights.map(h => this.list.find(b => b.height === h) ?? getSummary(h)));
     this.list = blocks.filter(block => block !== null);
   }

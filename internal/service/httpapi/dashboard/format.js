@@ -10,7 +10,10 @@ export const duration = ms => ms < 1000 ? `${threeDigits(ms)} ms` : `${threeDigi
 
 export function bytes(count) {
   if (count < 1024) return `${count} B`;
-  return count < 2 ** 20 ? `${threeDigits(count / 1024)} KiB` : `${threeDigits(count / 2 ** 20)} MiB`;
+  if (count < 2 ** 20) return `${threeDigits(count / 1024)} KiB`;
+  return count < 2 ** 30 ? `${threeDigits(count / 2 ** 20)} MiB` : `${threeDigits(count / 2 ** 30)} GiB`;
 }
+
+export const clock = offMs => `clock ${duration(Math.abs(offMs))} ${offMs > 0 ? "ahead" : "behind"}`;
 
 export const members = numbers => `${numbers.length === 1 ? "member" : "members"} ${numbers.join(", ")}`;

@@ -5,7 +5,7 @@ import {drawChart} from "./chart.js";
 import {byId} from "./dom.js";
 import {compact, duration} from "./format.js";
 import {Series} from "./series.js";
-import {showFigures, showStatus, showVerdict} from "./summary.js";
+import {showFigures, showStatus, showTransfer, showVerdict} from "./summary.js";
 import {showBlocks, showMembers, showOpenHeights} from "./tables.js";
 
 const pollMs = 1000;
@@ -30,12 +30,13 @@ async function poll() {
   main.classList.remove("stale");
   showStatus(status);
   showFigures(status, series);
+  showTransfer(status.transfer);
   showMembers(status);
   showOpenHeights(status);
   drawCharts();
 
   if (document.hidden) return; // spare the node reading blocks that nobody sees
-  await blocks.advanceTo(status.height);
+  await blocks.advanceTo(status.height, status.first_height);
   showBlocks(status, blocks.list);
 }
 

@@ -1,4 +1,4 @@
-// The top of the page: how the node is, in words and in five figures.
+// The top of the page: how the node is, in words and in figures.
 
 import {byId, html, show} from "./dom.js";
 import * as format from "./format.js";
@@ -27,6 +27,7 @@ function judge(status) {
   }
   const troubles = [
     ["no link to", m => !m.linked],
+    ["a wrong clock at", m => m.wrong_clock_ms !== 0],
     ["misbehaviour seen from", m => Object.keys(m.faults).length > 0],
   ].flatMap(([trouble, applies]) => {
     const numbers = status.peers.flatMap((m, k) => applies(m) ? [k] : []);
@@ -45,13 +46,30 @@ export function showFigures(status, series) {
   const n = status.peers.length, quorum = n - tolerated(n);
   const linked = status.peers.filter(m => m.linked).length;
   const recent = (field, write) => series.recent(field) === null ? "–" : write(series.recent(field));
+  const kept = Math.max(status.height - status.first_height + 1, 0);
   show("figures", [
     figure("Height", format.whole(status.height), `${recent("blockRate", format.compact)} blocks/s`),
+    figure("Applied", format.whole(status.applied), ...applying(status)),
+    figure("Blocks kept", format.whole(kept), kept > 0 ? `${format.whole(status.first_height)} to ${format.whole(status.height)}` : "none"),
     figure("Throughput", `${recent("txRate", format.whole)} tx/s`, `${format.whole(status.txs)} in all`),
     figure("Latency", recent("latencyMs", format.duration), "mean, at this node"),
     figure("Waiting to commit", `${format.whole(status.pool_txs)} tx`, `${format.bytes(status.pool_bytes)} in the pool`),
     figure("Members linked", `${linked} of ${n}`, `${quorum} needed`, linked === n ? "" : linked >= quorum ? "warn" : "bad"),
   ]);
+}
+
+function applying({applied, height, diverged_at, snapshot_height}) {
+  if (diverged_at > 0) return [`differs from ${format.whole(diverged_at)} on`, "bad"];
+  const lag = applied < height ? `${format.whole(height - applied)} behind` : "up to date";
+  return [snapshot_height > 0 ? `${lag}, snapshot at ${format.whole(snapshot_height)}` : lag];
+}
+
+export function showTransfer(transfer) {
+  byId("transfer").hidden = !transfer;
+  if (!transfer) return;
+  const {height, received, size} = transfer;
+  byId("transferred").textContent = `height ${format.whole(height)}: ${format.bytes(received)} of ${format.bytes(size)}`;
+  byId("transfer").querySelector("progress").value = received / Math.max(size, 1);
 }
 
 const figure = (name, value, note, tone = "") =>

@@ -11,6 +11,7 @@ export function showMembers(status) {
   show("members", status.peers.map((member, k) => {
     const isSelf = k === status.self;
     const faults = Object.entries(member.faults).map(([kind, count]) => `${kind} × ${format.whole(count)}`);
+    if (member.wrong_clock_ms) faults.push(format.clock(member.wrong_clock_ms));
     return html("tr", {},
       td("", html("b", {}, k), html("small", {class: "name", title: member.address}, member.name || member.address)),
       td("", ...link(member, isSelf)),
@@ -48,7 +49,7 @@ function instance({delivered, round, decided, accepted}, k) {
 
 export function showBlocks(status, blocks) {
   if (status.height === 0) {
-    return show("blocks", [html("tr", {}, html("td", {class: "muted", colspan: 6}, "No blocks yet. An idle cluster makes none."))]);
+    return show("blocks", [html("tr", {}, html("td", {class: "muted", colspan: 7}, "No blocks yet. An idle cluster makes none."))]);
   }
   show("blocks", blocks.map(block => {
     const shares = new Map();
@@ -58,6 +59,7 @@ export function showBlocks(status, blocks) {
       : cell("missing", k, `Nothing through member ${k}`);
     return html("tr", {},
       td("number", format.whole(block.height)),
+      td("muted", block.time ? html("span", {title: block.time}, new Date(block.time).toLocaleTimeString("en", {hourCycle: "h23"})) : "–"),
       td("muted", html("code", {title: block.hash}, block.hash.slice(0, 12))),
       td("number", format.whole(block.tx_count)),
       td("number", format.bytes(block.bytes)),

@@ -13,6 +13,9 @@ import (
 // HTTP/1.0 to the node, nothing else tells a stream that is cut short from a whole one.
 const HeightHeader = "Dbft-Height"
 
+// FromHeader gives the height at which a stream starts, unless the node prunes it that very moment.
+const FromHeader = "Dbft-From"
+
 // WriteLine writes what a json.Encoder would, but through a small buffer.
 func (b Block) WriteLine(w io.Writer) error {
 	const piece = 3 << 10 // a multiple of 3, which base64 does not pad

@@ -25,6 +25,8 @@ type Order struct {
 	// Taken, unless nil, is called at most once, when the node says which pool took them.
 	// An older node does not say so, and a proxy may not pass it on.
 	Taken func(pool string)
+	// Results asks for them, beside the receipts.
+	Results bool
 }
 
 func (o Order) describe(header http.Header) {

@@ -30,7 +30,7 @@ import (
 // cluster with the default MaxTxSize, and of 16 members with the greatest.
 const DefaultMaxBlockSize = 512 << 20
 
-// maxAnswer bounds every answer but a block.
+// maxAnswer bounds every answer, but for a block and results.
 const maxAnswer = 8 << 20
 
 // Node is one node's API.
@@ -84,7 +84,13 @@ func (n *Node) Status(ctx context.Context) (Status, error) {
 }
 
 // Submit commits transactions, and returns one receipt for each.
-func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]Receipt, error) {
+func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]dbft.Receipt, error) {
+	outcomes, err := n.Execute(ctx, txs, order)
+	return ReceiptsOf(outcomes), err
+}
+
+// Execute commits transactions, and returns one outcome for each.
+func (n *Node) Execute(ctx context.Context, txs []Tx, order Order) ([]Outcome, error) {
 	body, err := json.Marshal(txs)
 	if err != nil {
 		return nil, err
@@ -92,7 +98,11 @@ func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]Receipt, er
 	if n.garbles102.Load() {
 		order.Taken = nil
 	}
-	answer, err := call[Receipts](n.listen(ctx, order), n, "/v1/txs", &post{body, order}, maxAnswer)
+	room := 0
+	if order.Results {
+		room = MaxResultBytes
+	}
+	answer, err := call[Receipts](n.listen(ctx, order), n, "/v1/txs?result_bytes="+strconv.Itoa(room), &post{body, order}, maxAnswer+room)
 	if err == nil && len(answer.Receipts) != len(txs) {
 		return nil, n.named(fmt.Errorf("gave %d receipts for %d transactions", len(answer.Receipts), len(txs)))
 	}
@@ -103,7 +113,7 @@ func (n *Node) Submit(ctx context.Context, txs []Tx, order Order) ([]Receipt, er
 func (n *Node) Block(ctx context.Context, height uint64) (*dbft.Block, error) {
 	block, err := call[Block](ctx, n, "/v1/blocks/"+strconv.FormatUint(height, 10), nil, n.MaxBlockSize)
 	if err != nil {
-		return nil, err
+		return nil, n.orPruned(err, height)
 	}
 	return n.checked(&block, height)
 }
@@ -187,17 +197,18 @@ const maxSilence = 15 * time.Second
 var errSilent = fmt.Errorf("sent nothing for %v", maxSilence)
 
 // Stream calls each with the blocks from a height on, in order, and returns its first
-// error. Unless it is to follow, it ends with the last block that the node has now.
+// error. From 0 means from the first that the node keeps. Unless it is to follow, it ends
+// with the last block that the node has now.
 func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*dbft.Block) error) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	silence := time.AfterFunc(maxSilence, func() { cancel(errSilent) })
 	defer silence.Stop()
 
-	height := max(from, 1)
+	height := from
 	answer, err := n.open(ctx, fmt.Sprintf("/v1/blocks?from=%d&follow=%t", height, follow), nil)
 	if err != nil {
-		return err
+		return n.orPruned(err, height)
 	}
 	defer answer.Body.Close()
 	lines := bufio.NewScanner(watchedReader{answer.Body, silence})
@@ -212,9 +223,12 @@ func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*
 		}
 		if err := json.Unmarshal(lines.Bytes(), &line); err != nil {
 			return n.named(cmp.Or(lines.Err(), err))
+		} else if line.FirstHeight > height {
+			return n.named(&dbft.PrunedError{Height: height, First: line.FirstHeight})
 		} else if line.Error.Error != "" {
 			return n.named(errors.New(Printable(line.Error.Error)))
 		}
+		height = cmp.Or(height, line.Height, 1)
 		block, err := n.checked(&line.Block, height)
 		if err == nil {
 			err = each(block)
@@ -225,7 +239,8 @@ func (n *Node) Stream(ctx context.Context, from uint64, follow bool, each func(*
 		height++
 	}
 	last, _ := strconv.ParseUint(answer.Header.Get(HeightHeader), 10, 64) // an older node does not say
-	if lines.Err() == nil && (follow || height <= last) {
+	first, _ := strconv.ParseUint(answer.Header.Get(FromHeader), 10, 64)
+	if lines.Err() == nil && (follow || cmp.Or(height, first, 1) <= last) {
 		return n.named(io.ErrUnexpectedEOF)
 	}
 	return n.named(lines.Err())

@@ -1,6 +1,7 @@
 package remote
 
 import (
+	"errors"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -24,12 +25,27 @@ type Receipt struct {
 
 // Receipts answers a bulk request, in its order.
 type Receipts struct {
-	Receipts []Receipt `json:"receipts"`
+	Receipts []Outcome `json:"receipts"`
 }
 
 // Error is the body of every refusal.
 type Error struct {
 	Error string `json:"error"`
+	// FirstHeight is set if the error is about a pruned height.
+	FirstHeight uint64 `json:"first_height,omitempty"`
+}
+
+// NewError describes an error.
+func NewError(err error) Error {
+	if pruned, ok := errors.AsType[*dbft.PrunedError](err); ok {
+		return Error{err.Error(), pruned.First}
+	}
+	return Error{Error: err.Error()}
+}
+
+// Barrier is the height that a node has applied after a [dbft.Node.Barrier].
+type Barrier struct {
+	Height uint64 `json:"height"`
 }
 
 // Block is one height of the log.
@@ -37,6 +53,7 @@ type Block struct {
 	Height  uint64    `json:"height"`
 	Hash    dbft.Hash `json:"hash"`
 	Parent  dbft.Hash `json:"parent"`
+	Time    time.Time `json:"time,omitzero"`
 	Batches []Batch   `json:"batches"`
 	// TxCount and Bytes are those of the whole block, also where Txs is a preview.
 	TxCount int      `json:"tx_count"`
@@ -53,7 +70,7 @@ type Batch struct {
 // FromBlock describes a block, whose transactions it shares.
 func FromBlock(b *dbft.Block) Block {
 	block := Block{
-		Height: b.Height, Hash: b.Hash, Parent: b.Parent,
+		Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time,
 		Batches: []Batch{}, TxCount: len(b.Txs), Txs: b.Txs,
 	}
 	if b.Txs == nil {
@@ -70,7 +87,7 @@ func FromBlock(b *dbft.Block) Block {
 
 // ToBlock is the inverse of FromBlock.
 func (b *Block) ToBlock() *dbft.Block {
-	block := &dbft.Block{Height: b.Height, Hash: b.Hash, Parent: b.Parent, Txs: b.Txs}
+	block := &dbft.Block{Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time, Txs: b.Txs}
 	for _, batch := range b.Batches {
 		block.Batches = append(block.Batches, dbft.Batch(batch))
 	}
@@ -88,6 +105,13 @@ type Status struct {
 	PoolBytes int       `json:"pool_bytes"`
 	MaxTxSize int       `json:"max_tx_size"`
 
+	Applied uint64 `json:"applied"`
+	// FirstHeight is 0 only from an older node, which keeps every block and does not say what it has applied.
+	FirstHeight    uint64    `json:"first_height"`
+	SnapshotHeight uint64    `json:"snapshot_height"`
+	DivergedAt     uint64    `json:"diverged_at"`
+	Transfer       *Transfer `json:"transfer,omitempty"`
+
 	Ready      bool   `json:"ready"`
 	CatchingUp bool   `json:"catching_up"`
 	Waiting    string `json:"waiting"`
@@ -101,6 +125,13 @@ type Status struct {
 	// Peers has every member in order, this one too.
 	Peers []Peer       `json:"peers"`
 	Open  []OpenHeight `json:"open"`
+}
+
+// Transfer is a [dbft.Transfer].
+type Transfer struct {
+	Height   uint64 `json:"height"`
+	Received uint64 `json:"received"`
+	Size     uint64 `json:"size"`
 }
 
 // Alarm is a [dbft.Alarm].
@@ -125,6 +156,7 @@ type Peer struct {
 	Problem       string            `json:"problem"`
 	Height        uint64            `json:"height"`
 	Absent        bool              `json:"absent"`
+	WrongClockMS  float64           `json:"wrong_clock_ms"`
 	Faults        map[string]uint64 `json:"faults"`
 	RTTMS         float64           `json:"rtt_ms"`
 	BytesSent     uint64            `json:"bytes_sent"`
@@ -150,6 +182,7 @@ func FromStatus(st dbft.Status) Status {
 	status := Status{
 		Self: st.Self, Height: st.Height, BlockHash: st.BlockHash, Txs: st.Txs,
 		PoolTxs: st.PoolTxs, PoolBytes: st.PoolBytes,
+		Applied: st.Applied, FirstHeight: st.FirstHeight, SnapshotHeight: st.SnapshotHeight, DivergedAt: st.DivergedAt, Transfer: (*Transfer)(st.Transfer),
 		Ready: st.Ready, CatchingUp: st.CatchingUp, Waiting: st.Waiting, Refused: st.Refused,
 		Alarms: []Alarm{}, Panics: st.Panics, Peers: []Peer{}, Open: []OpenHeight{},
 	}
@@ -162,7 +195,7 @@ func FromStatus(st dbft.Status) Status {
 		}
 		status.Peers = append(status.Peers, Peer{
 			Member: k, Address: m.Address, Linked: m.Linked, Problem: m.Problem, Height: m.Height,
-			Absent: m.Absent, Faults: m.Faults, RTTMS: Milliseconds(m.Link.RTT),
+			Absent: m.Absent, WrongClockMS: Milliseconds(m.WrongClock), Faults: m.Faults, RTTMS: Milliseconds(m.Link.RTT),
 			BytesSent: m.Link.BytesSent, BytesReceived: m.Link.BytesReceived,
 		})
 		for _, count := range m.Faults {
