@@ -20,7 +20,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"cluster": main, "crashing-cluster": crashingMain})
+	testscript.Main(m, map[string]func(){"cluster": main, "crashing-cluster": crashingMain, "tally": tallyMain})
 }
 
 // crashingMain has a bug in some goroutine, which the environment picks.
