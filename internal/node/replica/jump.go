@@ -65,7 +65,7 @@ func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
 	}
 	mayKeep := !j.isGone(next)
 	for k := range j.peers.linked.All() {
-		mayKeep = mayKeep || !droppers.Has(k) && j.peers.all[k].height >= next
+		mayKeep = mayKeep || !droppers.Has(k) && j.peers.all[k].height >= next && j.peers.all[k].faults[WrongBlock] == 0
 	}
 	j.goneAt = cmp.Or(j.goneAt, j.clock.now)
 	if vouchers.Len() < j.group.OneCorrect() && (!mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience)) {

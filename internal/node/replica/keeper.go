@@ -139,22 +139,42 @@ func (kp *keeper) spacing() uint64 {
 	return least
 }
 
-// findCommon finds the newest snapshot that n−t members hold alike, and of which this one has what it needs.
+// findCommon finds the newest snapshot that n−t members hold alike, and of which this one has what
+// it needs. A slow member finishes each when the others have dropped it, so a later one of theirs will do.
 func (kp *keeper) findCommon() {
 	kp.common = snapshot.Held{}
+	theirs := kp.commonAmongPeers()
 	for _, h := range slices.Backward(kp.held) {
-		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && kp.isCommon(&h.Offer) {
+		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && (h.Height < theirs || kp.isCommon(&h.Offer)) {
 			kp.common = h
 			return
 		}
 	}
 }
 
-func (kp *keeper) isCommon(own *snapshot.Offer) bool {
-	type kind struct {
-		snapshot.Offer
-		needsBlocks bool
+// kind is a snapshot, at members that can all go on from it or all cannot.
+type kind struct {
+	snapshot.Offer
+	needsBlocks bool
+}
+
+// commonAmongPeers returns the height of the newest snapshot that n−t peers hold, and that would serve this node.
+func (kp *keeper) commonAmongPeers() (height uint64) {
+	holders := make(map[kind]instance.Set)
+	for k := range kp.peers.linked.All() {
+		for _, o := range kp.members[k].held {
+			key := kind{o, kp.members[k].NeedsBlocks}
+			alike := holders[key]
+			alike.Add(k)
+			if holders[key] = alike; alike.Len() >= kp.group.Quorum() && o.Has(snapshot.Log) && (o.Has(snapshot.App) || kp.cfg.App != RestorableApp) {
+				height = max(height, o.Height)
+			}
+		}
 	}
+	return height
+}
+
+func (kp *keeper) isCommon(own *snapshot.Offer) bool {
 	counts := map[kind]int{{*own, kp.cfg.App == PlainApp}: 1}
 	for k := range kp.members {
 		if o := &kp.members[k]; k != kp.group.Self && o.covers(own) {
