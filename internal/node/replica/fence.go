@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -86,14 +85,7 @@ func (r *Replica) heedWitness(k int, claimed uint64) {
 // approachFence asks the peers to run the heights up to the fence, which an idle
 // cluster would never reach.
 func (r *Replica) approachFence() {
-	if !r.isFenced() || r.isBlank() {
-		return
-	}
-	for k := range r.peers.linked.All() {
-		p := &r.peers.all[k]
-		if target := min(r.marks.Fence, r.height()+r.w, p.height+r.w); target > max(p.invited, p.height) {
-			p.invited = target
-			r.peers.send(k, message.Message{Kind: message.Join, Slot: logSlot(target)})
-		}
+	if r.isFenced() && !r.isBlank() {
+		r.invite(r.marks.Fence)
 	}
 }

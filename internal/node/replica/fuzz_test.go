@@ -25,6 +25,7 @@ var (
 		message.Init, message.Echo, message.Ready, message.Fetch, message.Answer, message.Est, message.Coord, message.Aux,
 		message.Status, message.Starving, message.Vouch, message.GetBlock, message.Header, message.Part, message.Join, message.Retired,
 		message.Refuse, message.Abstain, message.Skip, message.Got, 0, 255,
+		message.Gone, message.GetSnapshot, message.Snapshot, message.Offers, message.Clock, message.State, message.OtherState, message.GetReach, message.Reach,
 	}
 	fuzzNumbers = []uint64{1, 2, 3, 4, 5, 6, 7, 0, chain.Closing(0), chain.Closing(0) + 1, SlotWindow, VouchWindow, VouchWindow + 1, 1 << 62, 1 << 63, math.MaxUint64 - 1, math.MaxUint64}
 	fuzzIndexes = []int{0, 1, 2, 3, 4, -1, instance.MaxMembers}
