@@ -62,7 +62,7 @@ func TestLaterCallerAndLaterProcessTakeNoEarlierAnswer(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
 	b.beginBarrier()
 	old := message.ReachOf(b.lastSent(1, message.GetReach).Slot.Number, 0)
-	if b.Barrier() != 2 || b.Barrier() != 2 {
+	if first, second := b.Barrier(), b.Barrier(); first != 2 || second != 2 {
 		t.Fatal("callers must share the next round")
 	}
 	for range 2 {
