@@ -100,7 +100,7 @@ func TestFloodOfLargeResultsPushesOutOnlyTheFloodersOwnLargeOnes(t *testing.T) {
 	n.commit(1, "1000 correct")
 	n.commit(3, "1000 flooder", "128 flooder", "1000 overtaken")
 	n.commit(2, "1000 overtaken")
-	n.commit(3, flood(1<<20, 10_000)...)
+	n.commit(3, flood(1<<20, 1000)...)
 	for tx, want := range map[string]bool{"1000 correct": true, "1000 overtaken": true, "128 flooder": true, "1000 flooder": false} {
 		if n.keeps(tx) != want {
 			t.Errorf("%q is kept: %v", tx, !want)

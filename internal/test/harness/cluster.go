@@ -146,6 +146,11 @@ func (c *Cluster) Await(what string, holds func() bool) {
 // AwaitStatus waits until a member's status meets a condition, and returns it.
 func (c *Cluster) AwaitStatus(i int, what string, met func(dbft.Status) bool) (status dbft.Status) {
 	c.t.Helper()
+	defer func() {
+		if c.t.Failed() {
+			c.t.Logf("node %d was last waiting for %q, with the alarms %q", i, status.Waiting, status.Alarms)
+		}
+	}()
 	c.Await(what, func() bool { status = c.Nodes[i].Status(); return met(status) })
 	return status
 }
