@@ -22,6 +22,7 @@ type Executor interface {
 // A node keeps the results of keyed transactions for retries, in memory: those of up to 128 bytes
 // for as long as their keys, and of the larger ones the latest 32 MiB and, of n members, the latest
 // 32/n MiB that came through each. After a restart it has those of the blocks that it applies again.
+// Up to 256 MiB of the larger ones can be on their way to its submitters at once.
 type Result struct {
 	Data []byte
 	// Err, from an Executor, refuses the transaction, which stays in the log. A submitter gets an

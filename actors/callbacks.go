@@ -43,7 +43,7 @@ func (n *Node) survivor(outcome string) func(*callback.Crash) {
 }
 
 // guardCallbacks replaces the functions in a replica's Config with ones that do not panic.
-// Its Valid then stands for Check too.
+// Its Valid then stands for Check too, and the node's Apply asks for the results.
 func (n *Node) guardCallbacks(cfg *replica.Config) {
 	cfg.Valid = n.guardPredicate("Valid", cfg.Valid)
 	cfg.ValidValue = n.guardPredicate("ValidValue", cfg.ValidValue)
