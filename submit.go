@@ -91,17 +91,17 @@ func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) 
 		s.Add(tx.Key, tx.Data)
 	}
 	p := &Pending{node: n, submission: s, done: make(chan struct{})}
-	count, table := len(txs), n.engine.Results()
-	table.Await(count)
+	count := len(txs)
+	n.engine.AwaitResults(count)
 	s.Notify = func() {
-		p.results = table.Collect(count, s.Positions)
+		p.results = n.engine.CollectResults(count, s.Positions)
 		close(p.done)
 		committed(p)
 	}
 	if len(txs) == 0 {
 		s.Notify()
 	} else if err := n.engine.Submit(ctx, s, weight); err != nil {
-		table.Await(-count)
+		n.engine.CollectResults(count, nil)
 		return nil, err
 	}
 	return p, nil

@@ -90,7 +90,7 @@ type Node struct {
 	feed       *feed
 	repairs    *repairs
 	snapshots  *snapshots
-	results    *results.Table
+	results    sharedResults
 	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit

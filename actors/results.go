@@ -4,18 +4,25 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/results"
 )
 
+// sharedResults is the table that the application's goroutine fills, and that submitters announce themselves to.
+type sharedResults struct {
+	mu    sync.Mutex
+	table *results.Table
+}
+
 // keepResults makes Apply record the results of each block, if the application gives any.
 func (n *Node) keepResults() {
 	if n.cfg.Results == nil {
 		return
 	}
-	n.results = results.New(n.cfg.Replica.Group, n.cfg.Replica.KeyHorizon)
+	n.results.table = results.New(n.cfg.Replica.Group, n.cfg.Replica.KeyHorizon)
 	apply, crashed := n.cfg.Apply, n.survivor("the block's transactions have no results")
 	n.cfg.Apply = func(b *chain.Block) error {
 		if err := apply(b); err != nil {
@@ -28,7 +35,9 @@ func (n *Node) keepResults() {
 			lost := results.Result{Err: fmt.Errorf("%w: App.Results has failed at height %d", results.ErrNoResult, b.Height)}
 			given = slices.Repeat([]results.Result{lost}, b.Len())
 		}
-		n.results.Record(b, given)
+		n.results.mu.Lock()
+		defer n.results.mu.Unlock()
+		n.results.table.Record(b, given)
 		return nil
 	}
 }
@@ -52,5 +61,21 @@ func (n *Node) resultsOf(b *chain.Block) (given []results.Result, _ error) {
 	return given, err
 }
 
-// Results returns nil unless the application gives any.
-func (n *Node) Results() *results.Table { return n.results }
+// AwaitResults announces transactions that are about to be submitted. CollectResults must follow.
+func (n *Node) AwaitResults(count int) {
+	if n.results.table != nil {
+		n.results.mu.Lock()
+		defer n.results.mu.Unlock()
+		n.results.table.Await(count)
+	}
+}
+
+// CollectResults is [results.Table.Collect], or returns nil if the application gives none.
+func (n *Node) CollectResults(count int, positions []chain.Position) []results.Result {
+	if n.results.table == nil {
+		return nil
+	}
+	n.results.mu.Lock()
+	defer n.results.mu.Unlock()
+	return n.results.table.Collect(count, positions)
+}

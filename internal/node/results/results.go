@@ -12,7 +12,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"sync"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/chain"
@@ -64,11 +63,10 @@ func (r *Result) size() int {
 	return len(r.Data)
 }
 
-// Table holds the results of one node. It is safe for concurrent use. Await and Collect do nothing on a nil one.
+// Table holds the results of one node. It is not safe for concurrent use.
 type Table struct {
 	self int
 
-	mu           sync.Mutex
 	small, large lists
 	byKey        map[chain.Hash]*entry
 	// own has the results on the two lists of that name. Submitters find theirs by its place in the
@@ -98,20 +96,13 @@ func New(g instance.Group, keyHorizon int) *Table {
 	}
 }
 
-// Await announces so many transactions that this node is about to take, or withdraws them if negative.
+// Await announces so many transactions that this node is about to take.
 func (t *Table) Await(count int) {
-	if t == nil {
-		return
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	t.awaited += count
 }
 
 // Record takes one result for each transaction of a block, and copies those that it keeps.
 func (t *Table) Record(b *chain.Block, results []Result) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	var fresh []*entry
 	var keyed []listing
 	index := -1
@@ -144,11 +135,6 @@ func (t *Table) Record(b *chain.Block, results []Result) {
 // Collect ends the wait for count transactions, and returns the results at some positions. Their
 // bytes are shared.
 func (t *Table) Collect(count int, positions []chain.Position) []Result {
-	if t == nil {
-		return nil
-	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
 	results := make([]Result, len(positions))
 	for i, at := range positions {
 		if e := t.own[place{at.Height, at.Index}]; e != nil {
