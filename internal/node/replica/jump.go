@@ -92,7 +92,7 @@ func (j *jump) advance() *chain.State {
 		j.plan(func(shelf *snapshot.Shelf, _ Blocks) error { return shelf.Abandon() }, nil)
 	}
 	if lowest == 0 {
-		if j.attempts = 0; j.peers.hasQuorum() && j.height()+j.w >= j.peers.frontier {
+		if j.attempts = 0; j.pin != 0 && j.hasCaughtUp() {
 			j.pin = 0
 		}
 		return nil
@@ -108,6 +108,13 @@ func (j *jump) advance() *chain.State {
 		return t.state
 	}
 	return nil
+}
+
+// hasCaughtUp reports whether n−t members are at most a pipeline ahead. The frontier would not do:
+// it is low until t+1 correct peers have spoken, and a restart would cost the pin.
+func (j *jump) hasCaughtUp() bool {
+	near, _ := slices.BinarySearch(j.peers.claims(), j.height()+j.w+1)
+	return near+1 >= j.group.Quorum()
 }
 
 func (j *jump) holders(o *snapshot.Offer) (peers instance.Set) {
@@ -151,7 +158,10 @@ func (j *jump) choose(lowest uint64) {
 		}
 		j.transfer, j.pin = &snapshotFetch{shared: j.shared, Offer: best}, best.Height
 	case j.transfer == nil && (j.attempts == 0 || j.clock.due(j.askedAt+j.askPatience())):
-		j.pin, j.askedAt, j.attempts = min(highest, j.peers.frontier), j.clock.now, j.attempts+1
+		if j.attempts > 0 || j.pin < lowest { // the offers for an earlier process's may be on their way
+			j.pin = min(highest, j.peers.frontier)
+		}
+		j.askedAt, j.attempts = j.clock.now, j.attempts+1
 		j.clock.due(j.askedAt + j.askPatience())
 	}
 }

@@ -52,6 +52,10 @@ func (s Serve) Messages(from Blocks) (msgs []message.Message, err error) {
 	}
 	if pruned, ok := errors.AsType[*store.PrunedError](err); ok {
 		msgs = append(msgs, message.Message{Kind: message.Gone, Slot: logSlot(pruned.First - 1)})
+		if end := s.Height + uint64(s.Hashes); end > pruned.First { // they are not sent again after the peer's jump
+			rest, err := Serve{Height: pruned.First, Hashes: int(end - pruned.First)}.Messages(from)
+			return append(msgs, rest...), err
+		}
 	}
 	if errors.Is(err, store.ErrNoBlock) {
 		return msgs, nil
