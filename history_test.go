@@ -3,6 +3,7 @@ package dbft_test
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/internal/test/harness"
 	"github.com/dbft/dbft/wire"
 )
@@ -76,6 +78,32 @@ func TestNodesWithoutADirAreRestartedOneByOneBeyondTheirHistory(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestNodeWithADirRejoinsPeersWithoutOneAndKeepsItsOldBlocksAside(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c, dir := startForgetful(t, 4, 4), t.TempDir()
+		c.Configs[0].Dir = dir
+		c.rejoin(0, nil)
+		c.expectKeysKnown(0)
+		if _, err := store.OpenReader(filepath.Join(dir, "aside-1")); !errors.Is(err, store.ErrNoData) {
+			t.Errorf("a node without blocks has put some aside: %v", err)
+		}
+
+		before := c.Commit(0, "before the second jump")
+		c.Stop(0)
+		c.outgrow(1)
+		c.rejoin(0, nil)
+		c.expectKeysKnown(0)
+		c.rejoin(0, nil) // from its own snapshot
+		c.expectKeysKnown(0)
+		aside, err := store.OpenReader(filepath.Join(dir, "aside-1"))
+		must(t, err)
+		kept, err := aside.Block(before.Height)
+		if must(t, err); dbft.Hash(kept.Hash) != before.BlockHash || c.Nodes[0].Status().FirstHeight <= before.Height {
+			t.Errorf("block %v is aside, and the status is %+v", kept.Hash, c.Nodes[0].Status())
+		}
+	})
 }
 
 func TestLiarsDoNotMisleadOrStallASnapshotsTransfer(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // BenchmarkAppend appends one ECHO to real files, and retires the one before.
@@ -21,6 +22,30 @@ func BenchmarkAppend(b *testing.B) {
 				g.Marks.Floors[message.LaneLog] = g.Votes[0].Slot.Number
 				must(b, d.Append(g))
 			}
+			must(b, d.Close())
+		})
+	}
+}
+
+// BenchmarkPruning appends blocks of 1 MiB to real files, and sweeps beside that as a node does.
+func BenchmarkPruning(b *testing.B) {
+	for _, retain := range []uint64{0, 128 << 20, 256 << 20} {
+		b.Run(fmt.Sprintf("retain=%dMiB", retain>>20), func(b *testing.B) {
+			d, w := mustOpen(b, b.TempDir(), Options{Create: true}), newWorkload(1, 1<<20)
+			stop := sweepBeside(b, d)
+			w.propose(0)
+			block := *w.build()
+			b.SetBytes(1 << 20)
+			for b.Loop() {
+				g := &Group{Blocks: []*chain.Block{&block}}
+				if retain > 0 {
+					g.Retention = Retention{UpTo: block.Height / 32 * 32, Bytes: retain}
+				}
+				must(b, d.Append(g))
+				w.batches[0] = block.Batches[0]
+				block = *w.build()
+			}
+			stop()
 			must(b, d.Close())
 		})
 	}

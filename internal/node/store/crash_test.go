@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"testing"
 
@@ -14,15 +15,25 @@ import (
 
 // crashRun lets the disk fail again and again, also while the store is opened or
 // closed. Each time the store must hold all that it acknowledged, and all or
-// nothing of the group that failed.
+// nothing of the group that failed. With an odd seed it also prunes at times, jumps and fills up.
 func crashRun(seed uint64, disk *simdisk.Disk, fs FS) error {
 	rng := rand.New(rand.NewPCG(seed, 2))
-	w := newWorkload(seed, 0, 20, 300, 300, 5000, 20000)
+	w, opts := newWorkload(seed, 0, 20, 300, 300, 5000, 20000), options(fs)
+	prunes := seed%2 == 1
+	if prunes && rng.IntN(2) == 0 {
+		opts.SegmentSize *= 16 // so that a file is worth splitting
+	}
 	var acknowledged model
 	var pending *Group
-	for range 25 {
+	for round := range 25 {
 		disk.FailAfter(rng.IntN(60))
-		d, err := Open(testDir, options(fs))
+		if disk.SetCapacity(0); prunes {
+			w.retain, w.jumpEvery = uint64(round/5%2*(1+rng.IntN(60_000))), 30
+			if disk.FailAfter(rng.IntN(120)); rng.IntN(4) == 0 {
+				disk.SetCapacity(disk.Used() + rng.Int64N(30_000))
+			}
+		}
+		d, err := Open(testDir, opts)
 		if err == nil {
 			models := []model{acknowledged}
 			if pending != nil {
@@ -34,6 +45,12 @@ func crashRun(seed uint64, disk *simdisk.Disk, fs FS) error {
 			}
 			if acknowledged = models[i]; i == 1 {
 				pending = nil
+			}
+			if left, err := d.view().needless(); len(left) > 0 || err != nil {
+				return fmt.Errorf("start-up has left %v: %w", left, err)
+			}
+			if err := acknowledged.checkAside(disk); err != nil {
+				return err
 			}
 			for err == nil {
 				if pending == nil {
@@ -48,13 +65,27 @@ func crashRun(seed uint64, disk *simdisk.Disk, fs FS) error {
 				}
 			}
 		}
-		if err != nil && !errors.Is(err, simdisk.ErrIO) {
+		if err != nil && !errors.Is(err, simdisk.ErrIO) && !errors.Is(err, simdisk.ErrFull) {
 			return err
 		}
 		if rng.IntN(3) == 0 {
 			disk.Kill()
 		} else {
 			disk.Crash()
+		}
+	}
+	return nil
+}
+
+// checkAside reads the blocks that jumps have put aside.
+func (m model) checkAside(disk *simdisk.Disk) error {
+	for i, height := range m.setAside {
+		r, err := openReader(disk, filepath.Join(testDir, fmt.Sprint(asidePrefix, i+1)))
+		if err == nil {
+			err = model{blocks: m.blocks[:height], mayGo: height - 1}.checkBlocks(r)
+		}
+		if err != nil {
+			return fmt.Errorf("aside %d: %w", i+1, err)
 		}
 	}
 	return nil

@@ -32,7 +32,7 @@ func exercise(t *testing.T, im image) {
 		return err != nil
 	}
 	disk := im.disk(1)
-	if c, err := (&folder{fs: disk, dir: testDir}).load(); err == nil && c.synced > 1<<20 {
+	if c, err := (&folder{fs: disk, dir: testDir}).load(); err == nil && (c.synced > 1<<20 || c.indexed > 1<<20) {
 		t.Skip("it would take long to go through a lost block log of this length")
 	}
 	if r, err := openReader(disk, testDir); !stated(err) {

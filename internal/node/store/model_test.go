@@ -58,6 +58,9 @@ type workload struct {
 	batches []*chain.Batch // for the next height
 	marks   Marks
 	sizes   []int // of transactions
+	// retain, unless 0, is the Bytes of its groups' Retention. One group in jumpEvery jumps.
+	retain    uint64
+	jumpEvery int
 }
 
 func newWorkload(seed uint64, sizes ...int) *workload {
@@ -103,6 +106,9 @@ func (w *workload) build() *chain.Block {
 
 func (w *workload) next() *Group {
 	g := new(Group)
+	if w.jumpEvery > 0 && w.rng.IntN(w.jumpEvery) == 0 {
+		g.Jump = w.jump()
+	}
 	for range 1 + w.rng.IntN(3) {
 		member := w.rng.IntN(members)
 		switch w.rng.IntN(7) {
@@ -127,22 +133,40 @@ func (w *workload) next() *Group {
 			w.marks.Fence = w.rng.Uint64N(3)
 		}
 	}
-	g.Marks = w.marks
+	if g.Marks = w.marks; w.retain > 0 {
+		g.Retention = Retention{UpTo: w.chain.Height() / 3 * 3, Bytes: w.retain}
+	}
 	return g
+}
+
+func (w *workload) jump() *Jump {
+	w.build()
+	b := w.build()
+	return &Jump{Height: b.Height, Head: b.Hash, KeepsOld: w.rng.IntN(2) == 0}
 }
 
 // model is what a store must hold.
 type model struct {
 	votes  []message.Message
-	blocks []*chain.Block
+	blocks []*chain.Block // of those that a jump has skipped, the last has its hash and the others are nil
 	marks  Marks
+	// The blocks up to jumped must be gone, and those up to mayGo can be.
+	jumped, mayGo uint64
+	setAside      []uint64 // the heights from which it has jumped and kept its blocks
 }
 
 func (m model) with(g *Group) model {
 	votes := slices.DeleteFunc(slices.Concat(m.votes, g.Votes), func(v message.Message) bool {
 		return g.Marks.Retired(v.Slot, v.Index)
 	})
-	return model{votes, slices.Concat(m.blocks, g.Blocks), g.Marks}
+	if j := g.Jump; j != nil {
+		if height := uint64(len(m.blocks)); j.KeepsOld && height > m.jumped {
+			m.setAside = append(slices.Clip(m.setAside), height)
+		}
+		m.blocks = slices.Concat(m.blocks, make([]*chain.Block, int(j.Height)-len(m.blocks)-1), []*chain.Block{{Header: chain.Header{Hash: j.Head}}})
+		m.jumped = j.Height
+	}
+	return model{votes, slices.Concat(m.blocks, g.Blocks), g.Marks, m.jumped, max(m.mayGo, m.jumped, g.Retention.UpTo), m.setAside}
 }
 
 // fill appends groups, and returns the model with them.
@@ -160,11 +184,20 @@ func (m model) checkBlocks(r Reader) error {
 	if r.Height() != uint64(len(m.blocks)) {
 		return fmt.Errorf("height %d, want %d", r.Height(), len(m.blocks))
 	}
-	hashes, err := r.Hashes(1, len(m.blocks))
+	pruned := r.First() - 1
+	if pruned < m.jumped || pruned > m.mayGo {
+		return fmt.Errorf("%d blocks are pruned, want %d to %d", pruned, m.jumped, m.mayGo)
+	} else if pruned > 0 {
+		head, err := r.Hashes(pruned, 1)
+		if _, gone := r.Block(pruned); err != nil || head[0] != m.blocks[pruned-1].Hash || !isPruned(gone) {
+			return fmt.Errorf("the last pruned block: %w", errors.Join(err, gone))
+		}
+	}
+	hashes, err := r.Hashes(pruned+1, len(m.blocks[pruned:]))
 	if err != nil {
 		return err
 	}
-	for i, want := range m.blocks {
+	for i, want := range m.blocks[pruned:] {
 		got, err := r.Block(want.Height)
 		if err != nil {
 			return err

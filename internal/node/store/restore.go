@@ -81,7 +81,7 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 	if err != nil {
 		return result, err
 	}
-	if err = restoreShelf(ctx, d.shelf, snapshots, from); err == nil {
+	if err = d.restoreShelf(ctx, snapshots, from); err == nil {
 		err = d.extend(ctx, from.reader)
 	}
 	if err == nil {

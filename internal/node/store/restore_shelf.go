@@ -10,9 +10,9 @@ import (
 	"github.com/dbft/dbft/internal/node/snapshot"
 )
 
-// restoreShelf leaves a shelf with the source's snapshots, and at other heights with those of its
-// own that are known to be sound.
-func restoreShelf(ctx context.Context, shelf *snapshot.Shelf, own []snapshot.Held, source *verifiedFolder) error {
+// restoreShelf leaves the shelf with the source's snapshots, and with those of its own that are known to be sound.
+func (d *Disk) restoreShelf(ctx context.Context, own []snapshot.Held, source *verifiedFolder) error {
+	shelf := d.shelf
 	for _, held := range shelf.List() {
 		hasOtherApp := func(h snapshot.Held) bool {
 			return h.Height == held.Height && h.Has(snapshot.App) && h.IDs[snapshot.App] != held.IDs[snapshot.App]
@@ -32,6 +32,9 @@ func restoreShelf(ctx context.Context, shelf *snapshot.Shelf, own []snapshot.Hel
 	}
 	from := source.reader.Shelf()
 	for _, held := range source.Snapshots {
+		if held.Height+1 < d.First() {
+			continue
+		}
 		for _, part := range partsOf(held) {
 			if err := copyPart(ctx, shelf, from, held.Offer, part); err != nil {
 				return err

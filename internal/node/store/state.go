@@ -56,13 +56,17 @@ func (s *state) wholeCommit() *commit {
 
 // follows reports whether c can be the next commit.
 func (s *state) follows(c *commit) bool {
-	pruned := max(s.pruned, c.base.pruned)
-	return c.indexed-min(c.indexed, pruned) <= uint64(c.synced)/frameSize &&
-		(c.base.pruned == 0 || c.base.pruned > s.pruned && c.base.start >= s.start &&
-			c.base.pruned <= max(s.height(), c.indexed+uint64(len(c.blocks))) && c.base.start <= max(s.end(), c.synced+int64(len(c.carried)))) &&
-		(c.synced == s.synced || c.synced >= s.end()) &&
+	return (c.synced == s.synced || c.synced >= s.end()) &&
 		(c.indexed == s.indexed || c.indexed >= s.height()) &&
+		c.indexed <= max(s.pruned, c.base.pruned)+uint64(c.synced)/frameSize &&
+		(c.base.pruned == 0 || s.canPrune(c)) &&
 		!s.marks.above(c.marks)
+}
+
+// canPrune reports whether a commit's base is beyond the last one, and within the chain.
+func (s *state) canPrune(c *commit) bool {
+	height, end := max(s.height(), c.indexed+uint64(len(c.blocks))), max(s.end(), c.synced+int64(len(c.carried)))
+	return s.pruned < c.base.pruned && c.base.pruned <= height && s.start <= c.base.start && c.base.start <= end
 }
 
 func (s *state) apply(c *commit) {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/internal/service/clusterfile"
 )
@@ -69,7 +70,7 @@ func (c *Chain) Stream(ctx context.Context, from uint64, follow bool, each func(
 				continue
 			}
 			if from = height; err == nil {
-				err = each(&dbft.Block{Height: b.Height, Hash: dbft.Hash(b.Hash), Parent: dbft.Hash(b.Parent), Txs: slices.Collect(b.Txs())})
+				err = each(publicBlock(b))
 			}
 			if err != nil {
 				return err
@@ -87,6 +88,14 @@ func (c *Chain) Stream(ctx context.Context, from uint64, follow bool, each func(
 			return errors.New(err.Error()) // a folder that vanishes is no mistake of the user's
 		}
 	}
+}
+
+func publicBlock(b *chain.Block) *dbft.Block {
+	block := &dbft.Block{Height: b.Height, Hash: dbft.Hash(b.Hash), Parent: dbft.Hash(b.Parent), Txs: slices.Collect(b.Txs())}
+	if b.Time != 0 {
+		block.Time = time.UnixMicro(int64(b.Time)).UTC()
+	}
+	return block
 }
 
 // Verified describes a chain that is whole.
@@ -108,12 +117,12 @@ func VerifyAll(ctx context.Context, dirs []string, whole func(Verified)) (apart 
 	var chains []*Chain
 	for _, dir := range dirs {
 		var result Verified
-		chain, err := OpenChain(dir)
+		c, err := OpenChain(dir)
 		if err == nil {
-			result, err = chain.verify(ctx)
+			result, err = c.verify(ctx)
 		}
 		if failures = errors.Join(failures, err); err == nil {
-			chains = append(chains, chain)
+			chains = append(chains, c)
 			whole(result)
 		}
 	}
