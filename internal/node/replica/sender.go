@@ -19,6 +19,8 @@ var ErrInvalid = errors.New("not valid")
 var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so the outcome of a transaction "+
 	"that may have committed in them is unknown; a retry with its key is safe", store.ErrNoBlock)
 
+const bulkPerByte, maxBulkTime = 200 * time.Nanosecond, 100 * time.Millisecond
+
 // sender cuts the pool into this member's stream of batches, and follows each to its end.
 type sender struct {
 	pool
@@ -54,6 +56,11 @@ type ownBatch struct {
 	refusers, abstainers instance.Set
 }
 
+// isQuick allows for the bytes on a fast link, which keep a height waiting only for a moment.
+func (b *ownBatch) isQuick(now, quick time.Duration) bool {
+	return now-b.sealedAt <= quick+min(time.Duration(b.ahead)*bulkPerByte, 3*quick, maxBulkTime)
+}
+
 // Refusal describes an own batch that t+1 members, so a correct one, have found invalid.
 type Refusal struct {
 	Number uint64
@@ -80,7 +87,7 @@ func (s *sender) wantsBatch(c *clock, spacing, quick time.Duration) bool {
 
 // isOverdue reports whether a batch is slow to be delivered, or has been lost by the disk.
 func (s *sender) isOverdue(now, quick time.Duration) bool {
-	return slices.ContainsFunc(s.batches, func(b ownBatch) bool { return !b.delivered && (now-b.sealedAt > quick || b.payload == nil) })
+	return slices.ContainsFunc(s.batches, func(b ownBatch) bool { return !b.delivered && (!b.isQuick(now, quick) || b.payload == nil) })
 }
 
 func (s *sender) inFlight() (uncommitted, undelivered int) {
@@ -126,7 +133,7 @@ func (s *sender) onDelivered(number uint64, now, quick time.Duration) {
 	if b == nil {
 		return
 	}
-	if b.delivered = true; now-b.sealedAt <= quick {
+	if b.delivered = true; b.isQuick(now, quick) {
 		s.quickSize = max(s.quickSize, b.ahead+b.ahead/4+smallPayload)
 	} else {
 		s.quickSize = min(s.quickSize, b.ahead/2)

@@ -21,15 +21,23 @@ type flow struct {
 	// One large batch at a time is timed, from timedAt until so many bytes are acknowledged.
 	timed   uint64
 	timedAt time.Duration
+	racing  *broadcast // that batch, until it turns out to be too late
+
+	// A link that was too late with a batch rests, since the peer has fetched that as well and would
+	// the next. Meanwhile it gets a large batch only if the other links let that wait for patience.
+	restsUntil, patience time.Duration
 }
+
+// restPerDelay is how much longer a link rests than it has taken for a batch that came too late.
+const restPerDelay = 8
 
 // reportSize is the most that a receiver leaves unacknowledged. It is less than any window.
 func (ss *streams) reportSize() uint64 { return uint64(min(ss.rules.Share/8, 32<<10)) }
 
 // window is how many bytes of batches may be on a link before the next has to wait.
 func (ss *streams) window(l *flow) uint64 {
-	smallest := max(ss.rules.Share/8, ss.cfg.BatchSize*3/2) + 1
-	return uint64(smallest) << l.doublings
+	smallest := max(ss.reportSize(), uint64(ss.cfg.BatchSize*3/2)) + 1
+	return smallest << l.doublings
 }
 
 func (ss *streams) acknowledge(from, size int) {
@@ -46,18 +54,45 @@ func (ss *streams) onGot(from int, bytes uint64) {
 	switch {
 	case l.timed == 0 || l.acknowledged < l.timed:
 		return
-	case ss.clock.now-l.timedAt > ss.pace.roundTrip()+linkQueueTime:
+	case ss.isBackedUp(l):
 		l.doublings = max(l.doublings-1, 0)
 	case ss.window(l) < uint64(ss.rules.Share):
 		l.doublings++
 	}
-	l.timed = 0
+	l.timed, l.racing = 0, nil
+}
+
+func (ss *streams) isBackedUp(l *flow) bool {
+	return ss.clock.now-l.timedAt > ss.pace.roundTrip()+linkQueueTime
+}
+
+// restIfLate looks whether a batch has committed while it is still on a link.
+func (ss *streams) restIfLate(l *flow) {
+	if b := l.racing; b != nil && b.committed != nil && ss.isBackedUp(l) {
+		l.restsUntil = ss.clock.now + min(restPerDelay*(ss.clock.now-l.timedAt), transferMemory)
+		l.racing, l.patience = nil, ss.pace.roundTrip()+b.slack
+	}
+}
+
+// holdsBack reports whether to keep a batch off a link for now. A quorum may need a link that rests.
+func (ss *streams) holdsBack(l *flow, b *broadcast) bool {
+	if s := &ss.all[b.member]; ss.clock.now < l.restsUntil && len(b.held.Payload) > smallPayload {
+		since := b.startedAt
+		if before := s.find(b.number - 1); before != nil {
+			since = max(since, before.deliveredAt)
+		}
+		if !s.clock.due(since + l.patience) {
+			return true
+		}
+		l.restsUntil = 0
+	}
+	return !b.closes() && l.sent-l.acknowledged >= ss.window(l)
 }
 
 func (ss *streams) sendBatch(k int, b *broadcast) {
 	l, size := &ss.links[k], uint64(len(b.held.Payload))
 	if l.sent += size; l.timed == 0 && size > ss.reportSize() {
-		l.timed, l.timedAt = l.sent, ss.clock.now
+		l.timed, l.timedAt, l.racing = l.sent, ss.clock.now, b
 	}
 	b.sentTo.Add(k)
 	ss.peers.send(k, b.init())
@@ -83,13 +118,14 @@ func (ss *streams) sendBatches() {
 	closing := s.find(chain.Closing(ss.next(ss.group.Self)))
 	for k := range ss.peers.linked.All() {
 		l := &ss.links[k]
+		ss.restIfLate(l)
 		first, _ := s.index(l.next)
 		for _, b := range s.broadcasts[first:] {
 			needless := !b.closes() && (b.delivered || closing != nil && closing.held != nil) || b.number < ss.next(b.member)
 			if b.state != echoed && !needless {
 				continue // it is not this member's own, but a vote that a peer has made up
 			}
-			if !needless && (!b.current.Has(k) || !b.closes() && l.sent-l.acknowledged >= ss.window(l)) {
+			if !needless && (!b.current.Has(k) || ss.holdsBack(l, b)) {
 				break
 			}
 			switch l.next = b.number + 1; {

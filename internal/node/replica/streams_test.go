@@ -2,6 +2,7 @@ package replica
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"strings"
 	"testing"
@@ -189,6 +190,29 @@ func TestSlowPeerIsSentAWindowOfBatchesAndToldToFetchTheRest(t *testing.T) {
 	b.expect("skipped", b.numbers(3, message.Skip), 2)
 	b.hear(3, notice(message.Got, 1<<60))
 	b.expect("batches in the end", b.numbers(3, message.Init), 0, 1, 3)
+}
+
+func TestLinkThatWasTooLateRestsUnlessAQuorumNeedsIt(t *testing.T) {
+	for _, isNeeded := range []bool{false, true} {
+		b, got := newSubject(t, false, 0, 0, 0), notice(message.Got, math.MaxUint64)
+		b.wait(time.Millisecond)
+		b.submit(large)
+		b.hear(1, got)
+		b.hear(2, got)
+		b.agree(0, 0, large)
+		b.adopt(extend(newChain(4, chain.Hash{}), large, chain.Name{}))
+		b.hear(3, got)
+		b.submit(large)
+		b.expect("INITs to the late member", b.numbers(3, message.Init), 0)
+		if !isNeeded {
+			b.agree(0, 1, large)
+		}
+		if b.wait(2 * answerSlack); isNeeded {
+			b.expect("INITs once the others have been slow", b.numbers(3, message.Init), 0, 1)
+		} else {
+			b.expect("SKIPs", b.numbers(3, message.Skip), 1)
+		}
+	}
 }
 
 func TestRefusedSubmissionFailsOnlyOnceItsGenerationIsClosed(t *testing.T) {
