@@ -33,6 +33,16 @@ type jump struct {
 // promptAttempts is how many attempts are no cause for an alarm.
 const promptAttempts = 4
 
+// resume pins what an earlier process may have been fetching, or catching up from.
+func (j *jump) resume(st store.Reader) {
+	j.pin = max(st.Shelf().Unfinished(), st.First()-1)
+	for _, h := range j.keeper.held {
+		if h.Height > j.height() {
+			j.pin = max(j.pin, h.Height)
+		}
+	}
+}
+
 func (j *jump) onGone(from int, height uint64) { j.gone[from] = max(j.gone[from], height) }
 
 func (j *jump) droppedBy(height uint64) (peers instance.Set) {

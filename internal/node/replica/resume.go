@@ -16,7 +16,8 @@ func (r *Replica) resume(st store.Store) error {
 	}
 	r.chain, r.history = state, history{state.Height(), state.Recent()}
 	r.keeper.onShelved(st.Shelf().List())
-	r.keeper.bytes, r.jump.pin = state.Growth().Bytes, st.Shelf().Unfinished()
+	r.keeper.bytes = state.Growth().Bytes
+	r.jump.resume(st)
 	votes, marks := st.Recovered()
 	r.marks, r.application.applied = marks, r.chain.Height()
 	if r.cfg.App != NoApp {
