@@ -82,7 +82,7 @@ func printNodeStatus(w io.Writer, s *remote.Status) error {
 		fmt.Fprintf(table, "%d\t%s\t%s\t%s\t%s\t%d\t%s\n",
 			p.Member, cmp.Or(remote.Printable(p.Name), "-"), remote.Printable(p.Address), link, rtt, p.Height, cmp.Or(listFaults(p), "none"))
 	}
-	return printWithNotes(w, table, notesOn(s))
+	return printWithNotes(w, table, addNotesOnMembers(notesOn(s), s))
 }
 
 // printClusterStatus can number the nodes that do not answer only if the reports are in the members' order.
@@ -112,7 +112,7 @@ func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) erro
 		applied, kept := heightsOf(r.Status)
 		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\t%s\t%s\n",
 			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults, applied, kept)
-		notes = append(notes, notesOn(r.Status)...)
+		notes = addNotesOnMembers(append(notes, notesOn(r.Status)...), r.Status)
 	}
 	return printWithNotes(w, table, notes)
 }
@@ -170,13 +170,25 @@ func notesOn(s *remote.Status) (notes []string) {
 		if p.Problem != "" {
 			note("no link to member %d: %s", p.Member, remote.Printable(p.Problem))
 		}
+	}
+	return notes
+}
+
+// addNotesOnMembers leaves out those that the notes have already, since most nodes say the same.
+func addNotesOnMembers(notes []string, s *remote.Status) []string {
+	note := func(format string, args ...any) {
+		if text := fmt.Sprintf(format, args...); !slices.Contains(notes, text) {
+			notes = append(notes, text)
+		}
+	}
+	for _, p := range s.Peers {
 		if p.Linked && p.Absent {
 			note("member %d is excluded for holding heights up: its proposals are not waited for, and its transactions still commit", p.Member)
 		}
-		if off := time.Duration(p.WrongClockMS) * time.Millisecond; off > 0 {
-			note("the clock of member %d is %v ahead", p.Member, off.Round(time.Second))
+		if off := (time.Duration(p.WrongClockMS) * time.Millisecond).Round(time.Second); off > 0 {
+			note("the clock of member %d is %v ahead", p.Member, off)
 		} else if off < 0 {
-			note("the clock of member %d is %v behind", p.Member, -off.Round(time.Second))
+			note("the clock of member %d is %v behind", p.Member, -off)
 		}
 	}
 	return notes
