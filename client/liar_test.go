@@ -16,14 +16,7 @@ import (
 
 // alteredReceipt commits, and then lies about where.
 func alteredReceipt(alter func(*remote.Receipt)) front {
-	return func(w http.ResponseWriter, r *http.Request, api http.Handler) {
-		if r.Method != http.MethodPost {
-			api.ServeHTTP(w, r)
-		} else if answer, ok := trueAnswer[remote.Receipts](r, api); ok {
-			alter(&answer.Receipts[0].Receipt)
-			say(w, answer)
-		}
-	}
+	return alteredOutcomes(func(o *remote.Outcome) { alter(&o.Receipt) })
 }
 
 // inventor commits nothing, and backs its receipt with a block of its own making.

@@ -15,7 +15,7 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-// alteredOutcomes commits, and then lies about the results.
+// alteredOutcomes commits, and then lies about each outcome.
 func alteredOutcomes(alter func(*remote.Outcome)) front {
 	return func(w http.ResponseWriter, r *http.Request, api http.Handler) {
 		if r.Method != http.MethodPost {
