@@ -33,6 +33,7 @@ const (
 	maxChecks          = 8 // of one member's batches at once
 	maxSpareEvents     = 1 << 14
 	lightInstances     = 256 // in all the heights that one node starts
+	tinyCluster        = 5   // members, up to which a height costs less than a wait to share it
 	largeCluster       = 13  // members, from which on sharing a height is worth waiting for the one before
 	maxFaultsPerCommit = 64
 	// farBehind is how many blocks an application must lag before the status says so.

@@ -122,13 +122,13 @@ func (r *Replica) wantsHeight(h uint64) bool {
 // areDue reports whether some batches are worth a height. That costs n³ votes, for one batch as for
 // many, so large ones use their slack to wait for those that are under way. In a large cluster they
 // also wait for those that the receipts of the running heights will bring. In a small one that
-// would save little, and cost up to four message delays.
+// would save little, and cost up to four message delays. In a tiny one no wait pays.
 func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 	longest := time.Duration(r.group.N*r.group.N*r.group.N) * waitPerVote
 	areUnderWay := len(batches) > 0 && r.streams.areUnderWay()
 	return slices.ContainsFunc(batches, func(b *broadcast) bool {
 		if r.group.N < largeCluster {
-			return !areUnderWay || r.clock.due(b.deliveredAt+min(b.slack, longest))
+			return !areUnderWay || r.group.N <= tinyCluster || r.clock.due(b.deliveredAt+min(b.slack, longest))
 		}
 		since, wait := r.committedAt, r.pace.quorumTime/4
 		switch {
