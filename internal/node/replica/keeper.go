@@ -79,8 +79,8 @@ func (s *shared) dropsAtWill() bool { return !s.isDurable() && s.cfg.App != Rest
 func (kp *keeper) review() {
 	if kp.changed {
 		kp.changed = false
-		kp.findCommon()
 		kp.wanted.Spacing, kp.differing = kp.spacing(), kp.describeDifference()
+		kp.findCommon()
 		kp.dropNeedless()
 		kp.update(kp.own().Pin)
 	}
@@ -145,7 +145,7 @@ func (kp *keeper) findCommon() {
 	kp.common = snapshot.Held{}
 	theirs := kp.commonAmongPeers()
 	for _, h := range slices.Backward(kp.held) {
-		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && (h.Height < theirs || kp.isCommon(&h.Offer)) {
+		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && (h.Height < theirs && kp.differing == "" || kp.isCommon(&h.Offer)) {
 			kp.common = h
 			return
 		}
@@ -189,7 +189,8 @@ func (kp *keeper) isCommon(own *snapshot.Offer) bool {
 	return false
 }
 
-// describeDifference looks at the newest snapshot that t+1 peers have, so a correct one.
+// describeDifference looks at the newest snapshot that t+1 peers have, so a correct one. If there is
+// none, the last finding stands.
 func (kp *keeper) describeDifference() string {
 	for _, h := range slices.Backward(kp.held) {
 		var others, unlike instance.Set
@@ -202,10 +203,10 @@ func (kp *keeper) describeDifference() string {
 			return fmt.Sprintf("this node's snapshot of height %d differs from those of %s: an application must write the same bytes at every member, "+
 				"and blocks are pruned only up to a snapshot that %d members share", h.Height, ListMembers(unlike), kp.group.Quorum())
 		} else if others.Len()-unlike.Len() >= kp.group.OneCorrect() {
-			break
+			return ""
 		}
 	}
-	return ""
+	return kp.differing
 }
 
 // dropNeedless keeps the common snapshot and the one before, which are the oldest, and the newest
