@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"io"
 	"strconv"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -25,8 +26,9 @@ type blockSource interface {
 // logEntry is a line of log --json. Text repeats Data if that is UTF-8.
 type logEntry struct {
 	remote.Receipt
-	Data []byte `json:"data"`
-	Text string `json:"text,omitempty"`
+	Time time.Time `json:"time,omitzero"`
+	Data []byte    `json:"data"`
+	Text string    `json:"text,omitempty"`
 }
 
 func newLogCommand() *cobra.Command {
@@ -87,7 +89,7 @@ func blockPrinter(w io.Writer, asJSON bool) func(*dbft.Block) error {
 				_ = out.WriteByte('\n')
 				continue
 			}
-			entry := logEntry{Receipt: remote.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Data: tx}
+			entry := logEntry{Receipt: remote.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Time: b.Time, Data: tx}
 			if utf8.Valid(tx) {
 				entry.Text = string(tx)
 			}
