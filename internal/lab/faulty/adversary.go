@@ -20,7 +20,7 @@ import (
 type Config struct {
 	// Members has one behaviour for each member, [Correct] for most.
 	Members []Behavior
-	// Seed also picks the victim of [Censoring] and [Junk]: it counts round the correct members.
+	// Seed also picks the victim of [Censoring], [Junk] and [FalseOffers]: it counts round the correct members.
 	Seed uint64
 	// Delay is a typical message delay, from which [Late] starts its search for the
 	// last moment. It defaults to a millisecond.
@@ -55,6 +55,7 @@ type Adversary struct {
 	latecomers  []latecomer
 	flooder     flooder
 	heights     []uint64                         // the height that each node last announced
+	pins        []uint64                         // of each faulty node
 	lastInits   [][message.NumLanes]wire.Message // of each faulty node
 	nextPush    map[[2]int]uint64                // by peer and pusher, the height from which to push again
 }
@@ -69,6 +70,7 @@ func New(cfg Config) *Adversary {
 		random:     random(cfg.Seed),
 		latecomers: make([]latecomer, n),
 		heights:    make([]uint64, n),
+		pins:       make([]uint64, n),
 		lastInits:  make([][message.NumLanes]wire.Message, n),
 		nextPush:   make(map[[2]int]uint64),
 		maxTx:      cmp.Or(cfg.MaxTx, 1<<20),
@@ -163,6 +165,16 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 		p.Message = split(m, to)
 	case Junk:
 		p.Message = a.junk(m, to)
+	case FalseOffers:
+		if m.Kind == message.Offers || m.Kind == message.Snapshot {
+			return out
+		}
+	case FalseGone:
+		return feignPruning(p, out)
+	case FalseWitness:
+		return a.bearFalseWitness(p, out)
+	case Hoarding:
+		return a.hoard(p, out)
 	}
 	return append(out, p)
 }
@@ -183,6 +195,8 @@ func (a *Adversary) Received(from, to int, m wire.Message, out []Packet) []Packe
 	switch {
 	case (a.members[to] == Late || a.members[to] == Holding) && m.Index == to && a.members[from] == Correct:
 		a.latecomers[to].learn(&m)
+	case a.members[to] == FalseOffers && m.Kind == message.Offers && a.members[from] == Correct:
+		return a.parrot(from, to, m, out)
 	case a.members[to] == Correct && a.members[from] == Correct:
 		return a.coalition.see(to, receiving, &m, out)
 	}

@@ -29,8 +29,8 @@ const (
 // The behaviours that attack catch-up, fairness and the links.
 const (
 	FalseHeight Behavior = "false-height" // claims heights and hashes that it does not have
-	WrongBlocks Behavior = "wrong-blocks" // serves damaged blocks
-	SlowBlocks  Behavior = "slow-blocks"  // serves blocks in a trickle
+	WrongBlocks Behavior = "wrong-blocks" // serves damaged blocks and snapshots
+	SlowBlocks  Behavior = "slow-blocks"  // serves blocks and snapshots in a trickle
 	Greedy      Behavior = "greedy"       // asks for the same blocks without end
 	Starving    Behavior = "starving"     // asks to be waited for, and never proposes
 	Deaf        Behavior = "deaf"         // never reads its links; only under Wrap
@@ -47,6 +47,15 @@ const (
 	Holding       Behavior = "holding"        // keeps its instance open: Late and Coalition at once
 	Evicting      Behavior = "evicting"       // commits idempotency keys in bulk; the driver submits them
 	Loose         Behavior = "loose"          // finds every transaction valid; the driver sets its Valid
+)
+
+// The behaviours that attack snapshots, pruning and reads.
+const (
+	FalseOffers  Behavior = "false-offers"  // claims its peers' snapshots, and withdraws them; not under Wrap
+	FalseGone    Behavior = "false-gone"    // says that it has pruned every block
+	Hoarding     Behavior = "hoarding"      // pins a snapshot for ever, and asks for one after every block
+	FalseWitness Behavior = "false-witness" // lies about its reach, its clock and its state's hash
+	Diverging    Behavior = "diverging"     // has another state than the chain gives; the driver sets its application
 )
 
 // ErrUnknown is the error for a name that is no behaviour.

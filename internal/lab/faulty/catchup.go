@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -31,10 +32,10 @@ func (a *Adversary) lieAboutHeight(p Packet, out []Packet) []Packet {
 	return append(out, p)
 }
 
-// damage spoils the batches that a node serves, and every other header, so that
+// damage spoils the batches that a node serves, and every other header and piece of a snapshot, so that
 // some requests get as far as the batches. Its hashes stay true, so it is asked.
 func damage(m wire.Message) wire.Message {
-	if m.Kind == wire.Part || m.Kind == wire.Answer || m.Kind == wire.Header && m.Slot.Number%2 == 0 {
+	if m.Kind == wire.Part || m.Kind == wire.Answer || m.Kind == message.Snapshot && m.Slot.Number%4 > 1 || m.Kind == wire.Header && m.Slot.Number%2 == 0 {
 		return withPayload(m, altered(m.Payload))
 	}
 	return m
@@ -42,7 +43,7 @@ func damage(m wire.Message) wire.Message {
 
 // trickle lets a header go at once, to show good will, and then one batch at a time.
 func trickle(m *wire.Message) time.Duration {
-	if m.Kind == wire.Part || m.Kind == wire.Answer {
+	if m.Kind == wire.Part || m.Kind == wire.Answer || m.Kind == message.Snapshot {
 		return trickleStep * time.Duration(1+m.Index)
 	}
 	return 0

@@ -22,7 +22,14 @@ type edit struct{ old, new string }
 var (
 	binaryOf4 = Options{Protocol: Binary, Schedule: Adversarial, N: 4}
 	logOf4    = Options{Protocol: Log, N: 4}
+	readsOf4  = Options{Protocol: Reads, N: 4}
+	appOf4    = Options{Protocol: App, N: 4}
 )
+
+func (o Options) with(b faulty.Behavior) Options {
+	o.Behavior = b
+	return o
+}
 
 var mutants = []mutant{
 	{name: "echo-quorum-2t+1", options: Options{Protocol: Quorum, N: 5}, seeds: 2000, edits: []edit{
@@ -216,6 +223,100 @@ var mutants = []mutant{
 	}},
 	{name: "format-1-comes-back", test: "Format1Blocks", edits: []edit{
 		{"if s.Anchor().Old && !slices.ContainsFunc(accepted", "if !slices.ContainsFunc(accepted"},
+	}},
+
+	// Snapshots and pruning.
+	{name: "pruning-without-a-common-snapshot", options: appOf4, seeds: 300, edits: []edit{
+		{"if count >= kp.group.Quorum() {", "if count > 0 {"},
+	}},
+	{name: "common-on-t+1-offers", options: appOf4.with(faulty.FalseOffers), seeds: 300, edits: []edit{
+		{"if count >= kp.group.Quorum() {", "if count >= kp.group.OneCorrect() {"},
+	}},
+	{name: "pruning-past-the-application", options: appOf4, seeds: 300, edits: []edit{
+		{"min(kp.common.Height, applied, kp.floor())", "min(kp.common.Height, kp.floor())"},
+	}},
+	{name: "slow-member-never-prunes", test: "SlowWriterPrunes", edits: []edit{
+		{"h.Height < theirs ", "h.Height < theirs*0 "},
+	}},
+	{name: "snapshots-never-dropped", options: appOf4, seeds: 300, edits: []edit{
+		{"if i >= oldest && (", "if true || i >= oldest && ("},
+	}},
+	{name: "snapshot-not-synced", options: appOf4, seeds: 300, edits: []edit{
+		{"errors.Join(out.Sync(), out.Close())", "out.Close()"},
+	}},
+	{name: "spacing-on-a-liar's-word", options: appOf4.with(faulty.Hoarding), seeds: 300, edits: []edit{
+		{"max(asked[0], spacingFloor)", "asked[0]"},
+	}},
+	{name: "pins-without-a-cap", options: appOf4.with(faulty.Hoarding), seeds: 300, edits: []edit{
+		{" || bytesAfter >= r.PinnedBytes", ""},
+	}},
+	{name: "snapshot-pins-ignored", test: "LaggardEndsUnderLoad", edits: []edit{
+		{"return p.height == h.Height", "return false"},
+	}},
+	{name: "block-pins-ignored", test: "LaggardEndsUnderLoad", edits: []edit{
+		{"r.Pinned = min(cmp.Or(r.Pinned, next), next)", "_ = next"},
+	}},
+	{name: "snapshot-on-t-offers", options: appOf4.with(faulty.Diverging), seeds: 300, edits: []edit{
+		{"j.holders(o).Len() >= j.group.OneCorrect()", "j.holders(o).Len() >= j.group.T()"},
+	}},
+	{name: "piece-not-checked", options: appOf4.with(faulty.WrongBlocks), seeds: 300, edits: []edit{
+		{", number > 0 && number < d.checkable() && digest != d.manifest.digest(number):", ":"},
+	}},
+	{name: "slow-piece-waited-for", test: "LaggardEndsUnderLoad", edits: []edit{
+		{"piece, ok = number, true", "_ = number"},
+	}},
+	{name: "transfer-starts-afresh", test: "TransferGoesOn", edits: []edit{
+		{"return s.download.scan(s), ", "return &Download{id: o.IDs[part], here: []bool{false}}, "},
+	}},
+	{name: "restart-drops-the-pin", test: "TransferGoesOn", edits: []edit{
+		{"j.pin != 0 && j.hasCaughtUp()", "true"},
+	}},
+	{name: "no-hashes-after-pruned-ones", test: "LaggardGetsTheHashes", edits: []edit{
+		{"end > pruned.First {", "end < 1 {"},
+	}},
+	{name: "jump-drops-the-keys", options: appOf4, seeds: 300, edits: []edit{
+		{"walk.take(base.keyRecords())", ""},
+	}},
+	{name: "jump-drops-the-fence", options: appOf4, seeds: 300, edits: []edit{
+		{"r.catchUp.dropUpTo(height)", "r.catchUp.dropUpTo(height); r.marks.Fence = min(r.marks.Fence, height)"},
+	}},
+	{name: "skipped-submission-gets-a-receipt", options: appOf4, seeds: 300, edits: []edit{
+		{"submission.Err = errSkipped", "_ = errSkipped"},
+	}},
+	{name: "skipped-submission-sent-again", options: appOf4, seeds: 300, edits: []edit{
+		{"count += uint64(s.batches[0].count)", ""},
+	}},
+
+	// Barriers, state hashes and block time.
+	{name: "barrier-on-committed-heights", options: readsOf4, seeds: 2000, edits: []edit{
+		{"if s.reach[r.group.Self] > 0 {", "if false {"},
+	}},
+	{name: "barrier-on-t+1-answers", options: readsOf4, seeds: 2000, edits: []edit{
+		{"[b.peers.Quorum()-1]", "[b.peers.T()]"},
+	}},
+	{name: "barrier-on-all-answers", options: readsOf4, seeds: 2000, edits: []edit{
+		{"[b.peers.Quorum()-1]", "[b.peers.N-1]"},
+	}},
+	{name: "barrier-joins-a-running-round", options: readsOf4, seeds: 2000, edits: []edit{
+		{"r.barrier.isWanted = true", "if r.barrier.isRunning { return r.barrier.round }; r.barrier.isWanted = true"},
+	}},
+	{name: "reach-of-any-round", options: readsOf4, seeds: 2000, edits: []edit{
+		{" && m.Slot.Number == b.nonce+b.round", ""},
+	}},
+	{name: "diverged-on-t-hashes", options: appOf4.with(faulty.FalseWitness), seeds: 300, edits: []edit{
+		{"case alike.Len() >= enough:", "case alike.Len() >= enough-1:"},
+	}},
+	{name: "diverged-state-is-offered", options: appOf4.with(faulty.Diverging), seeds: 300, edits: []edit{
+		{"	r.disownApplication()\n", ""},
+	}},
+	{name: "time-of-the-highest-clock", options: readsOf4, seeds: 2000, edits: []edit{
+		{"clocks[s.N-s.group().OneCorrect()]", "clocks[s.N-1]"},
+	}},
+	{name: "time-goes-back", options: readsOf4, seeds: 2000, edits: []edit{
+		{"max(s.time, clocks[s.N-s.group().OneCorrect()])", "clocks[s.N-s.group().OneCorrect()]"},
+	}},
+	{name: "clock-judged-by-one-member", options: readsOf4, seeds: 2000, edits: []edit{
+		{"half := (c.peers.N + 1) / 2", "half := 1"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.

@@ -24,6 +24,10 @@ const (
 	Order          Property = "order per node"
 	Receipts       Property = "true receipts"
 	Durability     Property = "durability"
+	TrueState      Property = "true state"
+	FreshReads     Property = "fresh reads"
+	TrueTime       Property = "true time"
+	SafePruning    Property = "safe pruning"
 	NoConflict     Property = "no conflicting vote"
 	NoFalseBlame   Property = "no false blame"
 	BoundedState   Property = "bounded state"
@@ -55,6 +59,7 @@ type checker struct {
 	violation *Violation
 	members   []watched
 	log       ledger
+	appWatch
 	budget
 	seriesWatch
 
@@ -71,6 +76,8 @@ type watched struct {
 	reach    int // its highest round with an AUX
 	answered instance.Set
 	account
+	keeping
+	barriers []barrier
 }
 
 // ballot is a place in which a member has one vote.
@@ -88,6 +95,7 @@ type choice struct {
 func newChecker(s *Scenario, now *time.Duration) *checker {
 	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members)), answers: make(map[int]string), due: s.dueQuestions()}
 	c.log.places, c.log.lastKeys = make(map[string][]place), make(map[string]int)
+	c.outcomes = make([]outcome, 1)
 	c.slowest, c.given = s.slowestHost(), make(map[string]int)
 	for k := range c.members {
 		c.members[k].votes = make(map[ballot]choice)
@@ -119,9 +127,14 @@ func (c *checker) commit(member int, commit *replica.Commit) {
 	for _, f := range commit.Faults {
 		c.blamed(member, f)
 	}
+	if j := commit.Group.Jump; j != nil {
+		c.jumped(member, j, commit.Group.Marks.Fence)
+	}
+	c.members[member].fence = commit.Group.Marks.Fence
 	for _, b := range commit.Group.Blocks {
 		c.block(member, b)
 	}
+	c.passed(member, commit.Passage)
 	for _, result := range commit.Results {
 		c.result(member, result)
 	}
@@ -189,6 +202,7 @@ func (c *checker) state(member int, st replica.Status) {
 		c.fail(BoundedState, "node %d holds %d slots, %d broadcasts, %d timers, %d wanted blocks and %d bytes of events",
 			member, st.Slots, st.Broadcasts, st.Timers, st.Wanted, st.Backlog)
 	}
+	c.named(member, st, false)
 	for k, peer := range st.Peers {
 		if len(peer.Faults) > 0 {
 			c.blamed(member, instance.Fault{Member: k, Kind: "some fault"})
@@ -199,6 +213,7 @@ func (c *checker) state(member int, st replica.Status) {
 // atRest checks a replica once nothing is left to happen.
 func (c *checker) atRest(member int, st replica.Status) {
 	c.state(member, st)
+	c.named(member, st, true)
 	// A height that too few have opened stays, and so do the batches that a lost disk has left half sent.
 	leftOver := st.Retired < st.Height || st.Stalled > 0 || st.Broadcasts > 0 && !c.losesDisk() && len(c.correct()) == len(c.Members)
 	if st.Backlog != 0 || c.Protocol == Log && (leftOver || st.Wanted+st.PoolTxs > 0 || st.CatchingUp || st.Height != uint64(len(c.log.lastCommitted))) {
@@ -214,7 +229,7 @@ func (c *checker) isSatisfied() bool { return c.laggard() < 0 }
 func (c *checker) laggard() int {
 	for k := range c.members {
 		w := &c.members[k]
-		if c.isCorrect(k) && (w.down || w.rotten || w.answered != c.due || w.unanswered > 0 || c.log.Height(k) < c.log.needed) {
+		if c.isCorrect(k) && (w.down || w.rotten || w.answered != c.due || w.unanswered+len(w.barriers) > 0 || c.progress(k) < c.log.needed) {
 			return k
 		}
 	}
@@ -232,7 +247,7 @@ func (c *checker) missing() string {
 		return fmt.Sprintf("node %d has not decided", k)
 	default:
 		w := &c.members[k]
-		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts", k, c.log.Height(k), c.log.needed, w.unanswered)
+		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts and %d barriers", k, c.progress(k), c.log.needed, w.unanswered, len(w.barriers))
 	}
 }
 

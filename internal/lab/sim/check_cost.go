@@ -67,6 +67,7 @@ func (s *Scenario) slowestHost() (slowest Host) {
 		}
 		slowest.Valid, slowest.SlowValid = max(slowest.Valid, h.Valid), max(slowest.SlowValid, h.SlowValid)
 		slowest.Sync, slowest.Apply = max(slowest.Sync, h.Sync), max(slowest.Apply, h.Apply)
+		slowest.Write = max(slowest.Write, h.Write)
 	}
 	return slowest
 }
@@ -90,7 +91,7 @@ func (c *checker) workOf(tx string) time.Duration {
 func (c *checker) deadline(tx string) time.Duration {
 	c.work += c.workOf(tx)
 	c.uncommitted += sizeOf(tx)
-	return max(*c.now, c.Timely) + recoveryTime + 2*c.heightTime() + c.work
+	return max(*c.now, c.Timely) + recoveryTime + c.transferTime() + 2*c.heightTime() + c.work
 }
 
 // settled takes a correct member's transaction that has committed. Before the network
@@ -191,7 +192,7 @@ func (c *checker) checkTraffic() {
 // ECHO and in its block.
 func (c *checker) stored(member, size int) {
 	c.BytesStored = max(c.BytesStored, size)
-	if limit := c.allowance(2) + spareSegments*c.segmentSize(); c.Protocol == Log && size > limit {
+	if limit := c.allowance(2) + spareSegments*c.segmentSize() + c.shelfSize(); c.Protocol == Log && size > limit {
 		c.exceed(BoundedStorage, "node %d stores %d bytes for %d committed, where %d would do", member, size, c.BytesCommitted, limit)
 	}
 }

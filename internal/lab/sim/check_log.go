@@ -17,6 +17,7 @@ type ledger struct {
 	audit.Chain
 	lastCommitted []time.Duration    // by height, from 1
 	places        map[string][]place // of each transaction; a key that was forgotten has several
+	time          chain.Time
 	keys          int
 	lastKeys      map[string]int // the count of keys at which each was last entered
 	needed        uint64         // the last height with a transaction that a correct member accepted
@@ -60,10 +61,11 @@ func (c *checker) accepted(member int, txs []string) {
 func (c *checker) died(member int, withDisk bool) {
 	w := &c.members[member]
 	w.down, w.answered, w.unanswered = true, instance.Set{}, 0
-	w.life++
+	w.life, w.barriers, w.fence, w.hasJumped = w.life+1, nil, 0, false
 	clear(w.judged)
 	if withDisk {
 		c.log.Resume(member, 0)
+		w.hasLostData = true
 	}
 }
 
@@ -74,7 +76,14 @@ func (c *checker) started(member int, st store.Reader) {
 	if st.Height() < shown {
 		c.fail(Durability, "node %d had committed height %d, and restarts at %d", member, shown, st.Height())
 	}
-	c.log.Resume(member, shown-min(shown, 1)) // read the last one again
+	base := st.First() - 1
+	if hashes, err := st.Hashes(base, 1); base > 0 && (err != nil || hashes[0] != c.log.Hash(base)) {
+		c.fail(Durability, "node %d restarts from a block %d that is not the chain's: %v", member, base, err)
+	}
+	if w := &c.members[member]; base > shown { // it has died in a jump
+		w.first = base + 1
+	}
+	c.log.Resume(member, max(shown-min(shown, 1), base)) // read the last one again
 	for h := c.log.Height(member) + 1; h <= st.Height(); h++ {
 		b, err := st.Block(h)
 		if err != nil {
@@ -101,10 +110,15 @@ func (c *checker) block(member int, b *chain.Block) {
 		c.fail(HashChain, "node %d: %v", member, err)
 	case b.Height > uint64(len(l.lastCommitted)):
 		l.lastCommitted = append(l.lastCommitted, *c.now)
+		c.timed(b)
 		c.paceBlock(b)
 		c.transactions(b)
 	default:
 		l.lastCommitted[b.Height-1] = *c.now
+	}
+	if c.Snapshots && err == nil {
+		c.outcomeOf(member, b)
+		c.noteCalm()
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -59,6 +60,23 @@ func retryKey(c *checker, own, foreign int) {
 		c.enterKey(min(1+i/own, 2), fmt.Sprint("key", i), false)
 	}
 	c.block(1, f.block("", "key"))
+}
+
+// withSnapshots commits a block in a run that has applications.
+func withSnapshots(c *checker) *chain.Block {
+	b := blockOf("a", "b")
+	c.Snapshots = true
+	c.block(1, b)
+	return b
+}
+
+// prune has two members drop their blocks, when so many of them hold a snapshot.
+func prune(c *checker, holders int) {
+	held := []snapshot.Held{{Offer: snapshot.Offer{Height: 5, IDs: [2]snapshot.ID{snapshot.Log: {1}}}}}
+	for _, first := range []uint64{1, 6} {
+		c.holds(1, holdings{first, 5, held})
+		c.holds(2, holdings{first, 5, held[:holders-1]})
+	}
 }
 
 func TestEachCheckCanFail(t *testing.T) {
@@ -140,6 +158,20 @@ func TestEachCheckCanFail(t *testing.T) {
 		{"a key within the horizon", Log, ExactlyOnce, func(c *checker) { retryKey(c, 300, 0) }},
 		{"a key within its member's share", Log, ExactlyOnce, func(c *checker) { retryKey(c, 255, 1<<10) }},
 		{"a key beyond both", Log, "", func(c *checker) { retryKey(c, 256, 1<<10) }},
+		{"a state that the chain gives", Log, "", func(c *checker) { c.appState(1, appState{}.after(withSnapshots(c))) }},
+		{"another state", Log, TrueState, func(c *checker) { withSnapshots(c); c.appState(1, appState{height: 1}) }},
+		{"a jump along the chain", Log, "", func(c *checker) { c.jumped(2, &store.Jump{Height: 1, Head: withSnapshots(c).Hash}, 0) }},
+		{"a jump to another block", Log, Agreement, func(c *checker) { withSnapshots(c); c.jumped(2, &store.Jump{Height: 1}, 0) }},
+		{"a submission skipped without a jump", Log, NoFailure, func(c *checker) { c.skipped(1, []string{"a"}, store.ErrNoBlock) }},
+		{"pruning behind a shared snapshot", Log, "", func(c *checker) { prune(c, 2) }},
+		{"pruning behind a lone one", Log, SafePruning, func(c *checker) { prune(c, 1) }},
+		{"pruning an unapplied block", Log, SafePruning, func(c *checker) { c.Hosts = map[int]Host{1: {App: MemoryApp}}; c.holds(1, holdings{first: 2}) }},
+		{"snapshots that nobody needs", Log, BoundedStorage, func(c *checker) { c.planned(1, snapshot.Plan{Spacing: 1}) }},
+		{"a stale barrier", Log, FreshReads, func(c *checker) {
+			c.members[2].barriers = []barrier{{round: 1, acknowledged: 1}}
+			c.passed(2, replica.Passage{Round: 1})
+		}},
+		{"a time ahead of all clocks", Log, TrueTime, func(c *checker) { c.timed(&chain.Block{Header: chain.Header{Time: 1}}) }},
 		{"a height never retired", Log, Rest, func(c *checker) { c.block(1, blockOf("a")); c.atRest(1, replica.Status{Height: 1}) }},
 	} {
 		s := oneValue(c.protocol, faulty.Flip, "0", "1", "1", "1")

@@ -43,6 +43,9 @@ func (net *network) chooseConditions() {
 
 // transmit sends messages, by way of the member's uplink if that has a limit.
 func (net *network) transmit(from, to int, msgs []message.Message) {
+	if net.Silence != 0 && net.now >= net.Silence && !net.isCorrect(from) {
+		return
+	}
 	l := &net.links[from][to]
 	isUp := l.live != 0 && l.session == l.live
 	if isUp {
@@ -71,7 +74,7 @@ func (net *network) propagate(from, to int, msgs []message.Message) {
 		return
 	case net.Schedule == Adversarial:
 		if l.starved && net.isCorrect(from) {
-			base = max(base, net.Timely)
+			base = max(base, net.heldAtMostUntil())
 		}
 		msgs = net.scatter(from, to, net.omit(from, to, msgs), base)
 	}
@@ -109,7 +112,15 @@ func (net *network) holds() bool {
 
 // heldUntil puts off an arrival, mostly by little, and at most until the network is timely.
 func (net *network) heldUntil(arrival time.Duration) time.Duration {
-	return arrival + net.random.upTo(net.Timely-arrival)>>net.random.IntN(5)
+	return arrival + net.random.upTo(net.heldAtMostUntil()-arrival)>>net.random.IntN(5)
+}
+
+// heldAtMostUntil is sooner with snapshots, for which the chain must grow in the time of trouble too.
+func (net *network) heldAtMostUntil() time.Duration {
+	if net.Snapshots {
+		return min(net.Timely, net.now+4*net.Delay)
+	}
+	return net.Timely
 }
 
 // omit drops some of a faulty member's votes. Its starved links never recover.

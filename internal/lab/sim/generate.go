@@ -41,6 +41,14 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		return &g.Scenario
 	}
 	g.Protocol = cmp.Or(o.Protocol, pick(g.random, Binary, Binary, Binary, Quorum, Quorum, First, RB, BV, Log, Log, Log, Log, Log))
+	if g.Protocol == App || g.Protocol == Log && o.Protocol == "" && newRandom(seed, appStream).oneIn(logsPerApp) {
+		g.chooseApp(o)
+		return &g.Scenario
+	}
+	hasReads := g.Protocol == Reads || g.Protocol == Log && o.Protocol == "" && seed%logsPerReads == 0
+	if hasReads {
+		g.Protocol = Log
+	}
 	g.group.N = cmp.Or(o.N, g.size(3*o.leastFaulty()+1))
 	g.Pipeline, g.BatchSize = pick(g.random, 1, 1, 2, 2, 3, 8), pick(g.random, 1, 16, 1<<10)
 	g.Delay = pick[time.Duration](g.random, 1, 5, 20, 20, 60) * time.Millisecond
@@ -48,7 +56,7 @@ func (o Options) Scenario(seed uint64) *Scenario {
 	if !g.random.oneIn(5) {
 		g.Timely = g.span
 	}
-	g.chooseFaulty(o)
+	g.chooseFaulty(o, g.behaviors(hasReads))
 
 	if g.suitsAttack() && o.Behavior == faulty.Correct && g.random.oneIn(8) {
 		g.chooseAttack()
@@ -66,12 +74,16 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		g.chooseProposals(pick(g.random, 0, g.Delay, g.span))
 	}
 	g.chooseOutages()
-	g.chooseRot()
+	if g.chooseRot(); hasReads {
+		g.chooseReads()
+	}
 	return &g.Scenario
 }
 
 func (g *generator) lockstep(o Options) {
-	g.Protocol = cmp.Or(o.Protocol, Log)
+	if g.Protocol = cmp.Or(o.Protocol, Log); g.Protocol == Reads || g.Protocol == App {
+		g.Protocol, g.Snapshots = Log, g.Protocol == App
+	}
 	g.group.N = cmp.Or(o.N, max(4, 3*o.leastFaulty()+1))
 	g.Members = faulty.First(g.group.N, o.leastFaulty(), cmp.Or(o.Behavior, faulty.Mute))
 	g.Pipeline, g.BatchSize, g.Delay = 8, 1<<10, lockstepDelay
@@ -101,7 +113,19 @@ func (g *generator) size(least int) int {
 	return n
 }
 
-func (g *generator) chooseFaulty(o Options) {
+func (g *generator) behaviors(hasReads bool) []faulty.Behavior {
+	behaviors := append(faulty.Behaviors(), faulty.Coalition, faulty.Equivocate, faulty.Twins, faulty.Splitting, faulty.Censoring, faulty.Holding)
+	if g.Protocol == Log {
+		behaviors = append(behaviors, faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Greedy, faulty.Starving,
+			faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Evicting, faulty.Loose)
+	}
+	if hasReads {
+		behaviors = append(behaviors, slices.Repeat([]faulty.Behavior{faulty.FalseWitness}, len(behaviors))...)
+	}
+	return behaviors
+}
+
+func (g *generator) chooseFaulty(o Options, behaviors []faulty.Behavior) {
 	n, t := g.group.N, g.group.T()
 	members := g.random.Perm(n)[:max(pick(g.random, t, t, t, g.random.IntN(t+1), 0), o.leastFaulty())]
 	if o.Faulty != nil {
@@ -109,11 +133,6 @@ func (g *generator) chooseFaulty(o Options) {
 		for k := range members {
 			members[k] = k
 		}
-	}
-	behaviors := append(faulty.Behaviors(), faulty.Coalition, faulty.Equivocate, faulty.Twins, faulty.Splitting, faulty.Censoring, faulty.Holding)
-	if g.Protocol == Log {
-		behaviors = append(behaviors, faulty.FalseHeight, faulty.WrongBlocks, faulty.SlowBlocks, faulty.Greedy, faulty.Starving,
-			faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Evicting, faulty.Loose)
 	}
 	g.Members = make([]faulty.Behavior, n)
 	behavior, mixed := pick(g.random, behaviors...), g.random.oneIn(4)

@@ -18,17 +18,21 @@ import (
 // node drives one core, as the hub does in package actors.
 type node struct {
 	*world
-	member, twin int
-	correct      bool
-	rate         time.Duration // of its clock, in percent
-	distraction  int           // one time in so many, it leaves machines waiting
-	disk         *simdisk.Disk // nil unless it is slow, or its process is going to die
-	rejoins      bool
-	waiting      []Input // not yet taken or, outside the log, to be given again after a restart
-	downUntil    time.Duration
-	pausedUntil  time.Duration
-	keysMade     int
-	spares       map[uint64]*chain.Block // by height, if its disk rots
+	member, twin  int
+	correct       bool
+	rate          time.Duration // of its clock, in percent
+	distraction   int           // one time in so many, it leaves machines waiting
+	disk          *simdisk.Disk // nil unless it is slow, or its process is going to die
+	rejoins       bool
+	waiting       []Input // not yet taken or, outside the log, to be given again after a restart
+	downUntil     time.Duration
+	pausedUntil   time.Duration
+	keysMade      int
+	spares        map[uint64]*chain.Block // by height, if its disk rots
+	rules         chain.Rules
+	syncedApp     appState
+	fullUntil     time.Duration
+	isShelfRotten bool
 
 	*process // never nil, but without a core while the node is down
 }
@@ -53,6 +57,8 @@ type process struct {
 	store   store.Store
 	mender  *store.Mender // nil unless its disk rots
 	origin  time.Duration
+	app     application
+	shelfWork
 
 	running  []*machine.Task
 	writing  *replica.Commit
@@ -112,12 +118,20 @@ func (n *node) lag() time.Duration {
 func (n *node) settle() {
 	n.settling = false
 	n.core.Tick(n.clock())
-	n.runMachines()
+	if n.Clocks != nil {
+		n.replica.SetWallClock(n.Clocks[n.member].read(n.now))
+	}
+	if n.runMachines(); n.StateHashes {
+		n.followDivergence()
+	}
 	if n.writing == nil && (len(n.running) == 0 || n.random.oneIn(2)) {
 		n.flush()
 	}
 	if n.replica != nil {
 		n.checkReplica()
+	}
+	if n.core == nil {
+		return
 	}
 	if len(n.running) > 0 {
 		n.input()
@@ -128,8 +142,10 @@ func (n *node) settle() {
 
 func (n *node) checkReplica() {
 	if err := n.replica.Err(); err != nil {
-		n.check.fail(NoFailure, "node %d stopped: %v", n.member, err)
+		n.stop(err)
+		return
 	}
+	n.followPlan()
 	if n.settles++; n.correct && n.settles%settlesPerCheck == 0 {
 		n.check.state(n.member, n.replica.Status())
 	}
@@ -213,9 +229,13 @@ func (n *node) flush() {
 	case c.Write && n.disk != nil:
 		n.writing = c
 		n.later(n.now+n.Hosts[n.member].Sync+syncLags*n.lag(), func() {
+			if c.Group.Jump != nil && n.stumblesOneIn(2) {
+				return
+			}
 			n.writing = nil
-			n.carryOut(c)
-			n.input()
+			if n.carryOut(c); n.core != nil {
+				n.input()
+			}
 		})
 	default:
 		n.carryOut(c)
@@ -225,7 +245,7 @@ func (n *node) flush() {
 func (n *node) carryOut(c *replica.Commit) {
 	if c.Write {
 		if err := n.store.Append(&c.Group); err != nil {
-			n.check.fail(NoFailure, "node %d cannot store: %v", n.member, err)
+			n.stop(err)
 			return
 		}
 	}
@@ -238,7 +258,10 @@ func (n *node) carryOut(c *replica.Commit) {
 	}
 	if n.correct {
 		n.counts.Faults += len(c.Faults)
-		n.check.commit(n.member, c)
+		known := len(n.check.log.lastCommitted)
+		if n.check.commit(n.member, c); n.Readers != nil && len(n.check.log.lastCommitted) > known {
+			n.readElsewhere()
+		}
 	}
 	for peer, msgs := range c.Sends {
 		n.send(peer, msgs)
@@ -249,7 +272,18 @@ func (n *node) carryOut(c *replica.Commit) {
 	for _, s := range c.Finished {
 		s.Notify()
 	}
-	if blocks := c.Group.Blocks; len(blocks) > 0 {
+	n.addChores(c.Chores)
+	if c.Group.Jump != nil {
+		n.notef(n.member, "jumps to height %d", c.Group.Jump.Height)
+		n.counts.Jumps++
+	}
+	if c.Write {
+		n.showHoldings()
+		n.sweepIfDue()
+	}
+	if blocks := c.Group.Blocks; n.Snapshots && (len(blocks) > 0 || c.Group.Jump != nil) {
+		n.publish(blocks)
+	} else if len(blocks) > 0 {
 		n.appliedAt = max(n.appliedAt, n.now) + time.Duration(len(blocks))*n.Hosts[n.member].Apply
 		n.later(n.appliedAt+n.lag(), func() {
 			n.input()
@@ -262,6 +296,10 @@ func (n *node) carryOut(c *replica.Commit) {
 func (n *node) serve(s replica.Serve) {
 	msgs, err := s.Messages(n.store)
 	switch damaged := store.DamagedHeight(err); {
+	case s.IsPiece() && err != nil:
+		n.lostSnapshot(err)
+	case s.IsPiece():
+		n.counts.Pieces += len(msgs)
 	case damaged != 0 && n.mender != nil:
 		if n.examine(damaged); s.Hashes > 0 {
 			n.input()
@@ -272,7 +310,7 @@ func (n *node) serve(s replica.Serve) {
 	case s.Hashes == 0:
 		n.counts.FetchedBlocks++
 	}
-	if u := n.net.uplinks[n.member]; u != nil {
+	if u := n.net.uplinks[n.member]; u != nil && len(msgs) > 0 {
 		u.serve(s.Peer, msgs)
 	} else {
 		n.send(s.Peer, msgs)
@@ -330,7 +368,8 @@ func (n *node) submit(txs []string) {
 	}
 	s.Notify = func() {
 		if n.unanswered -= size; n.correct && s.Err != nil {
-			n.check.fail(NoFailure, "node %d: %v", n.member, s.Err)
+			n.counts.Skipped++
+			n.check.skipped(n.member, txs, s.Err)
 		} else if n.correct {
 			n.check.receipts(n.member, txs, s.Positions)
 		}

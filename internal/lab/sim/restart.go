@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -26,8 +27,11 @@ func newNode(w *world, member, twin int) *node {
 		n.rate = pick[time.Duration](w.random, 50, 90, 100, 100, 110, 200)
 		n.distraction = pick(w.random, 3, 16)
 	}
-	dies := func(m Outage) bool { return m.Kind.stopsProcess() && m.Members.Has(member) }
-	if w.Hosts[member].Sync > 0 || w.rots(member) || slices.ContainsFunc(w.Outages, dies) {
+	if w.Clocks != nil {
+		n.rate = 100 // or the wall clock would seem to step all the time
+	}
+	hitsDisk := func(m Outage) bool { return m.Kind.needsDisk() && m.Members.Has(member) }
+	if h := n.host(); !h.NoDir && (h.Sync > 0 || h.Fragile || w.rots(member) || slices.ContainsFunc(w.Outages, hitsDisk)) {
 		n.disk = simdisk.New(w.random.Uint64())
 	}
 	n.planRot()
@@ -39,23 +43,36 @@ func (n *node) start() {
 	cfg := replica.Config{
 		Group: instance.Group{N: len(n.Members), Self: n.member}, Identity: identity,
 		Pipeline: n.Pipeline, BatchSize: n.BatchSize, Share: n.Share, MaxTx: n.maxTx(), KeyHorizon: n.keyHorizon(),
-		Valid: n.valid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins,
+		Valid: n.valid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins, Nonce: uint64(n.now) << 16,
 	}
-	n.process = &process{origin: n.now, store: store.NewMemory()}
+	n.process = &process{origin: n.now, store: newMemoryStore()}
+	n.configureApp(&cfg)
+	n.rules = cfg.Rules()
 	var err error
 	if n.disk != nil {
-		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize()}
+		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize(), ChunkSize: chunkSize}
 		n.store, err = store.Open("data", opts)
 	}
 	if err == nil {
 		err = n.startCore(cfg)
 	}
-	if err != nil {
-		n.check.fail(NoFailure, "node %d does not start: %v", n.member, err)
+	if errors.Is(err, store.ErrDamaged) && n.isShelfRotten {
+		n.die(Outage{Kind: DiskLoss}) // as the error advises
+		return
+	} else if err != nil {
+		n.stop(err)
 		return
 	}
 	if n.correct {
 		n.check.started(n.member, withSpares{n.store, n.spares})
+	}
+	if n.Snapshots {
+		if disk, ok := n.store.(*store.Disk); ok {
+			n.sweepsDue = disk.SweepsDue()
+		}
+		n.showHoldings()
+		n.setState(n.app.state)
+		n.markApplied(n.appStart())
 	}
 	n.startMender(cfg)
 	n.input()
@@ -78,12 +95,11 @@ func (n *node) startCore(cfg replica.Config) (err error) {
 
 // die ends the node's process, perhaps in the middle of a write, and plans the next.
 func (n *node) die(m Outage) {
-	before := n.disk.Stats()
-	if n.writing != nil {
-		n.disk.FailAfter(pick(n.random, 1, n.random.IntN(changesPerAppend)))
-		n.keepSpares(n.writing.Group.Blocks)
-		_ = n.store.Append(&n.writing.Group) // nobody is left to hear how it went
+	if n.disk != nil {
+		n.interruptShelf()
+		n.interruptWrite()
 	}
+	n.loseApp(m.Kind)
 	n.process = &process{}
 	n.net.unplug(n.member)
 	n.check.died(n.member, m.Kind == DiskLoss)
@@ -92,19 +108,35 @@ func (n *node) die(m Outage) {
 	case Kill:
 		n.disk.Kill()
 	case PowerFailure:
+		before := n.disk.Stats()
 		n.disk.Crash()
 		after := n.disk.Stats()
 		n.counts.UnsyncedWrites += after.Lost + after.Torn - before.Lost - before.Torn
 	default:
-		n.disk, n.rejoins = simdisk.New(n.random.Uint64()), true
+		if n.rejoins = true; n.disk != nil {
+			n.disk = simdisk.New(n.random.Uint64())
+		}
 		n.check.members[n.member].rotten = false
 	}
-	n.downUntil = max(n.downUntil, n.now+m.For)
+	n.downUntil = max(n.downUntil, n.now+m.For, n.fullUntil)
 	n.later(n.downUntil, func() {
 		n.notef(n.member, "restarts")
 		n.counts.Restarts++
 		n.start()
 	})
+}
+
+func (n *node) interruptWrite() {
+	if n.writing == nil {
+		return
+	}
+	changes := changesPerAppend
+	if n.Snapshots {
+		changes = changesPerSnapshot
+	}
+	n.disk.FailAfter(pick(n.random, 1, n.random.IntN(changes)))
+	n.keepSpares(n.writing.Group.Blocks)
+	_ = n.store.Append(&n.writing.Group) // nobody is left to hear how it went
 }
 
 func (w *world) startOutage(m Outage) {
@@ -114,6 +146,10 @@ func (w *world) startOutage(m Outage) {
 		switch n := w.nodes[k][0]; {
 		case m.Kind.stopsProcess():
 			n.die(m)
+		case m.Kind == FullDisk:
+			n.fillDisk(until)
+		case m.Kind == ShelfRot:
+			n.rotShelf()
 		case m.Kind == Pause:
 			n.pausedUntil = max(n.pausedUntil, until)
 		default:

@@ -55,6 +55,13 @@ type Counts struct {
 	UnsyncedWrites int `json:"writes_lost_or_torn"`
 	Faults         int `json:"faults_reported"`
 	Repairs        int `json:"repairs"`
+	Snapshots      int `json:"snapshots"`
+	Pieces         int `json:"fetched_pieces"`
+	Jumps          int `json:"jumps"`
+	Restores       int `json:"restores"`
+	Skipped        int `json:"skipped_submissions"`
+	Barriers       int `json:"barriers"`
+	Divergences    int `json:"divergences"`
 }
 
 func (c *Counts) add(other Counts) {
@@ -67,6 +74,13 @@ func (c *Counts) add(other Counts) {
 	c.UnsyncedWrites += other.UnsyncedWrites
 	c.Faults += other.Faults
 	c.Repairs += other.Repairs
+	c.Snapshots += other.Snapshots
+	c.Pieces += other.Pieces
+	c.Jumps += other.Jumps
+	c.Restores += other.Restores
+	c.Skipped += other.Skipped
+	c.Barriers += other.Barriers
+	c.Divergences += other.Divergences
 }
 
 // Recorder is told what happens in a run. A trace.Recorder is one.
@@ -136,18 +150,25 @@ func (w *world) play(ctx context.Context) {
 			w.check.fail(NoFailure, "panic: %v\n%s", reason, debug.Stack())
 		}
 	}()
-	deadline, inspected := w.setUp()+patience, time.Duration(0)
+	var inspected, busy time.Duration
+	deadline := w.setUp() + patience
 	for w.check.violation == nil && ctx.Err() == nil && w.step() {
 		if w.now >= inspected+inspectionInterval {
 			inspected = w.now
 			w.inspect()
 		}
-		if w.isDone() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
+		if !w.isDone() {
+			busy = w.now
+		}
+		if w.isDone() && w.now >= busy+w.check.tidyingTime() && w.isRestless() || w.now > deadline || w.planned > maxEvents {
 			break
 		}
 	}
 	w.inspect()
 	w.check.checkTraffic()
+	if w.Snapshots && w.isDone() {
+		w.eachCorrect(func(n *node) { w.check.keptInTheEnd(n.member, n.folderSize()) })
+	}
 	switch {
 	case !w.isDone():
 		w.check.fail(Termination, "%s%s", w.check.missing(), w.describeNodes())
@@ -156,16 +177,24 @@ func (w *world) play(ctx context.Context) {
 		w.check.fail(Rest, "the cluster goes on with nothing to do%s", w.describeNodes())
 	case w.Bare == nil:
 		w.eachCorrect(func(n *node) { w.check.atRest(n.member, n.replica.Status()) })
+		for _, nodes := range w.nodes {
+			nodes[0].checkDiverged()
+		}
 	}
 }
 
 func (w *world) inspect() {
 	w.check.checkDeadlines()
 	w.eachCorrect(func(n *node) {
-		if n.disk != nil {
-			w.check.stored(n.member, int(n.disk.Used()))
-		}
+		w.check.stored(n.member, n.folderSize())
 	})
+}
+
+func (n *node) folderSize() int {
+	if n.disk == nil {
+		return 0
+	}
+	return int(n.disk.Used())
 }
 
 // setUp plans the scenario, and returns the time of its last event.
@@ -201,6 +230,7 @@ func (w *world) setUp() (last time.Duration) {
 		w.at(l.From, func() { w.offer(l) })
 	}
 	w.planSeries()
+	last = max(last, w.planReads())
 	w.at(w.Until, func() {})
 	if w.Timely > 0 {
 		w.at(w.Timely, func() { w.notef(wholeCluster, "the network is timely from here on") })
@@ -222,7 +252,10 @@ func (w *world) isDone() bool {
 // isRestless reports whether the cluster may go on for ever: the safe algorithm
 // never stops, and a faulty member can ask for one height after another.
 func (w *world) isRestless() bool {
-	speaks := func(b faulty.Behavior) bool { return b != faulty.Correct && b != faulty.Mute }
+	calm := []faulty.Behavior{faulty.FalseOffers, faulty.FalseGone, faulty.FalseWitness, faulty.Diverging}
+	speaks := func(b faulty.Behavior) bool {
+		return b != faulty.Correct && b != faulty.Mute && (!slices.Contains(calm, b) || w.Silence != 0 || w.net.conditions.omitOneIn != 0)
+	}
 	return w.Safe || slices.Contains(w.Members, faulty.Flood) || w.Protocol == Log && slices.ContainsFunc(w.Members, speaks)
 }
 
@@ -243,6 +276,9 @@ func (w *world) describeNodes() (text string) {
 		text += fmt.Sprintf("\nnode %d: height %d, %d open, %d transactions in the pool, %d members linked",
 			n.member, st.Height, len(st.Open), st.PoolTxs, st.Linked)
 	})
+	if w.Snapshots {
+		text += w.check.describeHoldings()
+	}
 	return text
 }
 

@@ -28,6 +28,10 @@ const (
 	RB     Protocol = "rb"  // a reliable broadcast by each member
 	BV     Protocol = "bv"  // one BV-broadcast
 	All    Protocol = "all" // many values, by reduction.All; only [Bare]
+
+	// These are for [Options] alone, and stand for the log with more.
+	Reads Protocol = "reads" // wall clocks and barriers
+	App   Protocol = "app"   // those, applications and snapshots
 )
 
 func (p Protocol) isBinary() bool { return p == Binary || p == BV }
@@ -72,6 +76,14 @@ type Scenario struct {
 	MaxTx, KeyHorizon int
 	// Share is the bytes that a member may have uncommitted, or 0 for the default.
 	Share int
+	// Snapshots runs each member's application and its shelf of snapshots. StateSize is the
+	// bytes that an application writes.
+	Snapshots bool
+	StateSize int
+	// StateHashes has the applications report theirs.
+	StateHashes bool
+	// Clocks has one for each member, or none.
+	Clocks []WallClock
 	// Hosts has the members whose resources have limits.
 	Hosts map[int]Host
 
@@ -83,10 +95,14 @@ type Scenario struct {
 	Inputs []Input
 	Loads  []Load
 	Series []Series // in the place of Inputs
+	// With any Readers, more come whenever a block is new.
+	Readers []Reader
 	// Until keeps the run going, though its work is done.
 	Until   time.Duration
 	Outages []Outage // all over by Timely
 	Rots    []Rot    // none after Timely
+	// Silence, unless 0, is when the faulty members stop sending, so that every correct one is needed.
+	Silence time.Duration
 	// SpareRounds is how many rounds a binary consensus may take in a timely
 	// network, beyond the highest round before: 40 by default.
 	SpareRounds int
@@ -106,6 +122,17 @@ type Host struct {
 	Sync time.Duration
 	// Apply is the time that the application takes for a block.
 	Apply time.Duration
+
+	// The rest needs [Scenario.Snapshots].
+	App AppKind
+	// Write is the time to write a snapshot, and Restore the application's to read one.
+	Write, Restore time.Duration
+	// Retain is the bytes of blocks to keep, or 0 for all. With NoDir they are in memory.
+	Retain int
+	NoDir  bool
+	// Fragile means that, until the network is timely, the process often dies in the middle of
+	// writing, pruning, fetching or restoring.
+	Fragile bool
 }
 
 func (h Host) timeToSend(size int) time.Duration {
@@ -157,12 +184,16 @@ const (
 	Kill         OutageKind = "kill"              // the process dies; the disk keeps its cache
 	PowerFailure OutageKind = "power failure"     // the disk loses or tears what was not synced
 	DiskLoss     OutageKind = "lost disk"         // the member rejoins with no data, as one of the t
+	FullDisk     OutageKind = "full disk"         // a process that cannot write stops until there is room
+	ShelfRot     OutageKind = "rotten snapshots"  // the member counts as one of the t
 )
+
+func (k OutageKind) needsDisk() bool { return k.stopsProcess() || k == FullDisk || k == ShelfRot }
 
 func (k OutageKind) stopsProcess() bool { return k == Kill || k == PowerFailure || k == DiskLoss }
 
 func (s *Scenario) losesDisk() bool {
-	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Kind == DiskLoss })
+	return slices.ContainsFunc(s.Outages, func(o Outage) bool { return o.Kind == DiskLoss || o.Kind == ShelfRot })
 }
 
 func (s *Scenario) isCorrect(member int) bool { return s.Members[member] == faulty.Correct }
@@ -183,6 +214,12 @@ func (s *Scenario) String() string {
 	text := fmt.Sprintf("%s, n=%d, %s schedule", s.Protocol, len(s.Members), s.Schedule)
 	if s.Protocol == Log {
 		text += fmt.Sprintf(", pipeline %d", s.Pipeline)
+	}
+	if s.Snapshots {
+		text += ", snapshots"
+	}
+	if len(s.Readers) > 0 {
+		text += ", reads"
 	}
 	for k, name := range s.Behaviors() {
 		if name != "" {

@@ -36,7 +36,7 @@ func TestMixedSeeds(t *testing.T) {
 	}
 	c := sweep(t, Options{}, *firstSeed, count).Counts
 	t.Logf("%+v", c)
-	if min(c.Blocks, c.FetchedValues, c.FetchedBlocks, c.Restarts, c.UnsyncedWrites, c.Faults) == 0 || c.HighestRound < 5 {
+	if min(c.Blocks, c.FetchedValues, c.FetchedBlocks, c.Restarts, c.UnsyncedWrites, c.Faults, c.Snapshots, c.Barriers) == 0 || c.HighestRound < 5 {
 		t.Errorf("the seeds leave something out: %+v", c)
 	}
 }
@@ -57,12 +57,12 @@ func TestSeedsCoverEverySizeAndBehavior(t *testing.T) {
 		}
 	}
 	for _, b := range append(faulty.Behaviors(), faulty.Behavior(Split), faulty.Behavior(Strand), faulty.Censoring, faulty.Splitting,
-		faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Holding, faulty.Evicting, faulty.Loose) {
+		faulty.Junk, faulty.EmptyBlocks, faulty.UnaskedBlocks, faulty.Holding, faulty.Evicting, faulty.Loose, faulty.FalseOffers, faulty.FalseWitness, faulty.Diverging) {
 		if !behaviors[string(b)] {
 			t.Errorf("no seed has %s", b)
 		}
 	}
-	if len(sizes) != 13 || len(outages) != 7 {
+	if len(sizes) != 13 || len(outages) != 9 {
 		t.Errorf("sizes %v, outages %v", sizes, outages)
 	}
 }
