@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"flag"
@@ -9,6 +10,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -26,9 +28,10 @@ var crashesFlag = flag.Int("crashes", 3, "crashes in each linearizability run")
 func Example() {
 	main()
 	// Output:
-	// member 0 writes red, member 3 reads red
-	// member 1 writes green, member 3 reads green
-	// member 2 writes blue, member 3 reads blue
+	// member 0 replaces "" with "red", member 3 reads "red"
+	// member 1 replaces "red" with "green", member 3 reads "green"
+	// member 2 replaces "green" with "blue", member 3 reads "blue"
+	// member 3 replaces "green" with "blue", member 3 reads "blue"
 }
 
 func startForTest(t *testing.T, n int, option func(int, *dbft.Config)) (context.Context, *dbft.Local, []replica) {
@@ -41,6 +44,7 @@ func startForTest(t *testing.T, n int, option func(int, *dbft.Config)) (context.
 }
 
 // Seven members tolerate two faults: member 0 lies, and one more is down at a time.
+// They keep so few blocks that one which comes back needs a snapshot.
 func TestLinearizableWhileNodesCrashAndOneIsFaulty(t *testing.T) {
 	behaviors, crashes := []faulty.Behavior{faulty.Equivocate, faulty.Flip}, *crashesFlag
 	if testing.Short() {
@@ -60,7 +64,7 @@ func runWithCrashes(t *testing.T, n, crashes int, behavior faulty.Behavior) {
 		if i == 0 {
 			network = faulty.Wrap(cfg.Network, faulty.New(faulty.Config{Members: faulty.First(n, 1, behavior), Seed: seed}))
 		}
-		cfg.Network, cfg.Dir = network, t.TempDir()
+		cfg.Network, cfg.Dir, cfg.Retain = network, t.TempDir(), 1<<10
 	})
 	w := &workload{up: make([]atomic.Pointer[replica], n), completed: make(chan struct{})}
 	for i := 1; i < n; i++ { // nobody trusts member 0
@@ -87,7 +91,7 @@ func runWithCrashes(t *testing.T, n, crashes int, behavior faulty.Behavior) {
 		back := replica{cluster.Nodes[victim], state}
 		w.up[victim].Store(&back)
 		// The member that is furthest behind is the likeliest to give a stale answer.
-		harness.Must(t, w.get("0", func() (string, error) { return back.get(ctx, "0") }))
+		harness.Must(t, w.get("0", func() (entry, error) { return back.get(ctx, "0") }))
 	}
 	stop()
 	running.Wait()
@@ -115,14 +119,14 @@ func (w *workload) client(ctx context.Context, t *testing.T, random *rand.Rand) 
 		case random.IntN(2) == 0:
 			err = w.put(ctx, *r, key, fmt.Sprint(w.values.Add(1)))
 		default:
-			err = w.get(key, func() (string, error) { return r.get(ctx, key) })
+			err = w.get(key, func() (entry, error) { return r.get(ctx, key) })
 		}
 		if err == nil {
 			select {
 			case w.completed <- struct{}{}:
 			default:
 			}
-		} else if ctx.Err() == nil && !errors.Is(err, dbft.ErrClosed) {
+		} else if ctx.Err() == nil && !errors.Is(err, dbft.ErrClosed) && !errors.Is(err, dbft.ErrNoBlock) && !errors.Is(err, dbft.ErrNoResult) {
 			t.Error(err)
 			return
 		}
@@ -141,7 +145,7 @@ func (w *workload) await(ctx context.Context, calls int) error {
 	return nil
 }
 
-func TestAReadThatSkipsTheLogIsRejected(t *testing.T) {
+func TestAReadThatSkipsTheBarrierIsRejected(t *testing.T) {
 	held, release := context.WithCancel(t.Context())
 	defer release()
 	ctx, _, replicas := startForTest(t, 4, func(i int, cfg *dbft.Config) {
@@ -153,28 +157,58 @@ func TestAReadThatSkipsTheLogIsRejected(t *testing.T) {
 
 	var stale, fresh history
 	harness.Must(t, stale.put(ctx, replicas[0], "k", "first"))
-	harness.Must(t, stale.get("k", func() (string, error) { return slow.state.peek("k"), nil }))
+	harness.Must(t, stale.get("k", func() (entry, error) { return slow.state.peek("k"), nil }))
 	if result := stale.check(); result != porcupine.Illegal {
 		t.Errorf("the history with a stale read is %s: %v", result, stale.ops)
 	}
 
 	// In the same plight, get gives no answer rather than a stale one.
-	harness.Must(t, fresh.put(ctx, replicas[0], "k", "second"))
+	harness.Must(t, fresh.put(ctx, replicas[0], "l", "second"))
 	brief, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
 	defer cancel()
-	if value, err := slow.get(brief, "k"); !errors.Is(err, context.DeadlineExceeded) {
-		t.Errorf("a member that has applied nothing answers %q, %v", value, err)
+	if value, err := slow.get(brief, "l"); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("a member that has applied nothing answers %v, %v", value, err)
 	}
 	release()
-	harness.Must(t, fresh.get("k", func() (string, error) { return slow.get(ctx, "k") }))
+	harness.Must(t, fresh.get("l", func() (entry, error) { return slow.get(ctx, "l") }))
 	if result := fresh.check(); result != porcupine.Ok {
 		t.Errorf("the history with a proper read is %s: %v", result, fresh.ops)
 	}
 }
 
 func TestAKeyCannotHoldTheSeparator(t *testing.T) {
-	if err := (replica{}).put(t.Context(), "a=b", "c"); err == nil {
+	if _, err := (replica{}).put(t.Context(), "", "a=b", "c"); err == nil {
 		t.Error("the write would have gone to key a")
+	}
+}
+
+func TestBadWritesAreRefusedWithAReason(t *testing.T) {
+	ctx, _, replicas := startForTest(t, 1, func(int, *dbft.Config) {})
+	r, began := replicas[0], time.Now().Truncate(time.Second)
+	if _, err := r.put(ctx, "", "k", "\xff"); !errors.Is(err, dbft.ErrInvalid) || !strings.Contains(err.Error(), "UTF-8") {
+		t.Errorf("a value that is no text: %v", err)
+	}
+	harness.AtOnce(t, harness.Range(0, maxKeys), func(_, key int) (string, error) { return r.put(ctx, "", fmt.Sprint(key), "v") })
+	if _, err := r.put(ctx, "", "one more", "v"); !errors.Is(err, errFull) {
+		t.Errorf("a new key in a full store: %v", err)
+	}
+	if old, err := r.put(ctx, "", "0", "w"); old != "v" || err != nil || r.state.peek("0").Written.Before(began) {
+		t.Errorf("an old key in a full store: %q, %v, %v", old, err, r.state.peek("0"))
+	}
+}
+
+func TestASnapshotRestoresTheStateAndItsHash(t *testing.T) {
+	from, to := newState(), newState()
+	harness.Must(t, from.Apply(&dbft.Block{Time: time.Unix(1, 0).UTC(), Txs: [][]byte{[]byte("a=1"), []byte("b=2")}}))
+	harness.Must(t, to.Apply(&dbft.Block{Txs: [][]byte{[]byte("c=3")}}))
+	if from.StateHash() == to.StateHash() {
+		t.Error("different states have one hash")
+	}
+	var snapshot bytes.Buffer
+	harness.Must(t, from.Snapshot()(&snapshot))
+	harness.Must(t, to.Restore(1, &snapshot))
+	if !maps.Equal(from.data, to.data) || from.StateHash() != to.StateHash() {
+		t.Errorf("%v is restored as %v", from.data, to.data)
 	}
 }
 
@@ -182,6 +216,8 @@ func TestAKeyCannotHoldTheSeparator(t *testing.T) {
 type call struct {
 	write      bool
 	key, value string
+	// old is what a write has replaced, or nil if it had no answer.
+	old *string
 }
 
 // registers is the specification: each key holds what was last written to it.
@@ -189,7 +225,10 @@ var registers = porcupine.Model{
 	Init: func() any { return "" },
 	Step: func(held, input, _ any) (bool, any) {
 		c := input.(call)
-		return c.write || c.value == held, c.value
+		if c.write {
+			return c.old == nil || *c.old == held, c.value
+		}
+		return c.value == held, c.value
 	},
 	Partition: func(all []porcupine.Operation) [][]porcupine.Operation {
 		byKey := make(map[string][]porcupine.Operation)
@@ -211,20 +250,20 @@ type history struct {
 
 func (h *history) put(ctx context.Context, r replica, key, value string) error {
 	begin := h.clock.Add(1)
-	err := r.put(ctx, key, value)
-	end := h.clock.Add(1)
+	old, err := r.put(ctx, fmt.Sprint(begin), key, value)
+	c, end := call{true, key, value, &old}, h.clock.Add(1)
 	if err != nil {
-		end = math.MaxInt64 // it may yet take effect, at any time
+		c.old, end = nil, math.MaxInt64 // it may yet take effect, at any time
 	}
-	h.add(call{true, key, value}, begin, end)
+	h.add(c, begin, end)
 	return err
 }
 
-func (h *history) get(key string, read func() (string, error)) error {
+func (h *history) get(key string, read func() (entry, error)) error {
 	begin := h.clock.Add(1)
-	value, err := read()
+	got, err := read()
 	if err == nil {
-		h.add(call{false, key, value}, begin, h.clock.Add(1))
+		h.add(call{key: key, value: got.Value}, begin, h.clock.Add(1))
 	}
 	return err
 }

@@ -6,6 +6,8 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"os"
+	"path/filepath"
 
 	"github.com/dbft/dbft"
 )
@@ -17,21 +19,33 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	cluster, replicas, err := start(ctx, 4)
+	dir, err := os.MkdirTemp("", "dbft-kv-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	cluster, replicas, err := start(ctx, 4, func(i int, cfg *dbft.Config) {
+		cfg.Dir, cfg.Retain = filepath.Join(dir, fmt.Sprint(i)), 128<<20
+	})
 	if err != nil {
 		return err
 	}
 	defer cluster.Close()
+	if err := cluster.WaitReady(ctx); err != nil {
+		return err
+	}
 
-	for writer, colour := range []string{"red", "green", "blue"} {
-		if err := replicas[writer].put(ctx, "colour", colour); err != nil {
-			return err
-		}
-		value, err := replicas[3].get(ctx, "colour")
+	// The last write repeats the one before, as if its answer had been lost.
+	for writer, colour := range []string{"red", "green", "blue", "blue"} {
+		old, err := replicas[writer].put(ctx, "paint it "+colour, "colour", colour)
 		if err != nil {
 			return err
 		}
-		fmt.Printf("member %d writes %s, member 3 reads %s\n", writer, colour, value)
+		read, err := replicas[3].get(ctx, "colour")
+		if err != nil {
+			return err
+		}
+		fmt.Printf("member %d replaces %q with %q, member 3 reads %q\n", writer, old, colour, read.Value)
 	}
 	return nil
 }
@@ -41,7 +55,7 @@ func start(ctx context.Context, n int, options ...func(int, *dbft.Config)) (*dbf
 	replicas := make([]replica, n)
 	asStore := func(i int, cfg *dbft.Config) {
 		replicas[i].state = newState()
-		cfg.App, cfg.Valid = replicas[i].state, valid
+		cfg.App, cfg.Check = replicas[i].state, check
 	}
 	cluster, err := dbft.StartLocal(ctx, n, append([]func(int, *dbft.Config){asStore}, options...)...)
 	if err != nil {

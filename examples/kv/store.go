@@ -1,75 +1,98 @@
 package main
 
 import (
-	"bytes"
-	"context"
-	"fmt"
+	"crypto/sha256"
+	"encoding/json"
+	"errors"
+	"io"
+	"maps"
 	"strings"
 	"sync"
+	"time"
+	"unicode/utf8"
 
 	"github.com/dbft/dbft"
 )
 
-// A transaction is a write, "key=value", or the barrier, which changes nothing.
-const (
-	separator = "="
-	barrier   = "barrier"
-)
+// A transaction is a write, "key=value". Its result is the value before.
+const separator = "="
 
-func valid(tx []byte) bool { return string(tx) == barrier || bytes.Contains(tx, []byte(separator)) }
+const maxKeys = 1000
 
-// state is the dbft.App. It lives in memory: after a restart, the node replays
-// the log into a new one.
-type state struct {
-	mu   sync.RWMutex
-	data map[string]string
+var errFull = errors.New("the store has no room for another key")
+
+func check(tx []byte) error {
+	if !strings.Contains(string(tx), separator) || !utf8.Valid(tx) { // JSON would not restore other bytes
+		return errors.New("write key=value, in UTF-8")
+	}
+	return nil
 }
 
-func newState() *state { return &state{data: make(map[string]string)} }
+type entry struct {
+	Value   string
+	Written time.Time
+}
 
-func (s *state) Applied() uint64 { return 0 }
+// state is the dbft.App. It lives in memory: after a restart, the node fills
+// a new one from its snapshot and its log.
+type state struct {
+	mu      sync.RWMutex // for peek; the node's calls come one at a time
+	data    map[string]entry
+	results []dbft.Result
+}
+
+var (
+	_ dbft.Executor    = (*state)(nil)
+	_ dbft.StateHasher = (*state)(nil)
+	_ dbft.Snapshotter = (*state)(nil)
+)
+
+func newState() *state { return &state{data: make(map[string]entry)} }
+
+func (s *state) Applied() uint64        { return 0 }
+func (s *state) Results() []dbft.Result { return s.results }
 
 func (s *state) Apply(block *dbft.Block) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, tx := range block.Txs {
-		if key, value, isWrite := strings.Cut(string(tx), separator); isWrite {
-			s.data[key] = value
+	s.results = make([]dbft.Result, len(block.Txs))
+	for i, tx := range block.Txs {
+		key, value, _ := strings.Cut(string(tx), separator)
+		if old, exists := s.data[key]; exists || len(s.data) < maxKeys {
+			s.data[key], s.results[i].Data = entry{value, block.Time}, []byte(old.Value)
+		} else {
+			s.results[i].Err = errFull
 		}
 	}
 	return nil
 }
 
+func (s *state) Snapshot() func(io.Writer) error {
+	data := maps.Clone(s.data)
+	return func(w io.Writer) error { return json.NewEncoder(w).Encode(data) } // it sorts the keys
+}
+
+func (s *state) StateHash() dbft.StateHash {
+	hash := sha256.New()
+	_ = s.Snapshot()(hash) // a hash takes all that it is given
+	return dbft.StateHash(hash.Sum(nil))
+}
+
+func (s *state) Restore(_ uint64, r io.Reader) error {
+	var data map[string]entry
+	if err := json.NewDecoder(r).Decode(&data); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.data = data
+	return nil
+}
+
 // peek returns what this member holds now, which may be stale: other members may
 // have acknowledged writes that it has yet to apply.
-func (s *state) peek(key string) string {
+func (s *state) peek(key string) entry {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.data[key]
-}
-
-// replica is the store as the clients of one member see it. They trust that
-// member, and no other.
-type replica struct {
-	node  *dbft.Node
-	state *state
-}
-
-// put writes a value. After an error from the node, it may take effect or not.
-func (r replica) put(ctx context.Context, key, value string) error {
-	if strings.Contains(key, separator) {
-		return fmt.Errorf("key %q must not contain %q", key, separator)
-	}
-	_, err := r.node.Submit(ctx, []byte(key+separator+value))
-	return err
-}
-
-// get is a linearizable read; a key that was never written is empty. The barrier
-// enters the log after every write that had returned when get was called, and its
-// receipt comes only once this member has applied the log up to there.
-func (r replica) get(ctx context.Context, key string) (string, error) {
-	if _, err := r.node.Submit(ctx, []byte(barrier)); err != nil {
-		return "", err
-	}
-	return r.state.peek(key), nil
 }

@@ -1,16 +1,22 @@
 package main
 
 import (
-	"context"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io/fs"
+	"io"
 	"maps"
-	"os"
 	"sync"
+	"time"
 
 	"github.com/dbft/dbft"
+)
+
+var (
+	errExpired   = errors.New("the transfer has expired")
+	errSequence  = errors.New("the transfer is out of sequence")
+	errOverdraft = errors.New("the transfer is not covered")
 )
 
 // holding is the state of one account.
@@ -21,102 +27,82 @@ type holding struct {
 }
 
 // books is all that a member knows. It is a function of the log alone.
-type books struct {
-	Height   uint64
-	Accounts map[account]holding
-	// Settled and Refused count the transfers in the log.
-	Settled, Refused uint64
-}
+type books map[account]holding
 
-// settle moves the money, unless the transfer is out of sequence or not covered.
-// Money is never made, so no balance can overflow if the opening total does not.
-func (b *books) settle(t transfer) {
-	from := b.Accounts[t.From]
-	if t.Sequence != from.Next || t.Amount > from.Balance {
-		b.Refused++
-		return
+// settle moves the money, or says why not. Money is never made, so no balance can
+// overflow if the opening total does not.
+func (b books) settle(t transfer, now time.Time) error {
+	from := b[t.From]
+	switch {
+	case now.Unix() >= t.Expires:
+		return errExpired
+	case t.Sequence != from.Next:
+		return errSequence
+	case t.Amount > from.Balance:
+		return errOverdraft
 	}
-	b.Accounts[t.From] = holding{from.Balance - t.Amount, from.Next + 1}
-	to := b.Accounts[t.To]
-	b.Accounts[t.To] = holding{to.Balance + t.Amount, to.Next}
-	b.Settled++
+	b[t.From] = holding{from.Balance - t.Amount, from.Next + 1}
+	b[t.To] = holding{b[t.To].Balance + t.Amount, b[t.To].Next}
+	return nil
 }
 
-// ledger is the dbft.App: one member's books, and the file that keeps them.
+// write gives the same bytes at every member, since JSON sorts the accounts.
+func (b books) write(w io.Writer) error { return json.NewEncoder(w).Encode(b) }
+
+// ledger is the dbft.App. It stores nothing: at a start, the node gives it
+// the log or, if that is pruned, a snapshot and the blocks after it.
 type ledger struct {
-	path string
-
-	mu    sync.Mutex
-	books books
-	// applied is closed and replaced after each block.
-	applied chan struct{}
+	mu      sync.Mutex
+	books   books
+	results []dbft.Result
 }
 
-// openLedger reads the books at path or, if there are none, opens them with
-// these balances. The node then replays whatever blocks they lack.
-func openLedger(path string, opening map[account]uint64) (*ledger, error) {
-	l := &ledger{path: path, books: books{Accounts: make(map[account]holding)}, applied: make(chan struct{})}
-	saved, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		for owner, balance := range opening {
-			l.books.Accounts[owner] = holding{Balance: balance}
-		}
-		return l, nil
-	} else if err != nil {
-		return nil, err
-	}
-	if err := json.Unmarshal(saved, &l.books); err != nil {
-		return nil, fmt.Errorf("%s is damaged; delete it to rebuild it from the log: %w", path, err)
-	}
-	return l, nil
-}
+var (
+	_ dbft.Executor    = (*ledger)(nil)
+	_ dbft.StateHasher = (*ledger)(nil)
+	_ dbft.Snapshotter = (*ledger)(nil)
+)
 
-func (l *ledger) Applied() uint64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.books.Height
-}
+func newLedger(opening books) *ledger { return &ledger{books: maps.Clone(opening)} }
 
+func (l *ledger) Applied() uint64                 { return 0 }
+func (l *ledger) Results() []dbft.Result          { return l.results }
+func (l *ledger) Snapshot() func(io.Writer) error { return l.copy().write }
+
+// Apply tells each payer what is left, or why the transfer is refused.
 func (l *ledger) Apply(block *dbft.Block) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, tx := range block.Txs {
-		t, _ := parseTransfer(tx) // the log holds only what valid accepted
-		l.books.settle(t)
-	}
-	l.books.Height = block.Height
-	close(l.applied)
-	l.applied = make(chan struct{})
-	return l.save()
-}
-
-// save stores the height and the balances in one atomic step, so that a crash
-// neither repeats a block nor skips one. Larger books belong in a database.
-func (l *ledger) save() error {
-	draft, err := os.Create(l.path + ".new")
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(json.NewEncoder(draft).Encode(l.books), draft.Sync(), draft.Close()); err != nil {
-		return err
-	}
-	return os.Rename(draft.Name(), l.path)
-}
-
-// booksAt returns a copy of the books, once they have reached a height.
-func (l *ledger) booksAt(ctx context.Context, height uint64) (books, error) {
-	for {
-		l.mu.Lock()
-		b, applied := l.books, l.applied
-		b.Accounts = maps.Clone(b.Accounts)
-		l.mu.Unlock()
-		if b.Height >= height {
-			return b, nil
-		}
-		select {
-		case <-applied:
-		case <-ctx.Done():
-			return books{}, ctx.Err()
+	l.results = make([]dbft.Result, len(block.Txs))
+	for i, tx := range block.Txs {
+		t, _ := parseTransfer(tx) // the log holds only what check accepted
+		if l.results[i].Err = l.books.settle(t, block.Time); l.results[i].Err == nil {
+			l.results[i].Data = fmt.Append(nil, l.books[t.From].Balance)
 		}
 	}
+	return nil
+}
+
+// StateHash reads all the books. Larger ones need a running hash, as in examples/documents.
+func (l *ledger) StateHash() dbft.StateHash {
+	hash := sha256.New()
+	_ = l.copy().write(hash) // a hash takes all that it is given
+	return dbft.StateHash(hash.Sum(nil))
+}
+
+func (l *ledger) Restore(_ uint64, state io.Reader) error {
+	var restored books
+	if err := json.NewDecoder(state).Decode(&restored); err != nil {
+		return err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.books = restored
+	return nil
+}
+
+func (l *ledger) copy() books {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return maps.Clone(l.books)
 }

@@ -5,10 +5,7 @@ import (
 	"errors"
 	"maps"
 	"math"
-	"os"
-	"reflect"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -16,18 +13,29 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-func TestProgramRuns(t *testing.T) { harness.Must(t, run()) }
+func Example() {
+	main()
+	// Output:
+	// Alice pays Bob 30: settled, and 70 are left
+	// She retries at another bank: settled, and 70 are left
+	// She pays 80 more: refused by the application: the transfer is not covered
+	// Bob signs in her name: transaction is not valid: the payer has not signed it
+	// He cashes an old cheque: refused by the application: the transfer has expired
+	// All banks restart, and he replays her payment: refused by the application: the transfer is out of sequence
+	// Bank 0: Alice has 70, and Bob 30
+	// Bank 1: Alice has 70, and Bob 30
+	// Bank 2: Alice has 70, and Bob 30
+	// Bank 3: Alice has 70, and Bob 30
+}
 
-func TestValidRefusesAllButAWellSignedTransfer(t *testing.T) {
+func TestCheckRefusesAllButAWellSignedTransfer(t *testing.T) {
 	alice, bob := newCustomer(), newCustomer()
 	tx := alice.pay(bob, 1, 0)
-	if !valid(tx) {
-		t.Fatal("a good transfer is refused")
-	}
+	harness.Must(t, check(tx))
 	for i := range tx {
 		altered := slices.Clone(tx)
 		altered[i] ^= 2
-		if valid(altered) || valid(tx[:i]) {
+		if check(altered) == nil || check(tx[:i]) == nil {
 			t.Errorf("accepted though altered or cut at byte %d", i)
 		}
 	}
@@ -36,7 +44,7 @@ func TestValidRefusesAllButAWellSignedTransfer(t *testing.T) {
 		"of nothing":  alice.pay(bob, 0, 0),
 		"by a forger": transfer{From: alice.account, To: bob.account, Amount: 1}.sign(bob.key),
 	} {
-		if valid(tx) {
+		if check(tx) == nil {
 			t.Errorf("a transfer %s is accepted", name)
 		}
 	}
@@ -44,94 +52,81 @@ func TestValidRefusesAllButAWellSignedTransfer(t *testing.T) {
 
 func TestSettle(t *testing.T) {
 	a, b := account{1}, account{2}
-	before := map[account]holding{a: {Balance: 10, Next: 3}}
+	before := books{a: {Balance: 10, Next: 3}}
 	for name, c := range map[string]struct {
 		transfer transfer
-		want     map[account]holding
+		want     books
+		err      error
 	}{
-		"covered":         {transfer{a, b, 10, 3}, map[account]holding{a: {0, 4}, b: {10, 0}}},
-		"to oneself":      {transfer{a, a, 10, 3}, map[account]holding{a: {10, 4}}},
-		"overdraft":       {transfer{a, b, 11, 3}, before},
-		"huge":            {transfer{a, b, math.MaxUint64, 3}, before},
-		"replayed":        {transfer{a, b, 1, 2}, before},
-		"early":           {transfer{a, b, 1, 4}, before},
-		"from a stranger": {transfer{b, a, 1, 0}, before},
+		"covered":         {transfer{a, b, 10, 3, 51}, books{a: {0, 4}, b: {10, 0}}, nil},
+		"to oneself":      {transfer{a, a, 10, 3, 51}, books{a: {10, 4}}, nil},
+		"overdraft":       {transfer{a, b, 11, 3, 51}, before, errOverdraft},
+		"huge":            {transfer{a, b, math.MaxUint64, 3, 51}, before, errOverdraft},
+		"replayed":        {transfer{a, b, 1, 2, 51}, before, errSequence},
+		"early":           {transfer{a, b, 1, 4, 51}, before, errSequence},
+		"expired":         {transfer{a, b, 1, 3, 50}, before, errExpired},
+		"from a stranger": {transfer{b, a, 1, 0, 51}, before, errOverdraft},
 	} {
-		got := books{Accounts: maps.Clone(before)}
-		if got.settle(c.transfer); !maps.Equal(got.Accounts, c.want) {
-			t.Errorf("%s: got %v, want %v", name, got.Accounts, c.want)
+		got := maps.Clone(before)
+		if err := got.settle(c.transfer, time.Unix(50, 0)); !errors.Is(err, c.err) || !maps.Equal(got, c.want) {
+			t.Errorf("%s: got %v and %v, want %v and %v", name, got, err, c.want, c.err)
 		}
 	}
 }
 
-func start(t *testing.T, opening map[account]uint64) (context.Context, *consortium) {
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
-	t.Cleanup(cancel)
-	c, err := startConsortium(ctx, t.TempDir(), opening)
+func start(t *testing.T, opening books, retain int64) (context.Context, *consortium) {
+	ctx := harness.Patient(t)
+	c, err := startConsortium(ctx, t.TempDir(), opening, retain)
 	harness.Must(t, err)
 	t.Cleanup(func() { harness.Must(t, c.Close()) })
 	return ctx, c
 }
 
-// commit submits transactions and returns the books, which all banks must share.
-func commit(ctx context.Context, t *testing.T, c *consortium, txs ...[]byte) (agreed books) {
+func expectBooks(ctx context.Context, t *testing.T, c *consortium, want books) {
 	t.Helper()
-	height, err := c.submitAll(ctx, txs...)
-	harness.Must(t, err)
-	for bank, l := range c.ledgers {
-		b, err := l.booksAt(ctx, height)
-		harness.Must(t, err)
-		b.Height = 0 // empty blocks may follow
-		if bank > 0 && !reflect.DeepEqual(b, agreed) {
-			t.Fatalf("bank %d has %v, and the one before it %v", bank, b, agreed)
+	for bank := range banks {
+		if got, err := c.read(ctx, bank); err != nil || !maps.Equal(got, want) {
+			t.Fatalf("bank %d has %v, %v; want %v", bank, got, err, want)
 		}
-		agreed = b
 	}
-	return agreed
 }
 
 func TestAllBanksSettleTheSameOneOfADoubleSpend(t *testing.T) {
-	const rounds = 5
 	alice := newCustomer()
-	ctx, c := start(t, map[account]uint64{alice.account: 100})
-	for round := range uint64(rounds) {
-		var txs [][]byte
-		for range banks {
-			txs = append(txs, alice.pay(newCustomer(), 10, round))
+	want := books{alice.account: {Balance: 100}}
+	ctx, c := start(t, maps.Clone(want), 0)
+	for round := range uint64(5) {
+		winners := harness.AtOnce(t, c.Nodes, func(_ int, node *dbft.Node) ([]account, error) {
+			payee := newCustomer()
+			_, _, err := node.Execute(ctx, dbft.Tx{Data: alice.pay(payee, 10, round)})
+			if errors.Is(err, dbft.ErrRefused) && errors.Is(err, errSequence) {
+				return nil, nil
+			}
+			return []account{payee.account}, err
+		})
+		paid := slices.Concat(winners...)
+		if len(paid) != 1 {
+			t.Fatalf("round %d has paid %v", round, paid)
 		}
-		b, done := commit(ctx, t, c, txs...), round+1
-		if b.Settled != done || b.Refused != (banks-1)*done || b.Accounts[alice.account].Balance != 100-10*done {
-			t.Fatalf("after round %d: %+v", round, b)
-		}
-	}
-	if _, err := c.submitAll(ctx, []byte("give me money")); !errors.Is(err, dbft.ErrInvalid) {
-		t.Errorf("got %v for a malformed transfer", err)
+		want[alice.account], want[paid[0]] = holding{90 - 10*round, round + 1}, holding{Balance: 10}
+		expectBooks(ctx, t, c, want)
 	}
 }
 
-func TestBooksSurviveARestart(t *testing.T) {
+func TestBooksSurviveARestartWithoutTheFirstBlocks(t *testing.T) {
+	const opening = 1_000_000
 	alice, bob := newCustomer(), newCustomer()
-	ctx, c := start(t, map[account]uint64{alice.account: 100})
-	commit(ctx, t, c, alice.pay(bob, 10, 0))
-	older, err := os.ReadFile(c.booksPath(1))
-	harness.Must(t, err)
-	commit(ctx, t, c, alice.pay(bob, 20, 1))
-
-	// Bank 1 crashed before it saved its books, and bank 2 has lost them.
-	harness.Must(t, c.Close())
-	harness.Must(t, os.WriteFile(c.booksPath(1), older, 0o600))
-	harness.Must(t, os.Remove(c.booksPath(2)))
-	harness.Must(t, c.restart(ctx))
-
-	got := commit(ctx, t, c, alice.pay(bob, 20, 1), alice.pay(bob, 30, 2))
-	want := books{Accounts: map[account]holding{alice.account: {40, 3}, bob.account: {60, 0}}, Settled: 3, Refused: 1}
-	if !reflect.DeepEqual(got, want) {
-		t.Errorf("got %+v, want %+v", got, want)
+	ctx, c := start(t, books{alice.account: {Balance: opening}}, 1<<10)
+	var paid uint64
+	for slices.ContainsFunc(c.Nodes, func(n *dbft.Node) bool { return n.Status().FirstHeight == 1 }) {
+		_, _, err := c.Nodes[0].Execute(ctx, dbft.Tx{Data: alice.pay(bob, 1, paid)})
+		harness.Must(t, err)
+		paid++
 	}
-
-	harness.Must(t, c.Close())
-	harness.Must(t, os.WriteFile(c.booksPath(0), older[:len(older)/2], 0o600))
-	if err := c.restart(ctx); err == nil || !strings.Contains(err.Error(), "bank0.json is damaged") {
-		t.Errorf("got %v for damaged books", err)
+	before := c.ledgers[0]
+	harness.Must(t, c.restart(ctx))
+	expectBooks(ctx, t, c, books{alice.account: {opening - paid, paid}, bob.account: {paid, 0}})
+	if hash := c.ledgers[1].StateHash(); hash != before.StateHash() || hash == newLedger(c.opening).StateHash() {
+		t.Error("the state hash does not follow the books")
 	}
 }

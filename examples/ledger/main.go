@@ -1,5 +1,5 @@
 // Ledger is a consortium of four banks that keep the same books. Transfers are
-// signed with Ed25519. Config.Valid keeps forgeries out of the log; the App settles
+// signed with Ed25519. Config.Check keeps forgeries out of the log; the App settles
 // what is in it, so every bank refuses the same overdrafts and double spends.
 package main
 
@@ -10,6 +10,8 @@ import (
 	"log"
 	"os"
 	"time"
+
+	"github.com/dbft/dbft"
 )
 
 func main() {
@@ -27,45 +29,40 @@ func run() error {
 	}
 	defer os.RemoveAll(dir)
 
-	alice, bob, carol := newCustomer(), newCustomer(), newCustomer()
-	c, err := startConsortium(ctx, dir, map[account]uint64{alice.account: 100})
+	alice, bob := newCustomer(), newCustomer()
+	c, err := startConsortium(ctx, dir, books{alice.account: {Balance: 100}}, 128<<20)
 	if err != nil {
 		return err
 	}
 	defer c.Close()
 
-	step := func(title string, txs ...[]byte) error {
-		fmt.Println(title)
-		height, err := c.submitAll(ctx, txs...)
-		if err != nil {
-			return err
+	step := func(title string, bank int, tx dbft.Tx) {
+		if _, left, err := c.Nodes[bank].Execute(ctx, tx); err != nil {
+			fmt.Printf("%s: %v\n", title, err)
+		} else {
+			fmt.Printf("%s: settled, and %s are left\n", title, left)
 		}
-		for bank, l := range c.ledgers {
-			b, err := l.booksAt(ctx, height)
-			if err != nil {
-				return err
-			}
-			fmt.Printf("  bank %d: alice has %d, bob %d, carol %d; %d settled, %d refused\n", bank,
-				b.Accounts[alice.account].Balance, b.Accounts[bob.account].Balance, b.Accounts[carol.account].Balance, b.Settled, b.Refused)
-		}
-		return nil
 	}
-
-	forged := transfer{From: alice.account, To: bob.account, Amount: 100}.sign(bob.key)
-	_, err = c.Nodes[0].Submit(ctx, forged)
-	fmt.Println("Bob signs in Alice's name:", err)
-
-	payment := alice.pay(bob, 30, 0)
-	if err := step("Alice pays Bob 30.", payment); err != nil {
-		return err
-	}
+	payment := dbft.Tx{Data: alice.pay(bob, 30, 0), Key: "invoice 17"}
+	step("Alice pays Bob 30", 0, payment)
+	step("She retries at another bank", 1, payment)
+	step("She pays 80 more", 2, dbft.Tx{Data: alice.pay(bob, 80, 1)})
+	cheque := transfer{From: alice.account, To: bob.account, Amount: 70, Sequence: 1, Expires: time.Now().Add(-time.Hour).Unix()}
+	step("Bob signs in her name", 3, dbft.Tx{Data: cheque.sign(bob.key)})
+	step("He cashes an old cheque", 3, dbft.Tx{Data: cheque.sign(alice.key)})
 	if err := c.restart(ctx); err != nil {
 		return err
 	}
-	if err := step("All banks restart. Bob replays the payment.", payment); err != nil {
-		return err
+	step("All banks restart, and he replays her payment", 3, dbft.Tx{Data: payment.Data})
+
+	for bank := range banks {
+		b, err := c.read(ctx, bank)
+		if err != nil {
+			return err
+		}
+		fmt.Printf("Bank %d: Alice has %d, and Bob %d\n", bank, b[alice.account].Balance, b[bob.account].Balance)
 	}
-	return step("Alice spends her last 70 twice, at two banks at once.", alice.pay(bob, 70, 1), alice.pay(carol, 70, 1))
+	return nil
 }
 
 type customer struct {
@@ -79,5 +76,5 @@ func newCustomer() customer {
 }
 
 func (c customer) pay(to customer, amount, sequence uint64) []byte {
-	return transfer{From: c.account, To: to.account, Amount: amount, Sequence: sequence}.sign(c.key)
+	return transfer{c.account, to.account, amount, sequence, time.Now().Add(time.Hour).Unix()}.sign(c.key)
 }

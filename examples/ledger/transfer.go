@@ -4,6 +4,7 @@ import (
 	"crypto/ed25519"
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"slices"
 )
@@ -28,9 +29,11 @@ type transfer struct {
 	// Sequence numbers From's transfers from 0. Only one with each number settles,
 	// so that nobody can replay a transfer or spend the same money twice.
 	Sequence uint64
+	// Expires is the Unix time from which the transfer is void.
+	Expires int64
 }
 
-const transferSize = 2*ed25519.PublicKeySize + 8 + 8
+const transferSize = 2*ed25519.PublicKeySize + 3*8
 
 // domain is signed with each transfer, so that a signature counts in no other ledger.
 const domain = "dbft example ledger\x00"
@@ -38,7 +41,8 @@ const domain = "dbft example ledger\x00"
 func (t transfer) encode() []byte {
 	body := slices.Concat(t.From[:], t.To[:])
 	body = binary.BigEndian.AppendUint64(body, t.Amount)
-	return binary.BigEndian.AppendUint64(body, t.Sequence)
+	body = binary.BigEndian.AppendUint64(body, t.Sequence)
+	return binary.BigEndian.AppendUint64(body, uint64(t.Expires))
 }
 
 func (t transfer) signedText() []byte { return append([]byte(domain), t.encode()...) }
@@ -47,17 +51,24 @@ func (t transfer) sign(key ed25519.PrivateKey) []byte {
 	return append(t.encode(), ed25519.Sign(key, t.signedText())...)
 }
 
-func parseTransfer(tx []byte) (t transfer, ok bool) {
+func parseTransfer(tx []byte) (t transfer, err error) {
 	if len(tx) != transferSize+ed25519.SignatureSize {
-		return t, false
+		return t, fmt.Errorf("a transfer has %d bytes, not %d", transferSize+ed25519.SignatureSize, len(tx))
 	}
-	_, err := binary.Decode(tx, binary.BigEndian, &t)
-	return t, err == nil
+	_, err = binary.Decode(tx, binary.BigEndian, &t)
+	return t, err
 }
 
-// valid checks form and signature. It must not look at balances: members call it
-// at different heights, and all must give the same answer.
-func valid(tx []byte) bool {
-	t, ok := parseTransfer(tx)
-	return ok && t.Amount > 0 && ed25519.Verify(t.From[:], t.signedText(), tx[transferSize:])
+// check looks at form and signature. It must not look at balances or the clock: members
+// call it at different heights and times, and all must give the same answer.
+func check(tx []byte) error {
+	switch t, err := parseTransfer(tx); {
+	case err != nil:
+		return err
+	case t.Amount == 0:
+		return errors.New("the amount is 0")
+	case !ed25519.Verify(t.From[:], t.signedText(), tx[transferSize:]):
+		return errors.New("the payer has not signed it")
+	}
+	return nil
 }
