@@ -13,6 +13,8 @@ var (
 	toolModules = regexp.MustCompile(`spf13/cobra|gonum\.org/v1/plot|cloudflare/circl`)
 	// serviceModules are for nodes that run a folder.
 	serviceModules = regexp.MustCompile(`dbft/(internal/)?service|pelletier/go-toml`)
+	// exampleModules are for one example alone.
+	exampleModules = regexp.MustCompile(`etcd\.io/bbolt`)
 	// socketsAndActors are for the replica's drivers.
 	socketsAndActors = regexp.MustCompile(`(?m)quic-go|protoactor|^net$`)
 )
@@ -31,6 +33,11 @@ func TestWhatPackagesLink(t *testing.T) {
 		{"", serviceModules, false},
 		{"/service", serviceModules, true},
 		{"/cmd/cluster", toolModules, true},
+		{"", exampleModules, false},
+		{"/client", exampleModules, false},
+		{"/metrics", exampleModules, false},
+		{"/service", exampleModules, false},
+		{"/examples/documents", exampleModules, true},
 		{"/internal/node/replica", socketsAndActors, false},
 		{"/actors", socketsAndActors, true},
 	} {
