@@ -26,6 +26,8 @@ type OrderConfig struct {
 	// Cluster.Dir, unless empty, is where the run makes a folder for the nodes'
 	// data, which it removes afterwards.
 	Cluster OrderCluster
+	// Retain, unless zero, is each node's Config.Retain. It needs a Cluster.Dir.
+	Retain int64
 	// Size is each transaction's, in bytes: 256 by default, and at least 8.
 	Size int
 	// Duration is measured after Warmup. They are 10 s and 1 s by default. At full
@@ -64,6 +66,8 @@ type OrderResult struct {
 	MSPerHeight    float64 `json:"ms_per_height"`
 	CPUMicrosPerTx float64 `json:"cpu_us_per_tx"`
 	PeakMiBPerNode float64 `json:"peak_mib_per_node"`
+	// PeakFolderMiB is the most that one node's folder took of the disk, at any time of the run.
+	PeakFolderMiB float64 `json:"peak_folder_mib,omitempty"`
 
 	// These cover the far node's transactions that were due in the measured time,
 	// whenever they committed. It offers 100 a second, beside the others' load.
@@ -105,6 +109,8 @@ func (c OrderConfig) Check() error {
 	switch size := cmp.Or(c.Size, 256); {
 	case size < stampSize || size > dbft.DefaultMaxTxSize:
 		return testbed.ConfigErrorf("a transaction's size must be %d to %d bytes, not %d", stampSize, dbft.DefaultMaxTxSize, size)
+	case c.Retain < 0 || c.Retain > 0 && c.Cluster.Dir == "":
+		return testbed.ConfigErrorf("only durable nodes can be told what to retain, and it must not be negative")
 	case c.Duration < 0 || c.Warmup < 0:
 		return testbed.ConfigErrorf("the duration and the warm-up must not be negative")
 	case c.Inflight < 0 || c.Inflight > maxInflightBytes/(size+txOverhead):
@@ -187,7 +193,7 @@ func Order(ctx context.Context, cfg OrderConfig) (_ OrderResult, err error) {
 	}
 	configure := cfg.Cluster.Configure
 	cfg.Cluster.Configure = func(i int, node *dbft.Config) {
-		node.History = cfg.history()
+		node.History, node.Retain = cfg.history(), cfg.Retain
 		if configure != nil {
 			configure(i, node)
 		}
@@ -211,6 +217,7 @@ type orderRun struct {
 	cluster *testbed.Cluster
 	meter   *orderMeter
 	peak    uint64 // bytes of memory
+	folder  int64  // bytes of the largest
 }
 
 func (r *orderRun) measure() (OrderResult, error) {
@@ -224,6 +231,7 @@ func (r *orderRun) measure() (OrderResult, error) {
 
 	result := r.meter.result()
 	result.PeakMiBPerNode = float64(r.peak) / mebibyte / float64(r.cfg.Cluster.N)
+	result.PeakFolderMiB = float64(r.folder) / mebibyte
 	after, correctAfter, lastHeight := r.traffic()
 	sent, heights := after.since(before), float64(lastHeight-firstHeight)
 	result.VotesPerHeight, result.FramesPerHeight = sent.messages/heights, sent.frames/heights
@@ -254,12 +262,12 @@ func (r *orderRun) runLoad() error {
 	return r.await(ctx, r.meter.measured)
 }
 
-// await samples the memory until an event comes, or the run fails or stalls.
+// await samples the memory and the folders until an event comes, or the run fails or stalls.
 func (r *orderRun) await(ctx context.Context, event <-chan struct{}) error {
 	ticker := time.NewTicker(50 * time.Millisecond)
 	defer ticker.Stop()
 	for {
-		r.peak = max(r.peak, processMemory())
+		r.peak, r.folder = max(r.peak, processMemory()), max(r.folder, r.cluster.LargestFolder())
 		select {
 		case <-event:
 			return nil
@@ -311,7 +319,7 @@ func MedianOrder(runs []OrderResult) OrderResult {
 func (r *OrderResult) figures() []*float64 {
 	return []*float64{
 		&r.Offered, &r.Seconds, &r.Transactions, &r.Heights, &r.TxPerS, &r.P50MS, &r.P99MS, &r.MaxMS,
-		&r.MSPerHeight, &r.CPUMicrosPerTx, &r.PeakMiBPerNode, &r.FarP50MS, &r.FarMaxMS,
+		&r.MSPerHeight, &r.CPUMicrosPerTx, &r.PeakMiBPerNode, &r.PeakFolderMiB, &r.FarP50MS, &r.FarMaxMS,
 		&r.VotesPerHeight, &r.FramesPerHeight, &r.PacketsPerHeight, &r.BytesPerHeight, &r.UplinkShare, &r.BytesSentPerByte,
 	}
 }

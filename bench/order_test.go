@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -269,5 +270,24 @@ func BenchmarkOrderPayloads(b *testing.B) {
 	b.SetBytes(1000 * 256)
 	for b.Loop() {
 		p.next(1000)
+	}
+}
+
+func TestOrderPrunesAndWeighsTheFolders(t *testing.T) {
+	t.Parallel()
+	cfg := OrderConfig{Cluster: OrderCluster{N: 1}, Retain: 64 << 10, Size: 16 << 10, Inflight: 1, Warmup: 1, Duration: 1}
+	if err := cfg.Check(); !errors.Is(err, dbft.ErrConfig) {
+		t.Errorf("without a folder: %v", err)
+	}
+	cfg.Cluster.Dir = t.TempDir()
+	cfg.Measuring = func() func() {
+		harness.Eventually(t, "the node takes a snapshot", func() bool {
+			paths, _ := filepath.Glob(filepath.Join(cfg.Cluster.Dir, "*", "node0", "data", "snapshots", "*-*"))
+			return len(paths) > 0
+		})
+		return func() {}
+	}
+	if r, err := Order(t.Context(), cfg); err != nil || r.PeakFolderMiB <= 0 {
+		t.Errorf("got %+v, %v", r, err)
 	}
 }

@@ -44,6 +44,7 @@ type OrderReport struct {
 	Latency  string  `json:"latency,omitempty"`
 	Size     int     `json:"size"`
 	Durable  bool    `json:"durable"`
+	Retain   int64   `json:"retain_bytes,omitempty"`
 	// BandwidthMbit is each node's uplink, and Loaded how many nodes take the load, if they were set.
 	BandwidthMbit float64 `json:"bandwidth_mbit,omitempty"`
 	Loaded        int     `json:"loaded,omitempty"`
@@ -63,7 +64,7 @@ func Order(ctx context.Context, cfg OrderConfig) (_ *OrderReport, err error) {
 	report := &OrderReport{
 		N: cluster.N, Faulty: cluster.Faulty, Network: cluster.NetworkName(), Size: cfg.Size, Durable: cluster.Dir != "",
 		DelayMS: milliseconds(cluster.Delay), FarMS: milliseconds(cluster.Far), Latency: cluster.Latency,
-		BandwidthMbit: cluster.Bandwidth, Loaded: cfg.Loaded,
+		BandwidthMbit: cluster.Bandwidth, Loaded: cfg.Loaded, Retain: cfg.Retain,
 	}
 	if cluster.Faulty > 0 {
 		report.Behavior = cluster.Behavior

@@ -1,6 +1,8 @@
 package testbed
 
 import (
+	"fmt"
+	"io"
 	"sync"
 
 	"github.com/dbft/dbft"
@@ -103,4 +105,14 @@ func (a app) Apply(b *dbft.Block) error {
 		return err
 	}
 	return a.count(a.node, b)
+}
+
+// statelessApp lets a node without an App of its own prune.
+type statelessApp struct{ app }
+
+func (statelessApp) Snapshot() func(io.Writer) error { return func(io.Writer) error { return nil } }
+
+// Restore fails, since the audit and the hooks must see every block.
+func (a statelessApp) Restore(uint64, io.Reader) error {
+	return fmt.Errorf("the others have pruned block %d before this node had it: let them retain more", a.height(a.node)+1)
 }

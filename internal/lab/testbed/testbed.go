@@ -133,7 +133,10 @@ func newNetwork(cfg Config, matrix latency.Matrix, seed uint64) (network wire.Ne
 // audited before its App gets them. Without an App, it goes on from [Cluster.Applied].
 func (c *Cluster) StartNode(ctx context.Context, i int, config dbft.Config) error {
 	if i >= c.cfg.Faulty {
-		config.App = app{c.follower, i, config.App}
+		audited := app{c.follower, i, config.App}
+		if config.App = audited; config.Retain > 0 && audited.own == nil {
+			config.App = statelessApp{audited}
+		}
 	}
 	node, err := dbft.Start(ctx, config)
 	if err != nil {
