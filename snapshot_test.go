@@ -89,9 +89,7 @@ func (c *pruning) wantInStep(i int) {
 	if again := c.CommitAll(i, keyedTx("first"))[0]; again != c.first {
 		c.t.Errorf("a retry at node %d has the receipt %+v, and not %+v", i, again, c.first)
 	}
-	// An application that catches up may pass the shared snapshots by, and then prunes only after the next.
-	isGrave := func(a dbft.Alarm) bool { return a.Kind != "not-pruning" }
-	c.AwaitStatus(i, "it is well", func(st dbft.Status) bool { return st.Ready && !slices.ContainsFunc(st.Alarms, isGrave) })
+	c.AwaitStatus(i, "it is well", func(st dbft.Status) bool { return st.Ready && len(st.Alarms) == 0 })
 }
 
 func (c *pruning) wantAllKept(members ...int) {
@@ -330,7 +328,6 @@ func TestWriteThatFailsKeepsTheBlocksUntilOneSucceeds(t *testing.T) {
 		isMended.Store(true)
 		c.outgrow(c.first.Height, 0)
 		c.wantInStep(0)
-		wantWell(t, c.Nodes[0])
 		c.Stop(0)
 		if a := c.Tally(0); a.Writes.Load() != a.Snapshots.Load() {
 			t.Errorf("%d writes for %d snapshots", a.Writes.Load(), a.Snapshots.Load())
