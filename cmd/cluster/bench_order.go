@@ -10,12 +10,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/dbft/dbft/internal/lab/experiment"
+	"github.com/dbft/dbft/internal/service/clusterfile"
 )
 
 type benchOrderOptions struct {
 	cfg                     experiment.OrderConfig
 	durable, json           bool
-	dir, plot               string
+	dir, plot, retain       string
 	cpuProfile, heapProfile string
 }
 
@@ -38,6 +39,7 @@ With --far, the far node offers 100 transactions a second beside the others' loa
 their latency is reported apart.`,
 		Example: `  cluster bench order -n 4 --durable --runs 5
   cluster bench order --durable --inflight 1
+  cluster bench order --durable --retain 256MiB --duration 10m
   cluster bench order --rate 50000 --delay 25ms --json
   cluster bench order --bandwidth 20 --delay 25ms --loaded 1
   cluster bench order -n 7 --faulty 2 --behavior crash
@@ -77,6 +79,7 @@ their latency is reported apart.`,
 	flags.Float64Var(&o.cfg.Rate, "rate", 0, "offer `TX` a second, and count latency from when each was due")
 	flags.BoolVar(&o.durable, "durable", false, "keep blocks and votes on disk, synced")
 	flags.StringVar(&o.dir, "dir", "", "make --durable's temporary data in `DIR` (default: the system's temporary folder)")
+	flags.StringVar(&o.retain, "retain", "", "have --durable's nodes prune old blocks, and keep this `SIZE` of the latest, such as 256MiB")
 	flags.IntVar(&o.cfg.Runs, "runs", 1, "run `K` times, each on a new cluster, and report medians")
 	flags.BoolVar(&o.cfg.Sweep, "sweep", false, "find the peak, offer shares of it, and plot latency against throughput")
 	flags.StringVar(&o.plot, "plot", "order-sweep.png", "`FILE` for --sweep's plot: .png, .svg or .pdf")
@@ -104,11 +107,17 @@ func (o *benchOrderOptions) prepare(cmd *cobra.Command) error {
 		return usageErrorf("--plot needs --sweep")
 	case changed("dir") && !o.durable:
 		return usageErrorf("--dir needs --durable")
+	case changed("retain") && !o.durable:
+		return usageErrorf("--retain needs --durable")
 	case format != ".png" && format != ".svg" && format != ".pdf":
 		return usageErrorf("--plot %s: the name must end in .png, .svg or .pdf", o.plot)
 	}
 	if _, err := os.Stat(filepath.Dir(o.plot)); err != nil {
 		return usageErrorf("--plot: %w", err)
+	}
+	var err error
+	if o.cfg.Retain, err = clusterfile.ParseRetain(o.retain); err != nil {
+		return usageErrorf("--retain: %w", err)
 	}
 	if o.durable {
 		o.cfg.Cluster.Dir = cmp.Or(o.dir, os.TempDir())

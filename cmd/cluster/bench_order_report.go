@@ -25,6 +25,9 @@ func (r *orderReport) setting() string {
 	if r.Durable {
 		parts[len(parts)-1] = "durable"
 	}
+	if r.Retain > 0 {
+		parts = append(parts, fmt.Sprintf("%g MiB retained", float64(r.Retain)/(1<<20)))
+	}
 	if r.Faulty > 0 {
 		parts = append(parts, fmt.Sprintf("%d %s", r.Faulty, r.Behavior))
 	}
@@ -78,6 +81,9 @@ func (r *orderReport) print(out io.Writer) error {
 		fmt.Fprintf(w, "far node\t%.2f ms median, %.2f ms at most\n", r.FarP50MS, r.FarMaxMS)
 	}
 	fmt.Fprintf(w, "cost\t%.2f µs of CPU a transaction, %.0f MiB a node at the peak\n", r.CPUMicrosPerTx, r.PeakMiBPerNode)
+	if r.Durable {
+		fmt.Fprintf(w, "disk\t%.0f MiB in the largest folder at the peak\n", r.PeakFolderMiB)
+	}
 	fmt.Fprintf(w, "heights\t%s in %.1f s, one every %.2f ms\n", grouped(r.Heights), r.Seconds, r.MSPerHeight)
 	fmt.Fprintf(w, "a height\t%s votes, %s frames, %s packets, %s bytes\n",
 		grouped(r.VotesPerHeight), grouped(r.FramesPerHeight), grouped(r.PacketsPerHeight), grouped(r.BytesPerHeight))
