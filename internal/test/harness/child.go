@@ -25,14 +25,17 @@ type spec struct {
 	Key, Dir, Events string
 	Applied          uint64
 	Rejoin           bool
+	Pruning          Pruning
 }
 
-// event is a vote that a child is about to send for the first time, or a block that it
-// applies. It goes to a file, which outlives kill -9, so that the test can hold a node
+// event is a vote that a child is about to send for the first time, a block that it applies,
+// or the height that it restores. It goes to a file, which outlives kill -9, so that the test can hold a node
 // to its earlier runs even where no peer has survived to remember.
 type event struct {
-	Vote  *Vote
-	Block *audit.Block
+	Vote     *Vote
+	Block    *audit.Block
+	Txs      [][]byte // the block's, if it may be pruned
+	Restored uint64
 }
 
 func childMain(encoded string) {
@@ -61,10 +64,8 @@ func (s *spec) run() error {
 	events := gob.NewEncoder(file)
 	node, err := dbft.Start(context.Background(), dbft.Config{
 		Members: s.Members, Key: key, Dir: s.Dir, Existing: true, Rejoin: s.Rejoin,
-		Network: recordVotes(events), Logger: slog.New(slog.NewTextHandler(os.Stderr, nil)),
-		App: App{s.Applied, func(b *dbft.Block) error {
-			return events.Encode(event{Block: &audit.Block{Height: b.Height, Parent: b.Parent, Hash: b.Hash}})
-		}},
+		Network: s.Pruning.stall(recordVotes(events)), Logger: slog.New(slog.NewTextHandler(os.Stderr, nil)),
+		App: &recorder{s.Applied, s.Pruning.State, events}, Retain: s.Pruning.Retain,
 	})
 	if err != nil {
 		return err

@@ -103,13 +103,14 @@ func (c *clients) Counts() (receipts, failures int) {
 	return len(c.receipts), c.failures
 }
 
-// CheckLogs holds data folders to all receipts so far, by [Log.Check].
+// CheckLogs holds data folders to all receipts so far, by [Log.Check]. For the blocks that
+// are pruned, it takes what ended runs have applied.
 func (c *Processes) CheckLogs(dirs ...string) {
 	c.t.Helper()
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i, log := range ReadLogs(c.t, dirs...) {
-		if err := log.Check(c.receipts); err != nil {
+		if err := append(c.prunedFrom(dirs[i]), log...).Check(c.receipts); err != nil {
 			c.t.Errorf("%s: %v", dirs[i], err)
 		}
 	}

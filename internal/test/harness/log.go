@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -32,7 +33,7 @@ func (c *Cluster) Log(i, count int) (log Log) {
 	return log
 }
 
-// ReadLogs checks the checksums and hashes in data folders, and that their chains agree.
+// ReadLogs checks data folders as `cluster verify` does, and returns what they keep.
 func ReadLogs(t testing.TB, dirs ...string) []Log {
 	t.Helper()
 	var chain audit.Chain
@@ -41,13 +42,14 @@ func ReadLogs(t testing.TB, dirs ...string) []Log {
 		r, err := store.OpenReader(dir)
 		Must(t, err)
 		Must(t, r.Check())
-		parent := r.Identity()
-		for height := range r.Height() {
-			b, err := r.Block(height + 1)
+		found, err := r.Verify(t.Context())
+		Must(t, errors.Join(err, found.BadSnapshots, found.CheckBase()))
+		chain.Resume(i, r.First()-1)
+		for height := r.First(); height <= r.Height(); height++ {
+			b, err := r.Block(height)
 			Must(t, err)
-			Must(t, b.Verify(parent))
 			Must(t, chain.Extend(i, audit.Block{Height: b.Height, Parent: b.Parent, Hash: b.Hash}))
-			parent, logs[i] = b.Hash, logs[i].add(b.Height, dbft.Hash(b.Hash), slices.Collect(b.Txs()))
+			logs[i] = logs[i].add(b.Height, dbft.Hash(b.Hash), slices.Collect(b.Txs()))
 		}
 	}
 	return logs

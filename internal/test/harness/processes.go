@@ -27,6 +27,8 @@ type Processes struct {
 	// All lists the members' numbers, and Dirs their data folders.
 	All  []int
 	Dirs []string
+	// Pruning is for each node's next start.
+	Pruning []Pruning
 
 	clients
 	t        testing.TB
@@ -34,6 +36,7 @@ type Processes struct {
 	members  []dbft.Member
 	children []child
 	chain    audit.Chain
+	applied  map[uint64]Log // by ended runs, if they may prune
 }
 
 type child struct {
@@ -54,7 +57,7 @@ func StartProcesses(t testing.TB, n int) *Processes {
 
 // LaunchProcesses starts n nodes at some addresses, by a function that chooses where they run.
 func LaunchProcesses(t testing.TB, n int, address func(i int) string, launch func(i int, cmd *exec.Cmd) error) *Processes {
-	c := &Processes{All: Range(0, n), t: t, launch: launch, children: make([]child, n)}
+	c := &Processes{All: Range(0, n), t: t, launch: launch, children: make([]child, n), Pruning: make([]Pruning, n), applied: make(map[uint64]Log)}
 	for i := range n {
 		dir, key := t.TempDir(), dbft.GenerateKey()
 		c.children[i].key, c.children[i].events = key, filepath.Join(dir, "events")
@@ -88,7 +91,7 @@ func (c *Processes) Rejoin(i int) {
 
 func (c *Processes) start(i int, rejoin bool) {
 	child := &c.children[i]
-	encoded, err := json.Marshal(spec{c.members, child.key.Export(), c.Dirs[i], child.events, c.chain.Height(i), rejoin})
+	encoded, err := json.Marshal(spec{c.members, child.key.Export(), c.Dirs[i], child.events, c.chain.Height(i), rejoin, c.Pruning[i]})
 	Must(c.t, errors.Join(err, os.WriteFile(child.events, nil, 0o600)))
 	binary, err := os.Executable()
 	Must(c.t, err)
@@ -160,6 +163,9 @@ func (c *Processes) checkEvents(i int, events []byte) (err error) {
 			err = c.children[i].votes.Add(*e.Vote)
 		case e.Block != nil:
 			err = c.chain.Extend(i, *e.Block)
+			c.applied[e.Block.Height] = Log{}.add(e.Block.Height, e.Block.Hash, e.Txs)
+		case e.Restored > 0:
+			c.chain.Resume(i, e.Restored)
 		}
 	}
 	return err
