@@ -22,7 +22,7 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-var killRounds = flag.Int("rounds", 0, "rounds of kill -9, each of one node, of two and of all (default 3, or 1 with -short)")
+var killRounds = flag.Int("rounds", 0, "rounds of kill -9, each of one node, of two and of all (default 3, or 1 with -short or pruning)")
 
 var must, patient = harness.Must, harness.Patient
 
@@ -36,14 +36,33 @@ func startProcesses(t *testing.T) *harness.Processes {
 
 // Each kill checks the victim's votes and applied blocks against its earlier runs.
 func TestKillUnderLoad(t *testing.T) {
-	rounds, seed := cmp.Or(*killRounds, harness.Scaled(3, 1)), harness.Seed(t)
+	t.Parallel()
+	t.Run("keeping all", func(t *testing.T) { killUnderLoad(t, cmp.Or(*killRounds, harness.Scaled(3, 1)), false) })
+	t.Run("pruning", func(t *testing.T) { killUnderLoad(t, cmp.Or(*killRounds, 1), true) })
+}
+
+func killUnderLoad(t *testing.T, rounds int, prunes bool) {
+	seed := harness.Seed(t)
 	rng := rand.New(rand.NewPCG(seed, 0))
 	someMoment := func(within time.Duration) { time.Sleep(time.Duration(rng.Int64N(int64(within)))) }
 
 	c := startProcesses(t)
+	if prunes {
+		restartToPrune(c, smallState)
+		growUntilPruned(c)
+	}
 	c.StartLoad(seed)
 	c.Commit("start", c.All...)
 	for round := range rounds {
+		if prunes {
+			victim := rng.IntN(len(c.All))
+			killInTransfer(c, victim)
+			c.Start(victim)
+			someMoment(200 * time.Millisecond) // in the rest of it, in the jump, or after that
+			c.Kill(victim)
+			c.Start(victim)
+			c.Commit(fmt.Sprint("after the transfer of round ", round), c.All...)
+		}
 		for _, count := range []int{1, 2, len(c.All)} {
 			name, order := fmt.Sprintf("kill of %d in round %d", count, round), rng.Perm(len(c.All))
 			victims := order[:count]
