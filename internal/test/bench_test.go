@@ -20,19 +20,25 @@ var (
 	sizeFlag     = flag.Int("size", 32, "the size of the soak's transactions, which fill the disk")
 )
 
-// watch lets the cluster run, and reports the highest live heap and number of
-// goroutines of the whole process, in the run's second quarter and in its last.
+// watch lets the cluster run, and reports its levels and its throughput.
 func watch(b *testing.B, c *cluster) {
+	began := time.Now()
+	watchLevels(b, func() { must(b, context.Cause(c.Context())) })
+	b.ReportMetric(float64(c.finish(c.correct()...))/time.Since(began).Seconds(), "tx/s")
+}
+
+// watchLevels takes -duration, and reports the highest live heap and number of
+// goroutines of the whole process, in the second quarter of that and in the last.
+func watchLevels(b *testing.B, check func()) {
 	var heap, goroutines [4]float64
 	began := time.Now()
 	for elapsed := time.Duration(0); elapsed < *durationFlag; elapsed = time.Since(began) {
-		must(b, context.Cause(c.Context()))
+		check()
 		quarter := elapsed * 4 / *durationFlag
 		heap[quarter] = max(heap[quarter], float64(liveHeap())/mib)
 		goroutines[quarter] = max(goroutines[quarter], float64(runtime.NumGoroutine()))
 		time.Sleep(50 * time.Millisecond)
 	}
-	b.ReportMetric(float64(c.finish(c.correct()...))/time.Since(began).Seconds(), "tx/s")
 	b.ReportMetric(heap[1], "early-MiB")
 	b.ReportMetric(heap[3], "late-MiB")
 	b.ReportMetric(goroutines[1], "early-goroutines")
