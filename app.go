@@ -2,6 +2,7 @@ package dbft
 
 import (
 	"io"
+	"sync/atomic"
 
 	"github.com/dbft/dbft/actors"
 	"github.com/dbft/dbft/internal/node/chain"
@@ -28,14 +29,14 @@ type App interface {
 }
 
 // connectApp gives a node's engine the methods that the App has.
-func (c *Config) connectApp(parts *actors.Config) {
+func (c *Config) connectApp(parts *actors.Config, p *progress) {
 	if c.App == nil {
 		return
 	}
-	parts.Apply = func(b *chain.Block) error { return c.progress.note(b.Height, c.App.Apply(newBlock(b))) }
+	parts.Apply = func(b *chain.Block) error { return p.note(b.Height, c.App.Apply(newBlock(b))) }
 	if app := c.snapshotter(); app != nil {
 		parts.Snapshot = func() snapshot.Write { return app.Snapshot() }
-		parts.Restore = func(height uint64, state io.Reader) error { return c.progress.note(height, app.Restore(height, state)) }
+		parts.Restore = func(height uint64, state io.Reader) error { return p.note(height, app.Restore(height, state)) }
 	}
 	if app, ok := c.App.(StateHasher); ok {
 		parts.StateHash = func() chain.Hash { return chain.Hash(app.StateHash()) }
@@ -50,4 +51,15 @@ func (c *Config) connectApp(parts *actors.Config) {
 			return copied
 		}
 	}
+}
+
+// progress is how far an App has got, which its own Applied need not know.
+type progress struct{ atomic.Uint64 }
+
+// note passes on the outcome of a call that was to take the App to a height.
+func (p *progress) note(height uint64, err error) error {
+	if err == nil {
+		p.Store(height)
+	}
+	return err
 }

@@ -104,8 +104,6 @@ type Config struct {
 	// Logger may be nil, for silence. A handler that blocks or panics loses lines, and
 	// does not stop the node.
 	Logger *slog.Logger
-
-	progress *progress // of the App, under Props
 }
 
 // withDefaults checks a config, and fills in what it leaves out.

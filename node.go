@@ -31,7 +31,9 @@ func Start(ctx context.Context, cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	return start(newActorSystem().Root, cfg, applied)
+	var p progress
+	p.Store(applied)
+	return start(newActorSystem().Root, cfg, &p)
 }
 
 // newActorSystem returns a silent actor system. It has no goroutine of its own, and
@@ -51,10 +53,9 @@ func (c Config) prepare() (_ Config, applied uint64, err error) {
 	return c, applied, nil
 }
 
-func start(spawner actor.SpawnerContext, cfg Config, applied uint64) (_ *Node, err error) {
-	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: applied, Logger: cfg.Logger}
-	parts.Check = cfg.Check
-	cfg.connectApp(&parts)
+func start(spawner actor.SpawnerContext, cfg Config, p *progress) (_ *Node, err error) {
+	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: p.Load(), Check: cfg.Check, Logger: cfg.Logger}
+	cfg.connectApp(&parts, p)
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err
 	}

@@ -3,7 +3,6 @@ package dbft
 import (
 	"errors"
 	"sync"
-	"sync/atomic"
 
 	"github.com/asynkron/protoactor-go/actor"
 
@@ -36,8 +35,7 @@ func (p *pastRuns) start(spawner actor.SpawnerContext, cfg Config) (*Node, error
 	case p.ahead != nil: // the chain may have grown since, and would hide it
 		return nil, p.ahead
 	}
-	cfg.progress = &p.applied
-	node, err := start(spawner, cfg, p.applied.Load())
+	node, err := start(spawner, cfg, &p.applied)
 	p.hasRun = p.hasRun || err == nil
 	return node, err
 }
@@ -48,15 +46,4 @@ func (p *pastRuns) end(failure error) {
 	if errors.Is(failure, callback.ErrAhead) {
 		p.ahead = failure
 	}
-}
-
-// progress is how far an App has got, which its own Applied need not know.
-type progress struct{ atomic.Uint64 }
-
-// note passes on the outcome of a call that was to take the App to a height. p may be nil.
-func (p *progress) note(height uint64, err error) error {
-	if p != nil && err == nil {
-		p.Store(height)
-	}
-	return err
 }

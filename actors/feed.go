@@ -123,6 +123,9 @@ func (f *feed) lookUp(height uint64) *chain.Block {
 	return nil
 }
 
+// FirstKept is the lowest height that the store keeps. ReadBlock may still have lower ones in memory.
+func (n *Node) FirstKept() uint64 { return n.cfg.Store.First() }
+
 // blockNow returns a committed block, and waits for no repair.
 func (n *Node) blockNow(height uint64) (*chain.Block, error) {
 	if b := n.feed.lookUp(height); b != nil {

@@ -154,11 +154,9 @@ func (j *jump) choose(lowest uint64) {
 		highest = app // a later one would cut it off
 	}
 	var best snapshot.Offer
-	for k := range j.peers.linked.All() {
-		for _, o := range j.keeper.members[k].held {
-			if o.Height >= lowest && o.Height <= highest && (best.Height == 0 || o.Height == j.pin || o.Height > best.Height && best.Height != j.pin) && j.serves(&o) {
-				best = o
-			}
+	for o := range j.keeper.offeredBy(j.group.OneCorrect(), j.neededOf) {
+		if o.Height >= lowest && o.Height <= highest && (o.Height == j.pin || best.Height == 0 || o.Height > best.Height && best.Height != j.pin) {
+			best = o
 		}
 	}
 	switch {
@@ -180,13 +178,13 @@ func (j *jump) askPatience() time.Duration {
 	return doubled(fetchPatience, (j.attempts-1)/2, maxFetchPatience)
 }
 
-// serves cuts an offer down to the parts that this node needs, and reports whether it has those, and t+1 vouch for them.
-func (j *jump) serves(o *snapshot.Offer) bool {
+// neededOf cuts an offer down to the parts that this node needs, and reports whether it has those.
+func (j *jump) neededOf(o snapshot.Offer, _ *offers) (kind, bool) {
 	needsApp := j.cfg.App == RestorableApp && (o.Height > j.cfg.AppHeight || j.stateFrom > 0)
 	if !needsApp {
 		o.IDs[snapshot.App] = snapshot.ID{}
 	}
-	return o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp && j.holders(o).Len() >= j.group.OneCorrect()
+	return kind{Offer: o}, o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp
 }
 
 func (j *jump) onPiece(from int, m *message.Message) {

@@ -3,6 +3,7 @@ package replica
 import (
 	"cmp"
 	"fmt"
+	"iter"
 	"math"
 	"slices"
 	"time"
@@ -160,18 +161,31 @@ type kind struct {
 
 // commonAmongPeers returns the height of the newest snapshot that n−t peers hold, and that would serve this node.
 func (kp *keeper) commonAmongPeers() (height uint64) {
-	holders := make(map[kind]instance.Set)
-	for k := range kp.peers.linked.All() {
-		for _, o := range kp.members[k].held {
-			key := kind{o, kp.members[k].NeedsBlocks}
-			alike := holders[key]
-			alike.Add(k)
-			if holders[key] = alike; alike.Len() >= kp.group.Quorum() && o.Has(snapshot.Log) && (o.Has(snapshot.App) || kp.cfg.App != RestorableApp) {
-				height = max(height, o.Height)
+	for o := range kp.offeredBy(kp.group.Quorum(), func(o snapshot.Offer, by *offers) (kind, bool) {
+		return kind{o, by.NeedsBlocks}, o.Has(snapshot.Log) && (o.Has(snapshot.App) || kp.cfg.App != RestorableApp)
+	}) {
+		height = max(height, o.Height)
+	}
+	return height
+}
+
+// offeredBy sorts the peers' snapshots into kinds, and yields those that so many hold.
+func (kp *keeper) offeredBy(count int, kindOf func(snapshot.Offer, *offers) (kind, bool)) iter.Seq[snapshot.Offer] {
+	return func(yield func(snapshot.Offer) bool) {
+		holders := make(map[kind]instance.Set)
+		for k := range kp.peers.linked.All() {
+			for _, o := range kp.members[k].held {
+				key, counts := kindOf(o, &kp.members[k])
+				alike := holders[key]
+				if !counts || !alike.Add(k) {
+					continue
+				}
+				if holders[key] = alike; alike.Len() == count && !yield(key.Offer) {
+					return
+				}
 			}
 		}
 	}
-	return height
 }
 
 func (kp *keeper) isCommon(own *snapshot.Offer) bool {
@@ -233,7 +247,7 @@ func (kp *keeper) isPinned(h *snapshot.Held) bool {
 // pinnedBytes is how far the chain may grow beyond a snapshot that is being fetched. On a link
 // that outruns the chain, it grows by less than the snapshot's size during the transfer.
 func (kp *keeper) pinnedBytes(h *snapshot.Held) uint64 {
-	return cmp.Or(kp.cfg.Retain, 8*min(kp.wanted.Spacing, 1<<40))*3/2 + 4*h.Size
+	return cmp.Or(kp.cfg.Retain, 8*min(kp.wanted.Spacing, 1<<40))/4*5 + 4*h.Size
 }
 
 // makeFor makes the snapshot that a peer has pinned, if only a block has it.

@@ -91,6 +91,10 @@ const (
 	slowestRate = 64 << 10 // bytes a second to one peer
 	// linkQueueTime is how long batches may queue on a link before its window shrinks.
 	linkQueueTime = 300 * time.Millisecond
+	// restPerDelay is how much longer a link rests than it has taken for a batch that came too late.
+	restPerDelay = 8
+	// Own batches pass for quick if they take so much longer for their bytes.
+	bulkPerByte, maxBulkTime = 200 * time.Nanosecond, 100 * time.Millisecond
 	// smallPayload takes no longer than a vote.
 	smallPayload = 4 << 10
 	// firstQuickSize is what a sender takes for quick until it has measured.

@@ -19,8 +19,6 @@ var ErrInvalid = errors.New("not valid")
 var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so the outcome of a transaction "+
 	"that may have committed in them is unknown; a retry with its key is safe", store.ErrNoBlock)
 
-const bulkPerByte, maxBulkTime = 200 * time.Nanosecond, 100 * time.Millisecond
-
 // sender cuts the pool into this member's stream of batches, and follows each to its end.
 type sender struct {
 	pool

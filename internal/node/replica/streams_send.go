@@ -28,9 +28,6 @@ type flow struct {
 	restsUntil, patience time.Duration
 }
 
-// restPerDelay is how much longer a link rests than it has taken for a batch that came too late.
-const restPerDelay = 8
-
 // reportSize is the most that a receiver leaves unacknowledged. It is less than any window.
 func (ss *streams) reportSize() uint64 { return uint64(min(ss.rules.Share/8, 32<<10)) }
 
