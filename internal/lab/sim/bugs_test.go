@@ -250,16 +250,16 @@ var mutants = []mutant{
 	{name: "pins-without-a-cap", options: appOf4.with(faulty.Hoarding), seeds: 300, edits: []edit{
 		{" || bytesAfter >= r.PinnedBytes", ""},
 	}},
-	{name: "snapshot-pins-ignored", test: "LaggardEndsUnderLoad", edits: []edit{
+	{name: "snapshot-pins-ignored", test: "TransferGoesOn", edits: []edit{
 		{"return p.height == h.Height", "return false"},
 	}},
 	{name: "block-pins-ignored", test: "LaggardEndsUnderLoad", edits: []edit{
 		{"r.Pinned = min(cmp.Or(r.Pinned, next), next)", "_ = next"},
 	}},
 	{name: "snapshot-on-t-offers", options: appOf4.with(faulty.Diverging), seeds: 300, edits: []edit{
-		{"j.holders(o).Len() >= j.group.OneCorrect()", "j.holders(o).Len() >= j.group.T()"},
+		{"j.keeper.offeredBy(j.group.OneCorrect(),", "j.keeper.offeredBy(j.group.T(),"},
 	}},
-	{name: "piece-not-checked", options: appOf4.with(faulty.WrongBlocks), seeds: 300, edits: []edit{
+	{name: "piece-not-checked", test: "LaggardEndsUnderLoad", edits: []edit{
 		{", number > 0 && number < d.checkable() && digest != d.manifest.digest(number):", ":"},
 	}},
 	{name: "slow-piece-waited-for", test: "LaggardEndsUnderLoad", edits: []edit{
@@ -300,8 +300,17 @@ var mutants = []mutant{
 	{name: "barrier-joins-a-running-round", options: readsOf4, seeds: 2000, edits: []edit{
 		{"r.barrier.isWanted = true", "if r.barrier.isRunning { return r.barrier.round }; r.barrier.isWanted = true"},
 	}},
-	{name: "reach-of-any-round", options: readsOf4, seeds: 2000, edits: []edit{
+	{name: "reach-of-any-round", test: "TakeNoEarlierAnswer", edits: []edit{
 		{" && m.Slot.Number == b.nonce+b.round", ""},
+	}},
+	{name: "fenced-member-answers", test: "FencedMemberHasNoSay", edits: []edit{
+		{"r.barrier.askers.Has(k) && !r.isFenced()", "r.barrier.askers.Has(k)"},
+	}},
+	{name: "barrier-invites-nobody", options: readsOf4, seeds: 2000, edits: []edit{
+		{"r.invite(b.needed)", ""},
+	}},
+	{name: "other-state-not-answered", options: appOf4.with(faulty.Diverging), seeds: 300, edits: []edit{
+		{"if m.Kind == message.State {", "if false {"},
 	}},
 	{name: "diverged-on-t-hashes", options: appOf4.with(faulty.FalseWitness), seeds: 300, edits: []edit{
 		{"case alike.Len() >= enough:", "case alike.Len() >= enough-1:"},

@@ -214,7 +214,7 @@ func (c *checker) keptInTheEnd(member, folder int) {
 	}
 	limit := max(retain, 2*max(most/8, size, 3*c.growthPerWrite))
 	if slices.Contains(c.Members, faulty.Hoarding) {
-		limit = max(limit, retain*3/2+4*size)
+		limit = max(limit, retain*5/4+4*size)
 	}
 	limit += 2*c.fileSize() + 2*c.largestBlock
 	kept := c.outcomes[w.height].bytes - c.outcomes[w.first-1].bytes

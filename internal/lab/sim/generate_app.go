@@ -59,7 +59,9 @@ func (g *generator) chooseKeeping() {
 	retain := pick(g.random, 1, 4, 16) << 10
 	for k := range g.Members {
 		h := g.Hosts[k]
-		h.Apply /= 4
+		if h.Apply /= 4; g.Members[k] == faulty.Diverging && g.random.oneIn(2) {
+			h.Apply = 4 * g.Delay // so that the others' hashes come before its own
+		}
 		h.Retain = pick(g.random, retain, retain, retain, retain, 4*retain, 0)
 		if h.Write, h.Restore = g.random.upTo(g.span)>>(2+g.random.IntN(6)), g.random.upTo(g.span)>>(1+g.random.IntN(6)); hasApp {
 			h.App = pick(g.random, MemoryApp, StoredApp)
@@ -85,6 +87,7 @@ func (g *generator) chooseTroubles(laggard int) {
 		kind = DiskLoss
 	}
 	at := g.random.upTo(g.span / 3)
+	g.Inputs = append(g.Inputs, Input{max(at-g.random.upTo(4*g.Delay), 0), laggard, []string{"last"}}) // for a jump to pass over
 	length := g.span/3 + g.random.upTo(g.span/3)
 	if add(kind, laggard, at, length); g.random.oneIn(3) {
 		g.Silence = at + length

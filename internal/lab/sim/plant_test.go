@@ -12,8 +12,6 @@ import (
 	"slices"
 	"strings"
 	"testing"
-
-	"github.com/dbft/dbft/internal/test/harness"
 )
 
 var (
@@ -21,16 +19,24 @@ var (
 	planted = flag.String("planted", "", "the mutant that this binary was built with")
 )
 
+// must stands in for the harness's, which would have each planted bug build the whole product.
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
 // productSources returns, by path, the product's files that are compiled into the simulator.
 func productSources(t *testing.T) map[string]string {
 	const format = `{{if and .Module .Module.Main}}{{range .GoFiles}}{{$.Dir}}/{{.}}{{"\n"}}{{end}}{{end}}`
 	paths, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "-f", format, "../../node/replica").Output()
-	harness.Must(t, err)
+	must(t, err)
 	sources := make(map[string]string)
 	for path := range strings.Lines(string(paths)) {
 		path = filepath.Clean(strings.TrimSpace(path))
 		source, err := os.ReadFile(path)
-		harness.Must(t, err)
+		must(t, err)
 		sources[path] = string(source)
 	}
 	return sources
@@ -63,7 +69,7 @@ func overlay(t *testing.T, edited map[string]string) string {
 	dir := t.TempDir()
 	write := func(name string, content []byte) string {
 		path := filepath.Join(dir, name)
-		harness.Must(t, os.WriteFile(path, content, 0o600))
+		must(t, os.WriteFile(path, content, 0o600))
 		return path
 	}
 	replace := make(map[string]string)
@@ -71,7 +77,7 @@ func overlay(t *testing.T, edited map[string]string) string {
 		replace[path] = write(fmt.Sprintf("%d.go", len(replace)), []byte(source))
 	}
 	description, err := json.Marshal(struct{ Replace map[string]string }{replace})
-	harness.Must(t, err)
+	must(t, err)
 	return write("overlay.json", description)
 }
 
@@ -104,8 +110,8 @@ func TestPlantedBugs(t *testing.T) {
 		t.Run(m.name, func(t *testing.T) {
 			t.Parallel()
 			edited, err := m.apply(sources)
-			harness.Must(t, err)
-			args := []string{"test", "-overlay", overlay(t, edited), "-vet=off", "-count=1"}
+			must(t, err)
+			args := []string{"test", "-overlay", overlay(t, edited), "-vet=off", "-ldflags=-s", "-count=1"}
 			if m.test == "" {
 				args = append(args, "-run", "^TestPlantedBugs$", "-planted", m.name)
 			} else {

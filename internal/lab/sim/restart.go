@@ -95,7 +95,9 @@ func (n *node) startCore(cfg replica.Config) (err error) {
 
 // die ends the node's process, perhaps in the middle of a write, and plans the next.
 func (n *node) die(m Outage) {
+	var before simdisk.Stats
 	if n.disk != nil {
+		before = n.disk.Stats()
 		n.interruptShelf()
 		n.interruptWrite()
 	}
@@ -108,7 +110,6 @@ func (n *node) die(m Outage) {
 	case Kill:
 		n.disk.Kill()
 	case PowerFailure:
-		before := n.disk.Stats()
 		n.disk.Crash()
 		after := n.disk.Stats()
 		n.counts.UnsyncedWrites += after.Lost + after.Torn - before.Lost - before.Torn

@@ -167,7 +167,7 @@ func (w *world) play(ctx context.Context) {
 	w.inspect()
 	w.check.checkTraffic()
 	if w.Snapshots && w.isDone() {
-		w.eachCorrect(func(n *node) { w.check.keptInTheEnd(n.member, n.folderSize()) })
+		w.eachCorrect(func(n *node) { w.check.keptInTheEnd(n.member, n.folderSize()-n.journalSize()) })
 	}
 	switch {
 	case !w.isDone():
@@ -195,6 +195,20 @@ func (n *node) folderSize() int {
 		return 0
 	}
 	return int(n.disk.Used())
+}
+
+// journalSize is bounded by the votes that are open, whatever the node keeps.
+func (n *node) journalSize() (size int) {
+	if n.disk == nil {
+		return 0
+	}
+	files, _ := n.disk.List("data") // it never fails
+	for name, bytes := range files {
+		if strings.HasPrefix(name, "journal") {
+			size += int(bytes)
+		}
+	}
+	return size
 }
 
 // setUp plans the scenario, and returns the time of its last event.

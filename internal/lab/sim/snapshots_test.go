@@ -45,7 +45,6 @@ func slowTransfer(b faulty.Behavior) *Scenario {
 		onHosts(func(h *Host) { h.Uplink = 140 << 10 }, 2)
 }
 
-// Without the pins it would start afresh, and the pieces would show that.
 func TestLaggardEndsUnderLoadAndLiarsSlowItLittle(t *testing.T) {
 	var calm time.Duration
 	for _, b := range []faulty.Behavior{faulty.Correct, faulty.WrongBlocks, faulty.SlowBlocks, faulty.FalseOffers, faulty.FalseGone} {
@@ -60,10 +59,11 @@ func TestLaggardEndsUnderLoadAndLiarsSlowItLittle(t *testing.T) {
 }
 
 func TestTransferGoesOnAfterARestart(t *testing.T) {
-	for _, kind := range []OutageKind{Kill, Disconnect} {
-		outcome := mustRun(t, slowTransfer(faulty.Correct).suffer(kind, comeback+2500*ms, 10*ms, 3))
+	// In the long one, the others take two more snapshots.
+	for _, m := range []Outage{{Kind: Kill, For: 10 * ms}, {Kind: Disconnect, For: 10 * ms}, {Kind: Kill, For: 10 * time.Second}} {
+		outcome := mustRun(t, slowTransfer(faulty.Correct).suffer(m.Kind, comeback+2500*ms, m.For, 3))
 		if outcome.Pieces > statePieces*3/2 {
-			t.Errorf("%s: %d pieces were served for %d", kind, outcome.Pieces, statePieces)
+			t.Errorf("%s for %v: %d pieces were served for %d", m.Kind, m.For, outcome.Pieces, statePieces)
 		}
 	}
 }
@@ -72,6 +72,6 @@ func TestTransferGoesOnAfterARestart(t *testing.T) {
 func TestLaggardGetsTheHashesAfterThePrunedOnes(t *testing.T) {
 	const silence = 2400 * ms
 	s := prunedLog(4, 1, faulty.FalseWitness, silence).onHosts(func(h *Host) { h.Retain, h.Write = 1<<10, 350*ms }, 2)
-	s.Silence = silence
+	s.Far, s.Distance, s.Silence = setOf(2), 40*ms, silence
 	mustRun(t, s.suffer(Kill, 50*ms, silence+time.Second, 3).suffer(Kill, silence, ms, 2).feed(silence+ms, silence+2*ms, ms, 1))
 }

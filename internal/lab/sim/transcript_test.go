@@ -14,7 +14,6 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/message"
-	"github.com/dbft/dbft/internal/test/harness"
 )
 
 var update = flag.Bool("update", false, "write the transcripts under testdata afresh")
@@ -179,10 +178,10 @@ func TestTranscripts(t *testing.T) {
 			got := fmt.Sprintf("# %s\n# %v\n# Each line starts with the node that acts. Brackets list instances, by proposer.\n%v", c.about, c.scenario, log)
 			path := filepath.Join("testdata", c.name+".txt")
 			if *update {
-				harness.Must(t, os.WriteFile(path, []byte(got), 0o644))
+				must(t, os.WriteFile(path, []byte(got), 0o644))
 			}
 			want, err := os.ReadFile(path)
-			harness.Must(t, err)
+			must(t, err)
 			if got != strings.ReplaceAll(string(want), "\r\n", "\n") {
 				t.Errorf("the run differs from %s: run go test ./internal/lab/sim -run Transcripts -update, and read the diff", path)
 			}
