@@ -66,10 +66,10 @@ func (s *snapshots) isWantedAt(height uint64) bool {
 	return s.plan.Now == height && s.schedule.IsNew(height)
 }
 
-func (s *snapshots) begins(height uint64, g chain.Growth, shelf *snapshot.Shelf) bool {
+func (s *snapshots) begins(height, committed uint64, g chain.Growth, shelf *snapshot.Shelf) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.schedule.Begins(s.plan, height, g, shelf)
+	return s.schedule.Begins(s.plan, height, committed, g, shelf)
 }
 
 func (s *snapshots) end() {
@@ -122,7 +122,7 @@ func (n *Node) logAt(height uint64) (*chain.Snapshot, error) {
 // snapshotIfDue starts on a snapshot of the block that was applied last. The log's state is nil
 // if that was read from the disk.
 func (n *Node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot) {
-	if n.gap.Load() != nil || !n.snapshots.begins(height, g, n.cfg.Store.Shelf()) {
+	if n.gap.Load() != nil || !n.snapshots.begins(height, n.cfg.Store.Height(), g, n.cfg.Store.Shelf()) {
 		return
 	}
 	var app snapshot.Write

@@ -238,6 +238,9 @@ var mutants = []mutant{
 	{name: "slow-member-never-prunes", test: "SlowWriterPrunes", edits: []edit{
 		{"h.Height < theirs ", "h.Height < theirs*0 "},
 	}},
+	{name: "replay-taken-for-the-chain's-pace", test: "HasCaughtUpGoesOn", edits: []edit{
+		{"s.isTaking && height <= s.committed", "false"},
+	}},
 	{name: "snapshots-never-dropped", options: appOf4, seeds: 300, edits: []edit{
 		{"if i >= oldest && (", "if true || i >= oldest && ("},
 	}},

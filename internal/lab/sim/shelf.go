@@ -66,8 +66,8 @@ func (n *node) snapshotIfStill() {
 
 // snapshotIfDue takes the log's state, or nil if that is on the disk.
 func (n *node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot) {
-	shelf := n.store.Shelf()
-	if n.app.isCutOff || !n.schedule.Begins(n.plan, height, g, shelf) {
+	shelf, committed := n.store.Shelf(), n.store.Height()
+	if n.app.isCutOff || !n.schedule.Begins(n.plan, height, committed, g, shelf) {
 		return
 	}
 	var write snapshot.Write
@@ -90,7 +90,7 @@ func (n *node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot)
 			return
 		}
 		if n.correct {
-			n.check.wrote(height, n.app.applied)
+			n.check.wrote(committed, n.store.Height())
 		}
 		if err := n.take(); err == nil {
 			n.notef(n.member, "has a snapshot of height %d", height)

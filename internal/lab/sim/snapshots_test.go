@@ -33,6 +33,11 @@ func TestSlowWriterPrunesThoughTheOthersHaveMovedOn(t *testing.T) {
 	mustRun(t, prunedLog(4, 0, "", 8*time.Second).onHosts(func(h *Host) { h.Write = 500 * ms }, 3))
 }
 
+func TestApplicationThatHasCaughtUpGoesOnWithSnapshots(t *testing.T) {
+	s := prunedLog(4, 0, "", 12*time.Second).suffer(Kill, time.Second, ms, 3)
+	mustRun(t, s.onHosts(func(h *Host) { h.Write, h.Restore = 50*ms, 7*time.Second }, 3))
+}
+
 const comeback, statePieces = 16 * time.Second, 64
 
 // slowTransfer has member 3 come back to a state that takes seconds to fetch. The chain grows by

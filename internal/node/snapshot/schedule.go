@@ -15,16 +15,20 @@ type Plan struct {
 type Schedule struct {
 	isTaking  bool
 	tried     uint64 // the last height
-	startedAt uint64 // the chain's bytes there
-	took      uint64 // the bytes that were applied while the last was written
+	committed uint64 // the chain's height then
+	startedAt uint64 // and its bytes
+	took      uint64 // the bytes by which it grew while the last was written
 }
 
 // IsNew reports whether a snapshot of a height could begin.
 func (s *Schedule) IsNew(height uint64) bool { return !s.isTaking && height > s.tried }
 
 // Begins reports whether to take a snapshot of the block that was applied last. If so, End must follow.
-func (s *Schedule) Begins(plan Plan, height uint64, g chain.Growth, shelf *Shelf) bool {
-	if s.isTaking {
+// Blocks that were committed already say nothing of the chain's pace: an application may replay them far faster.
+func (s *Schedule) Begins(plan Plan, height, committed uint64, g chain.Growth, shelf *Shelf) bool {
+	if s.isTaking && height <= s.committed {
+		s.startedAt = g.Bytes
+	} else if s.isTaking {
 		s.took = g.Bytes - min(s.startedAt, g.Bytes)
 	}
 	if !s.IsNew(height) || plan.Spacing == 0 || height != plan.Now && g.Stride < max(plan.Spacing, 2*s.took) {
@@ -35,7 +39,7 @@ func (s *Schedule) Begins(plan Plan, height uint64, g chain.Growth, shelf *Shelf
 			return false
 		}
 	}
-	*s = Schedule{isTaking: true, tried: height, startedAt: g.Bytes}
+	*s = Schedule{isTaking: true, tried: height, committed: committed, startedAt: g.Bytes}
 	return true
 }
 

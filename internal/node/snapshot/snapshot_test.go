@@ -175,7 +175,7 @@ func TestScheduleWidensForALargeStateAndForASlowWriter(t *testing.T) {
 			if len(heights) > 0 && height > heights[len(heights)-1]+blocksPerWrite {
 				s.End()
 			}
-			if s.Begins(Plan{Spacing: 8 * chunk}, height, chain.Growth{Bytes: height * chunk, Stride: (height & -height) * chunk}, shelf) {
+			if s.Begins(Plan{Spacing: 8 * chunk}, height, height, chain.Growth{Bytes: height * chunk, Stride: (height & -height) * chunk}, shelf) {
 				heights = append(heights, height)
 			}
 		}
