@@ -2,7 +2,6 @@ package test
 
 import (
 	"flag"
-	"runtime/debug"
 	"runtime/metrics"
 	"slices"
 	"sync"
@@ -79,11 +78,9 @@ func peakMemory(c *harness.Cluster, what string, met func() bool) (peak float64)
 	return peak
 }
 
-// BenchmarkLargeState offers -rate until the chain is long enough for its first snapshot, which all four
-// nodes then write at once, on the same cores and disk. Then one is wiped, and fetches and restores it.
-// Each figure for memory is what all four together take beyond what they did before.
-func BenchmarkLargeState(b *testing.B) {
-	const wiped = 3
+// BenchmarkSnapshotLatency offers -rate until the chain is long enough for its first snapshot, which
+// all four nodes then write at once, on the same cores and disk. The memory is that of all four.
+func BenchmarkSnapshotLatency(b *testing.B) {
 	all, bytesPerS := harness.Range(0, 4), float64(*rateFlag*256)
 	c := harness.Start(b, len(all), harness.Ballasted(b.TempDir, *retainFlag*mib, *stateFlag*mib))
 	must(b, c.AwaitLinks())
@@ -113,20 +110,6 @@ func BenchmarkLargeState(b *testing.B) {
 	b.ReportMetric(writing.Milliseconds(0.5), "writing-p50-ms")
 	b.ReportMetric(writing.Milliseconds(0.99), "writing-p99-ms")
 	b.ReportMetric(writing.Milliseconds(0.99)/usual.Milliseconds(0.99), "p99/usual")
-
-	for i := range all {
-		c.Configs[i].Retain = mib
-		c.Restart(i)
-	}
-	c.GrowUntilPruned()
-	c.Wipe(wiped)
-	debug.FreeOSMemory()
-	before, began = peakMemory(c, "now", func() bool { return true }), time.Now()
-	c.Start(wiped)
-	peak = peakMemory(c, "the state is restored", func() bool { return c.Tally(wiped).Restores.Load() > 0 })
-	b.ReportMetric(time.Since(began).Seconds(), "restore-s")
-	b.ReportMetric(peak-before, "restore-extra-MiB")
-	c.Commit(wiped, "rejoined")
 }
 
 // startLongChain commits so many transactions or more. It ends just after a snapshot that all members
