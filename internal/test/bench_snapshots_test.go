@@ -64,6 +64,8 @@ func BenchmarkRetainThroughput(b *testing.B) {
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(without.TxPerS, "keeping-tx/s")
 	b.ReportMetric(with.TxPerS, "pruning-tx/s")
+	b.ReportMetric(without.CPUMicrosPerTx, "keeping-cpu-µs/tx")
+	b.ReportMetric(with.CPUMicrosPerTx, "pruning-cpu-µs/tx")
 	b.ReportMetric(100*with.TxPerS/without.TxPerS, "%-of-keeping")
 }
 
