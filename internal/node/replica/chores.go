@@ -12,8 +12,8 @@ type Chore struct {
 	err  error
 }
 
-// Run does the work.
-func (c *Chore) Run(shelf *snapshot.Shelf, blocks Blocks) { c.err = c.run(shelf, blocks) }
+// Run does the work, and lets go of what that needed, such as a piece of a snapshot.
+func (c *Chore) Run(shelf *snapshot.Shelf, blocks Blocks) { c.err, c.run = c.run(shelf, blocks), nil }
 
 func (s *shared) plan(run func(*snapshot.Shelf, Blocks) error, then func()) {
 	s.chores = append(s.chores, &Chore{run: run, then: then})

@@ -45,7 +45,7 @@ const (
 	maxOffers = 64 // in one message; all members must share it
 	// A holder owes from minPieces to its share of maxPiecesAsked more.
 	minPieces, maxPiecesAsked = 2, 128
-	maxUnwrittenPieces        = 64
+	maxUnwrittenPieces        = 16
 	// spacingFloor is the closest spacing that t members can ask for.
 	spacingFloor = 16 << 20
 	// A node with no common snapshot, and fewer than firstTries, takes one once the chain has stood for stillAfter.
