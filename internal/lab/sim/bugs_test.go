@@ -244,6 +244,9 @@ var mutants = []mutant{
 	{name: "snapshots-never-dropped", options: appOf4, seeds: 300, edits: []edit{
 		{"if i >= oldest && (", "if true || i >= oldest && ("},
 	}},
+	{name: "snapshots-dropped-again-and-again", test: "DroppedOnceWhileTheChoreWaits", edits: []edit{
+		{"return slices.Contains(kp.dropping, h.Height)", "return false"},
+	}},
 	{name: "snapshot-not-synced", options: appOf4, seeds: 300, edits: []edit{
 		{"errors.Join(out.Sync(), out.Close())", "out.Close()"},
 	}},

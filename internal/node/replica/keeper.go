@@ -23,6 +23,8 @@ type keeper struct {
 	*shared
 	held   []snapshot.Held
 	common snapshot.Held
+	// dropping has the heights that chores will take off the shelf, in their order.
+	dropping []uint64
 	// members has what each has said in this session, this one too.
 	members []offers
 	told    instance.Set // what this one says now
@@ -51,6 +53,7 @@ func newKeeper(s *shared) *keeper {
 func (kp *keeper) own() *offers { return &kp.members[kp.group.Self] }
 
 func (kp *keeper) onShelved(held []snapshot.Held) {
+	held = slices.DeleteFunc(held, func(h snapshot.Held) bool { return slices.Contains(kp.dropping, h.Height) })
 	kp.changed = kp.changed || !slices.Equal(held, kp.held)
 	kp.held = held
 }
@@ -233,9 +236,10 @@ func (kp *keeper) dropNeedless() {
 			kept = append(kept, h)
 			continue
 		}
+		kp.dropping = append(kp.dropping, h.Height)
 		kp.plan(func(shelf *snapshot.Shelf, _ Blocks) error {
 			return cmp.Or(shelf.Drop(h.Height, snapshot.App, snapshot.Log), shelf.Sweep(h.Height))
-		}, nil)
+		}, func() { kp.dropping = kp.dropping[1:] })
 	}
 	kp.held = kept
 }
