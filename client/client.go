@@ -70,6 +70,8 @@ type Client struct {
 	preferred atomic.Int64
 	// confirmed is the greatest height that Faulty+1 nodes have agreed on.
 	confirmed atomic.Uint64
+	// failedRepeats counts them for each node.
+	failedRepeats []atomic.Uint64
 }
 
 // New returns a client. It contacts no node yet.
@@ -100,6 +102,7 @@ func New(cfg Config) (*Client, error) {
 		return nil, fmt.Errorf("%w: to outvote %d faulty nodes, a client needs %d or more, not %d; two URLs of the same member count as one",
 			dbft.ErrConfig, cfg.Faulty, 2*cfg.Faulty+1, len(c.nodes))
 	}
+	c.failedRepeats = make([]atomic.Uint64, len(c.nodes))
 	return c, nil
 }
 

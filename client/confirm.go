@@ -3,10 +3,13 @@ package client
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
 // confirmFirst checks the receipts of the first request, unless the client believes any node.
@@ -15,12 +18,29 @@ func (p *pipeline) confirmFirst(ctx context.Context, timeout time.Duration, rece
 		return nil
 	}
 	// A receipt for a height that never comes ends here too.
-	ctx, cancel := context.WithTimeout(ctx, timeout)
+	limited, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	if err := p.confirmAll(ctx, p.queue[0], receipts); err != nil {
-		return fmt.Errorf("%s: its receipt is not confirmed: %w", p.client.nodes[p.node].URL, err)
+	err := p.confirmAll(limited, p.queue[0], receipts)
+	if err == nil || errors.Is(err, dbft.ErrPruned) && p.othersGive(ctx, receipts) {
+		return nil
 	}
-	return nil
+	return fmt.Errorf("%s: its receipt is not confirmed: %w", p.client.nodes[p.node].URL, err)
+}
+
+// othersGive reports whether Faulty+1 nodes answer the first request with these receipts. Keys outlast blocks.
+func (p *pipeline) othersGive(ctx context.Context, receipts []dbft.Receipt) bool {
+	for answers := range p.repeatFirst(ctx) {
+		var nodes []int
+		for node, outcomes := range answers {
+			if slices.Equal(remote.ReceiptsOf(outcomes), receipts) {
+				nodes = append(nodes, node)
+			}
+		}
+		if p.client.outvote(nodes) {
+			return true
+		}
+	}
+	return false
 }
 
 func (p *pipeline) confirmAll(ctx context.Context, r *request, receipts []dbft.Receipt) (err error) {

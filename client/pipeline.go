@@ -141,9 +141,7 @@ func (p *pipeline) commitFirst(call context.Context) error {
 			}
 			failed.note(ctx, p.node, err)
 			p.moveOn()
-			if nodes, errs := failed.matching(isPruned); c.outvote(nodes) {
-				return errs[0] // a correct node's receipt is for a block that is gone
-			} else if err := c.verdict(failed); err != nil {
+			if err := c.verdict(failed); err != nil {
 				return err
 			}
 		}

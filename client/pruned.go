@@ -33,5 +33,3 @@ func (c *Client) pruned(height uint64, failed failures, heard []claim) (_ *dbft.
 	final = spoken == len(c.nodes) && len(c.nodes)-len(nodes) <= c.faulty && len(nodes)+len(heard) > 2*c.faulty
 	return &dbft.PrunedError{Height: height, First: firsts[max(c.faulty-others, 0)]}, final
 }
-
-func isPruned(err error) bool { return errors.Is(err, dbft.ErrPruned) }

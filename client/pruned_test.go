@@ -23,6 +23,7 @@ const (
 )
 
 // keeping returns a client of nodes that keep the same chain from those heights on, and give receipts for height 2.
+// That of node 0 differs from the rest.
 func keeping(t *testing.T, faulty int, firsts ...uint64) *client.Client {
 	cfg := client.Config{Faulty: faulty, Timeout: harness.Patience}
 	for self, first := range firsts {
@@ -38,7 +39,7 @@ func keeping(t *testing.T, faulty int, firsts ...uint64) *client.Client {
 			case r.URL.Path == "/v1/status":
 				say(w, remote.Status{Self: self})
 			case r.Method == http.MethodPost:
-				say(w, remote.Receipts{Receipts: []remote.Outcome{{Receipt: remote.Receipt{Height: 2}}}})
+				say(w, remote.Receipts{Receipts: []remote.Outcome{{Receipt: remote.Receipt{Height: 2, Index: min(self, 1)}, Result: []byte("done")}}})
 			case first == stalls:
 				<-r.Context().Done()
 			case height < first:
@@ -105,8 +106,13 @@ func TestReadingFromNodesThatKeepDifferentRanges(t *testing.T) {
 	}
 }
 
-func TestAReceiptForAPrunedBlockEndsTheCall(t *testing.T) {
-	if _, err := keeping(t, 1, 10, 10, 10).Submit(harness.Patient(t), []byte("a")); !errors.Is(err, dbft.ErrPruned) {
+func TestAReceiptForAPrunedBlockNeedsTheWordOfEnoughNodes(t *testing.T) {
+	c := keeping(t, 1, 10, 10, 10)
+	receipt, data, err := c.Execute(harness.Patient(t), dbft.Tx{Key: "old", Data: []byte("a")})
+	if receipt != (dbft.Receipt{Height: 2, Index: 1}) || string(data) != "done" || err != nil {
+		t.Errorf("%+v, %q, %v", receipt, data, err)
+	}
+	if err := c.Confirm(harness.Patient(t), []byte("a"), receipt); !errors.Is(err, dbft.ErrPruned) {
 		t.Error(err)
 	}
 }

@@ -32,32 +32,15 @@ func (c *Client) ExecuteAll(ctx context.Context, txs ...dbft.Tx) (receipts []dbf
 	return receipts, results, err
 }
 
-// firstResults returns the results of the first request, whose receipts are confirmed. It asks
-// each other node at most once, until enough agree.
-func (p *pipeline) firstResults(ctx context.Context) []dbft.Result {
-	c, given := p.client, p.tries[0].outcomes
-	answers := make(map[int][]remote.Outcome, len(c.nodes))
-	for i := range c.nodes {
-		node := (p.node + i) % len(c.nodes)
-		if c.identify(ctx, node) != nil {
-			continue
-		} else if i == 0 {
-			answers[node] = given
-		} else if outcomes, err := c.repeat(ctx, node, p.queue[0]); err == nil {
-			answers[node] = outcomes
-		}
-		if results, all := c.agreedResults(given, answers); all || c.faulty == 0 {
-			return results
+// firstResults returns the results of the first request, whose receipts are confirmed.
+func (p *pipeline) firstResults(ctx context.Context) (results []dbft.Result) {
+	for answers := range p.repeatFirst(ctx) {
+		var all bool
+		if results, all = p.client.agreedResults(p.tries[0].outcomes, answers); all {
+			break
 		}
 	}
-	results, _ := c.agreedResults(given, answers)
 	return results
-}
-
-func (c *Client) repeat(ctx context.Context, node int, r *request) ([]remote.Outcome, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
-	defer cancel()
-	return c.nodes[node].Execute(ctx, r.txs, remote.Order{Results: true})
 }
 
 // agreedResults returns, for each confirmed receipt, the result that Faulty+1 nodes give with it.

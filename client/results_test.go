@@ -3,9 +3,12 @@ package client_test
 import (
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -84,4 +87,27 @@ func TestATimeoutSaysWhatTheNodeWaitsFor(t *testing.T) {
 		_, err := c.Submit(ctx, []byte("a"))
 		return errors.Is(err, context.DeadlineExceeded) && strings.Contains(err.Error(), "waiting for members 2, 3")
 	})
+}
+
+func TestAMemberThatStallsCostsResultsOnlyOnce(t *testing.T) {
+	var stalls atomic.Int32
+	s := serve(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
+		if r.Method != http.MethodPost {
+			api.ServeHTTP(w, r)
+			return
+		}
+		stalls.Add(1)
+		_, _ = io.Copy(io.Discard, r.Body) // or the server does not notice that the client leaves
+		<-r.Context().Done()
+	}, harness.Tallies)
+	s.nodes[0], s.nodes[1] = s.nodes[1], s.nodes[0]
+	c := s.client(1)
+	for i := range 3 {
+		if _, data, err := c.Execute(s.ctx, dbft.Tx{Data: []byte("a")}); err != nil || string(data) != strconv.Itoa(i+1) {
+			t.Fatalf("%q, %v", data, err)
+		}
+	}
+	if stalls.Load() > 1 {
+		t.Errorf("the client has waited for it %d times", stalls.Load())
+	}
 }
