@@ -96,6 +96,9 @@ func (w *answerWriter) Write(data []byte) (written int, _ error) {
 	return written, nil
 }
 
+// Flush is for an embedder's route that looks for an http.Flusher.
+func (w *answerWriter) Flush() { _ = w.FlushError() }
+
 // FlushError is for http.ResponseController.
 func (w *answerWriter) FlushError() error {
 	w.connection.startTurn()

@@ -30,7 +30,10 @@ func (a *API) serveOwn(w http.ResponseWriter, r *http.Request) error {
 	}()
 	limited := *r // net/http looks at the body of its own
 	limited.Body = http.MaxBytesReader(w, pacedBody{r.Body, connectionOf(r.Context())}, int64(maxBulkBody(a.cfg.MaxTxSize)))
-	defer func() { r.Pattern = limited.Pattern }() // for the metrics and the log
+	// The pattern is for the metrics and the log. When net/http redirects a CONNECT, it is the client's path.
+	if r.Method != http.MethodConnect {
+		defer func() { r.Pattern = limited.Pattern }()
+	}
 	a.cfg.Routes.ServeHTTP(w, &limited)
 	return nil
 }

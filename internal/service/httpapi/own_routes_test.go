@@ -43,3 +43,21 @@ func TestOwnRoutesHaveTheGuardsAndHideNothing(t *testing.T) {
 		eventually(t, want, func() bool { return strings.Contains(log.String(), want) })
 	}
 }
+
+func TestOwnRoutesCanStreamAndNoPathBecomesALabel(t *testing.T) {
+	routes := http.NewServeMux()
+	routes.HandleFunc("/users/{id}/", func(w http.ResponseWriter, _ *http.Request) {
+		if _, ok := w.(http.Flusher); !ok {
+			w.WriteHeader(http.StatusNotImplemented)
+		}
+	})
+	s := startServer(t, serverOptions{api: Config{Routes: routes}})
+	s.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	s.do("CONNECT /users/ann", "")
+	if got := s.do("GET /users/ann/", ""); got.status != http.StatusOK {
+		t.Errorf("no http.Flusher: %+v", got)
+	}
+	if strings.Contains(s.do("GET /metrics", "").body, "/users/ann") {
+		t.Error("the metrics have a client's path")
+	}
+}
