@@ -20,7 +20,7 @@ func (c *Config) setUpApplication(folder *clusterfile.Node, cfg *dbft.Config) (r
 		// A bare node would vote for what the application refuses, and prune what that has yet to apply.
 		if clusterfile.Exists(lockFile) {
 			return nil, &clusterfile.Error{Path: folder.Dir, Err: fmt.Errorf(
-				"a program with an application of its own has run this folder; start that program or, to do without the application, remove %s", lockFile)}
+				"a program with an application of its own has run this folder; start that program, as `cluster up --program` does for all nodes; or, to do without the application, remove %s", lockFile)}
 		}
 		return func() error { return nil }, nil
 	}
