@@ -115,8 +115,8 @@ func (m *Submit) serve(a *nodeActor, answer func(any)) {
 			return
 		}
 		committed := &Committed{Request: m, Receipts: p.receipts()}
-		if p.results != nil {
-			committed.Results = p.copyResults()
+		if *p.results != nil {
+			committed.Results = p.listResults(bytes.Clone)
 		}
 		answer(committed)
 	})

@@ -3,6 +3,8 @@ package dbft
 import (
 	"bytes"
 	"context"
+
+	"github.com/dbft/dbft/internal/node/results"
 )
 
 // Executor is an [App] that tells submitters what their transactions did.
@@ -38,23 +40,29 @@ func (n *Node) Execute(ctx context.Context, tx Tx) (Receipt, []byte, error) {
 	if err != nil {
 		return Receipt{}, nil, err
 	}
-	result := p.copyResults()[0]
+	result := p.listResults(bytes.Clone)[0]
 	return p.receipts()[0], result.Data, result.Err
 }
 
 // Results returns one for each transaction, once all have committed. They are empty unless the
-// App is an [Executor]. It fails as Wait does.
+// App is an [Executor]. Repeats of a keyed transaction share one copy of its Data. It fails as Wait does.
 func (p *Pending) Results(ctx context.Context) ([]Result, error) {
 	if err := p.await(ctx); err != nil {
 		return nil, err
 	}
-	return p.copyResults(), nil
+	return p.listResults(results.Copier(ctx)), nil
 }
 
-func (p *Pending) copyResults() []Result {
-	copied := make([]Result, len(p.submission.Positions))
-	for i, r := range p.results {
-		copied[i] = Result{bytes.Clone(r.Data), r.Err}
+func (p *Pending) listResults(clone func([]byte) []byte) []Result {
+	list := make([]Result, len(p.submission.Positions))
+	copies := make(map[*byte][]byte) // by their originals, since one large result may be repeated by the thousand
+	for i, r := range *p.results {
+		if list[i].Err = r.Err; len(r.Data) > 0 {
+			if copies[&r.Data[0]] == nil {
+				copies[&r.Data[0]] = clone(r.Data)
+			}
+			list[i].Data = copies[&r.Data[0]]
+		}
 	}
-	return copied
+	return list
 }

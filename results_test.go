@@ -212,3 +212,18 @@ func TestCheckJudgesThePeersBatchesToo(t *testing.T) {
 		c.Commit(0, "good")
 	})
 }
+
+func TestRepeatsInOneCallShareOneCopyOfTheirResult(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := harness.StartInMemory(t, 4, harness.Tallies)
+		pending, err := c.Nodes[0].Enqueue(t.Context(), keyedTx("a"), keyedTx("a"))
+		must(t, err)
+		results, err := pending.Results(patient(t))
+		must(t, err)
+		if &results[0].Data[0] != &results[1].Data[0] {
+			t.Error("a call of many repeats takes their number times the result's size")
+		}
+		clear(results[0].Data)
+		wantResult(t, c.Nodes[0], keyedTx("a"), "1")
+	})
+}

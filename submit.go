@@ -90,11 +90,11 @@ func (n *Node) enqueue(ctx context.Context, txs []Tx, committed func(*Pending)) 
 	for _, tx := range txs {
 		s.Add(tx.Key, tx.Data)
 	}
-	p := &Pending{node: n, submission: s, done: make(chan struct{})}
+	p := &Pending{node: n, submission: s, done: make(chan struct{}), results: new([]results.Result)}
 	count := len(txs)
 	n.engine.AwaitResults(count)
 	s.Notify = func() {
-		p.results = n.engine.CollectResults(count, s.Positions)
+		*p.results = n.engine.CollectResults(count, s.Positions)
 		close(p.done)
 		committed(p)
 	}
@@ -142,7 +142,8 @@ type Pending struct {
 	node       *Node
 	submission *replica.Submission
 	done       chan struct{}
-	results    []results.Result // once done, if the App gives any
+	// results are there once done, if the App gives any. The pointer keeps Pending comparable.
+	results *[]results.Result
 }
 
 // Done is closed once all the transactions have committed, or never will. It stays open

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net/http"
 	"net/http/httptest"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -53,15 +54,19 @@ func (b *bloated) Apply(block *dbft.Block) error {
 	return nil
 }
 
-func TestABulkAnswerFitsOlderClientsAndALostResultIsNamed(t *testing.T) {
+func startBloated(t *testing.T) *testServer {
 	cfg := harness.New(t, testbed.Config{N: 1, Network: testbed.Memory}, testbed.Hooks{}).Configs[0]
 	cfg.App = new(bloated)
 	node, err := dbft.Start(t.Context(), cfg)
 	must(t, err)
-	defer node.Close()
+	t.Cleanup(func() { _ = node.Close() })
 	server := httptest.NewServer(New(node, Config{}))
-	defer server.Close()
-	s := testServer{address: server.Listener.Addr().String(), client: server.Client()}
+	t.Cleanup(server.Close)
+	return &testServer{address: server.Listener.Addr().String(), client: server.Client()}
+}
+
+func TestABulkAnswerFitsOlderClientsAndALostResultIsNamed(t *testing.T) {
+	s := startBloated(t)
 	got := s.do("POST /v1/txs", strings.Repeat("a\n", 8))
 	if outcomes := decode[remote.Receipts](t, got).Receipts; len(got.body) > 8<<20 || outcomes[0].Result == nil || outcomes[7].NoResult != remote.NoRoom {
 		t.Errorf("an answer of %d bytes", len(got.body))
@@ -95,5 +100,23 @@ func TestATimeoutNamesASlowApplication(t *testing.T) {
 	eventually(t, "a barrier passes", func() bool { return s.do("GET /v1/barrier", "").status == http.StatusOK })
 	if status := decode[remote.Status](t, s.do("GET /v1/status", "")); status.Applied == 0 {
 		t.Errorf("after a barrier: %+v", status)
+	}
+}
+
+// Not parallel, since it counts the allocations of the whole process.
+func TestResultsThatAreNotSentAreNotCopied(t *testing.T) {
+	const txs = 100
+	s := startBloated(t)
+	var before, after runtime.MemStats
+	s.do("POST /v1/txs?result_bytes=0", "a\nb\n", "Idempotency-Key: k")
+	runtime.ReadMemStats(&before)
+	for range txs {
+		if got := s.do("POST /v1/tx?result_bytes=1", "a", "Idempotency-Key: k/0"); !strings.Contains(got.body, remote.NoRoom) {
+			t.Fatalf("%+v", got)
+		}
+	}
+	runtime.ReadMemStats(&after)
+	if used := after.TotalAlloc - before.TotalAlloc; used > txs<<19 {
+		t.Errorf("%d retries for a result of 1 MiB have taken %d MiB", txs, used>>20)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft"
+	"github.com/dbft/dbft/internal/node/results"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
@@ -57,11 +58,11 @@ func (a *API) submit(w http.ResponseWriter, r *http.Request, form bodyForm, resu
 	if err != nil {
 		return err
 	}
-	var results []dbft.Result
+	var given []dbft.Result
 	if room > 0 {
-		results, _ = pending.Results(r.Context()) // which fails only as Wait does
+		given, _ = pending.Results(results.Borrow(r.Context())) // which fails only as Wait does
 	}
-	outcomes, resultMemory := a.holdOutcomes(r.Context(), receipts, results, int64(room))
+	outcomes, resultMemory := a.holdOutcomes(r.Context(), receipts, given, int64(room))
 	defer resultMemory.release()
 	answer(outcomes)
 	return nil

@@ -22,6 +22,8 @@ const (
 	NoRoom  = "no-room"
 )
 
+var errNoRoom = fmt.Errorf("%w: the answer had no room for it; ask again with the same key, in a smaller request", dbft.ErrNoResult)
+
 // Outcome is the receipt of a transaction, and what it did.
 type Outcome struct {
 	Receipt
@@ -37,6 +39,8 @@ func NewOutcome(receipt dbft.Receipt, result dbft.Result) Outcome {
 	o := Outcome{Receipt: Receipt(receipt), Result: result.Data}
 	if errors.Is(result.Err, dbft.ErrRefused) {
 		o.Refused = Printable(cmp.Or(strings.TrimPrefix(result.Err.Error(), dbft.ErrRefused.Error()+": "), "no reason is given"))
+	} else if errors.Is(result.Err, errNoRoom) {
+		o.NoResult = NoRoom
 	} else if result.Err != nil {
 		o.NoResult = NotKept
 	}
@@ -58,7 +62,7 @@ func (o *Outcome) ToResult() dbft.Result {
 	case o.Refused != "":
 		return dbft.Result{Data: o.Result, Err: fmt.Errorf("%w: %s", dbft.ErrRefused, Printable(o.Refused))}
 	case o.NoResult == NoRoom:
-		return dbft.Result{Err: fmt.Errorf("%w: the answer had no room for it", dbft.ErrNoResult)}
+		return dbft.Result{Err: errNoRoom}
 	case o.NoResult != "":
 		return dbft.Result{Err: fmt.Errorf("%w: it is no longer kept", dbft.ErrNoResult)}
 	}
