@@ -22,6 +22,8 @@ type snapshots struct {
 	news      chan struct{}
 	hasChores chan struct{}
 	restoring atomic.Uint64
+	// abortWrite fails the last snapshot's write, and waits for it. Only the application's goroutine uses it.
+	abortWrite func()
 
 	mu       sync.Mutex
 	plan     snapshot.Plan
@@ -30,7 +32,7 @@ type snapshots struct {
 }
 
 func newSnapshots() *snapshots {
-	return &snapshots{news: make(chan struct{}, 1), hasChores: make(chan struct{}, 1)}
+	return &snapshots{news: make(chan struct{}, 1), hasChores: make(chan struct{}, 1), abortWrite: func() {}}
 }
 
 func (s *snapshots) follow(plan snapshot.Plan) {
@@ -132,9 +134,14 @@ func (n *Node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot)
 			return
 		}
 	}
+	ctx, cancel := context.WithCancel(n.ctx)
+	ended := make(chan struct{})
+	n.snapshots.abortWrite = func() { cancel(); <-ended }
 	n.workers.Go(func() {
+		defer close(ended)
+		defer cancel()
 		text := ""
-		if err := n.take(height, log, app); err != nil && n.ctx.Err() == nil {
+		if err := n.take(ctx, height, log, app); err != nil && ctx.Err() == nil {
 			text = fmt.Sprintf("the snapshot of height %d has failed, and blocks are kept until a later one is written: %v", height, err)
 		}
 		n.alarms.set(alarm.SnapshotFailed, text)
@@ -144,14 +151,14 @@ func (n *Node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot)
 }
 
 // take calls app exactly once, whatever fails, so that the application can let go of its view there.
-func (n *Node) take(height uint64, log *chain.Snapshot, app snapshot.Write) (err error) {
+func (n *Node) take(ctx context.Context, height uint64, log *chain.Snapshot, app snapshot.Write) (err error) {
 	var write snapshot.Write
 	if app != nil {
-		ctx, cancel := context.WithCancel(n.ctx)
+		ctx, cancel := context.WithCancel(ctx)
 		var once sync.Once
 		write = func(w io.Writer) (err error) {
 			once.Do(func() {
-				err = callback.Isolate("writing the application's state", func() error { return app(stoppable{ctx, w, nil}) })
+				err = callback.Isolate("writing the application's state", func() error { return app(stoppableWriter{ctx, w}) })
 			})
 			return err
 		}
@@ -166,21 +173,26 @@ func (n *Node) take(height uint64, log *chain.Snapshot, app snapshot.Write) (err
 	return n.cfg.Store.Shelf().Take(log, write)
 }
 
-// stoppable fails once its context has ended.
-type stoppable struct {
-	ctx context.Context
-	w   io.Writer
-	r   io.Reader
-}
+// These fail once their context has ended.
+type (
+	stoppableWriter struct {
+		ctx context.Context
+		w   io.Writer
+	}
+	stoppableReader struct {
+		ctx context.Context
+		r   io.Reader
+	}
+)
 
-func (s stoppable) Write(p []byte) (int, error) {
+func (s stoppableWriter) Write(p []byte) (int, error) {
 	if err := context.Cause(s.ctx); err != nil {
 		return 0, err
 	}
 	return s.w.Write(p)
 }
 
-func (s stoppable) Read(p []byte) (int, error) {
+func (s stoppableReader) Read(p []byte) (int, error) {
 	if err := context.Cause(s.ctx); err != nil {
 		return 0, err
 	}
@@ -212,8 +224,14 @@ func (n *Node) restore(lowest, highest uint64) uint64 {
 }
 
 func (n *Node) restoreFrom(height uint64, state io.Reader) error {
+	waiting := n.watchdog.apply.at(height).start()
+	n.snapshots.abortWrite() // an application may have to close what that reads from
+	waiting.stop()
+	if err := context.Cause(n.ctx); err != nil {
+		return err
+	}
 	n.snapshots.restoring.Store(height)
 	defer n.snapshots.restoring.Store(0)
 	n.cfg.Logger.Info("restoring the application", "height", height)
-	return callback.Isolate("App.Restore", func() error { return n.cfg.Restore(height, stoppable{n.ctx, nil, state}) })
+	return callback.Isolate("App.Restore", func() error { return n.cfg.Restore(height, stoppableReader{n.ctx, state}) })
 }
