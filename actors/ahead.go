@@ -111,6 +111,9 @@ func (s *headStart) check(g *store.Group, st *replica.Status) error {
 			return aheadError(applied, min(s.reached, h-1))
 		}
 	}
+	if j := g.Jump; j != nil && s.reached < min(j.Height, applied) {
+		return aheadError(applied, s.reached)
+	}
 	isNew := func(p chain.Part) bool { return p.Proposer == s.cfg.Group.Self && s.own[sentBatch{p.Number, p.Digest}] }
 	for _, b := range g.Blocks {
 		if s.reached < min(b.Height, applied) || b.Height <= applied && slices.ContainsFunc(b.Parts, isNew) {
