@@ -8,10 +8,10 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"syscall"
 
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/snapshot"
+	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
 // maxCarried is the most that a group may add to the block log by way of the
@@ -188,7 +188,7 @@ func (d *Disk) rotateJournal() error {
 // renewJournal is rotateJournal for a disk that may be full. The new segment then carries what the old one did.
 func (d *Disk) renewJournal() error {
 	err := d.unloadJournal()
-	if errors.Is(err, syscall.ENOSPC) {
+	if vfs.IsFull(err) {
 		err = d.resumeLog()
 	}
 	if err != nil {

@@ -200,7 +200,8 @@ func (d *Disk) leaveFile(start int64) (end int64, err error) {
 	if err := v.draftFile(end, v.synced); err != nil {
 		return 0, err
 	}
-	return end, d.fail(d.adoptFile(end))
+	// A file that is open keeps its room when it is removed, and an idle writer would not close it.
+	return end, d.fail(errors.Join(d.log.out.Close(), d.adoptFile(end)))
 }
 
 func (v *view) draftFile(start, end int64) error {

@@ -7,12 +7,18 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 )
 
 const (
 	dirMode  = 0o700
 	fileMode = 0o600
 )
+
+// IsFull reports whether a write has failed for want of room, on the disk or in a quota.
+func IsFull(err error) bool {
+	return slices.ContainsFunc(fullErrors, func(full error) bool { return errors.Is(err, full) })
+}
 
 // OS is the operating system's file system.
 type OS struct{}

@@ -9,6 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+var fullErrors = []error{unix.ENOSPC, unix.EDQUOT}
+
 func lock(f *os.File) error {
 	err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 	if errors.Is(err, unix.EWOULDBLOCK) {
