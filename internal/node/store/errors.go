@@ -23,7 +23,7 @@ var ErrClosed = errors.New("the store is closed")
 // What an operator can do about damage that a node cannot repair.
 const (
 	RejoinAdvice = "to mend it, move the data folder away and start with `cluster node --rejoin` (Config.Rejoin), which fetches the chain from the other members"
-	NoCopyAdvice = "bring back a member that has one, or else turn to a backup: docs/storage.md says how, and when that takes `cluster restore`"
+	NoCopyAdvice = "bring back a member that has one; or rejoin, if the others have pruned it; or else turn to a backup: docs/storage.md says how, and when that takes `cluster restore`"
 )
 
 // DamageError says where stored data is not what was written. It matches [ErrDamaged].

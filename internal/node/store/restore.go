@@ -53,8 +53,8 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 	defer func() { err = errors.Join(err, release()) }()
 
 	from, err := source.openVerified(ctx, opts.Identity)
-	if err == nil && from.CheckBase() != nil {
-		err = errors.Join(from.BadSnapshots, refusal(source.dir, from.CheckBase()))
+	if err == nil && !from.hasSnapshotFrom(from.needs) {
+		err = errors.Join(from.BadSnapshots, refusal(source.dir, noBase(from.needs, from.Height)))
 	}
 	if err != nil {
 		return result, badSource(err)

@@ -28,6 +28,8 @@ type Verified struct {
 	BadSnapshots error
 	// needs is the least height from which the blocks' summaries lead to the last one's state.
 	needs uint64
+	// isAside means that no node is to start from them.
+	isAside bool
 }
 
 // Verify computes the hash of every kept block afresh, and reads the snapshots. A node that prunes
@@ -52,12 +54,14 @@ func (r *DiskReader) Verify(ctx context.Context) (v Verified, err error) {
 		}
 		before = held
 	}
+	dir, _ := filepath.Abs(r.folder.dir)
+	v.isAside = strings.HasPrefix(filepath.Base(dir), asidePrefix)
 	return v, err
 }
 
-// CheckBase returns an error unless a node could start from the blocks and the snapshots.
+// CheckBase returns an error unless a node could start from the blocks and the snapshots, or they were put aside.
 func (v *Verified) CheckBase() error {
-	if v.hasSnapshotFrom(v.needs) {
+	if v.isAside || v.hasSnapshotFrom(v.needs) {
 		return nil
 	}
 	return noBase(v.needs, v.Height)
