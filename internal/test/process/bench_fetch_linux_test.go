@@ -20,7 +20,7 @@ var mbitFlag = flag.Int("mbit", 20, "the uplink of each member that holds a snap
 type fetch struct {
 	// stalling holders offer the snapshot, and send none of it.
 	stalling int
-	// growth is the chain's rate, as a share of one uplink. It takes as much of each.
+	// growth is the chain's rate, as a share of one uplink. It takes as much of each, and its votes more.
 	growth float64
 }
 
@@ -64,11 +64,11 @@ func (f fetch) run(b *testing.B, n int) {
 		}
 		return check(state)
 	}
-	began := time.Now()
-	c.Start(0).Commit(0, "rejoined")
-	if len(fetched) == 0 {
-		b.Fatal("it has rejoined without a snapshot")
-	}
+	before, began := links.sent(holders[:serving]), time.Now()
+	c.Start(0).Await("it has fetched a snapshot", func() bool { return len(fetched) > 0 })
+	sent := links.sent(holders[:serving]) - before
+	b.ReportMetric(100*float64(sent)/(float64(serving)*uplink*time.Since(began).Seconds()), "%-uplinks-busy")
+	c.Commit(0, "rejoined")
 	took := (<-fetched).Sub(began).Seconds()
 	b.ReportMetric(float64(serving*each)/(1<<20), "state-MiB")
 	b.ReportMetric(took, "fetch-s")

@@ -136,6 +136,20 @@ func (n *network) limit(mbit int, hosts ...int) {
 	}
 }
 
+// sent counts the bytes that have passed some hosts' limits.
+func (n *network) sent(hosts []int) (sum int) {
+	for _, i := range hosts {
+		out, err := n.hosts[i].try("", "tc", "-statistics", "qdisc", "show", "dev", n.device)
+		must(n.t, err)
+		_, rest, _ := strings.Cut(out, "Sent ")
+		var bytes int
+		_, err = fmt.Sscan(rest, &bytes)
+		must(n.t, err)
+		sum += bytes
+	}
+	return sum
+}
+
 // cut drops all packets from some nodes to others, and none the other way.
 func (n *network) cut(from, to []int) {
 	var senders []string
