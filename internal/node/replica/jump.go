@@ -21,12 +21,14 @@ type jump struct {
 	gone   []uint64      // for each peer, the highest block that it has said it no longer keeps
 	goneAt time.Duration // since when the next is hard to get, or 0
 	dueFor uint64        // the block that it has given up on, or 0
+	isKept bool          // the next, by t+1 peers that vouch for it
 	// stateFrom is the lowest height whose snapshot would serve the application, or 0 if it needs none.
 	stateFrom uint64
 
 	pin      uint64
 	transfer *snapshotFetch // or nil
 	attempts int            // snapshots that were asked for or begun in vain
+	forsaken int            // those of them that were begun
 	askedAt  time.Duration
 }
 
@@ -62,14 +64,16 @@ func (j *jump) isGone(height uint64) bool {
 func (j *jump) isDue() bool { return j.dueFor == j.height()+1 }
 
 // consider gives up on the next block once a peer has dropped it, and fewer than t+1 vouch for it
-// and keep it. Blocks are better than a snapshot, so a peer that may keep them gets some time.
+// and keep it. Blocks are better than a snapshot, so a peer that may keep them gets some time: but
+// not anew for each block without end, if it may be a liar that alone keeps them.
 func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
 	next := j.height() + 1
 	droppers := j.droppedBy(next)
 	for k := range droppers.All() {
 		vouchers.Remove(k)
 	}
-	if droppers.Len() == 0 || j.peers.frontier < next {
+	j.isKept = vouchers.Len() >= j.group.OneCorrect()
+	if j.isKept || droppers.Len() == 0 || j.peers.frontier < next || !j.isGone(next) && !j.peers.hasQuorum() {
 		j.goneAt = 0
 		return
 	}
@@ -78,7 +82,7 @@ func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
 		mayKeep = mayKeep || !droppers.Has(k) && j.peers.all[k].height >= next && j.peers.all[k].faults[WrongBlock] == 0
 	}
 	j.goneAt = cmp.Or(j.goneAt, j.clock.now)
-	if vouchers.Len() < j.group.OneCorrect() && (!mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience)) {
+	if !mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience) || j.isGone(next) && j.clock.due(j.goneAt+maxKeeperPatience) {
 		j.dueFor = next
 	}
 }
@@ -102,7 +106,7 @@ func (j *jump) advance() *chain.State {
 		j.plan(func(shelf *snapshot.Shelf, _ Blocks) error { return shelf.Abandon() }, nil)
 	}
 	if lowest == 0 {
-		if j.attempts = 0; j.pin != 0 && j.hasCaughtUp() {
+		if j.attempts, j.forsaken = 0, 0; j.pin != 0 && j.hasCaughtUp() {
 			j.pin = 0
 		}
 		return nil
@@ -111,7 +115,7 @@ func (j *jump) advance() *chain.State {
 		j.choose(lowest)
 	}
 	switch t := j.transfer; {
-	case t == nil || !t.advance(j.keeper.own(), j.holders(&t.Offer)) || !j.isDue():
+	case t == nil || !t.advance(j.keeper.own(), j.holders(&t.Offer)) || !j.isDue() || j.isKept:
 	case t.state == nil:
 		t.load()
 	default:
@@ -143,26 +147,23 @@ func (j *jump) isForsaken(t *snapshotFetch) bool {
 	if holders >= j.group.OneCorrect() || t.download == nil {
 		t.vouchedAt = j.clock.now
 	}
-	return t.download != nil && (holders == 0 || j.clock.due(t.vouchedAt+doubled(keeperPatience, j.attempts, maxStuckPatience)))
+	return t.download != nil && (holders == 0 || j.clock.due(t.vouchedAt+doubled(keeperPatience, j.forsaken, maxStuckPatience)))
 }
 
-// choose starts on the snapshot that is pinned, or else the newest, of those that t+1 members offer.
-// If there is none it pins a height, for members without a disk to make one.
+// choose starts on a snapshot. If there is none it pins a height, for the members to make one.
 func (j *jump) choose(lowest uint64) {
 	highest := uint64(maxHeight)
 	if app := j.cfg.AppHeight; j.cfg.App == PlainApp && app >= lowest && !j.isGone(app+1) && j.attempts <= promptAttempts {
 		highest = app // a later one would cut it off
 	}
-	var best snapshot.Offer
-	for o := range j.keeper.offeredBy(j.group.OneCorrect(), j.neededOf) {
-		if o.Height >= lowest && o.Height <= highest && (o.Height == j.pin || best.Height == 0 || o.Height > best.Height && best.Height != j.pin) {
-			best = o
-		}
+	best := j.bestOffer(lowest, highest, j.cfg.App == RestorableApp)
+	if best.Height == 0 && j.isDue() && j.attempts > promptAttempts {
+		best = j.bestOffer(lowest, highest, false) // the others may need its votes, so the application has to wait
 	}
 	switch {
 	case best.Height > 0 && (j.transfer == nil || best != j.transfer.Offer):
 		if j.transfer != nil {
-			j.attempts++
+			j.attempts, j.forsaken = j.attempts+1, j.forsaken+1
 		}
 		j.transfer, j.pin = &snapshotFetch{shared: j.shared, Offer: best}, best.Height
 	case j.transfer == nil && (j.attempts == 0 || j.clock.due(j.askedAt+j.askPatience())):
@@ -178,13 +179,21 @@ func (j *jump) askPatience() time.Duration {
 	return doubled(fetchPatience, (j.attempts-1)/2, maxFetchPatience)
 }
 
-// neededOf cuts an offer down to the parts that this node needs, and reports whether it has those.
-func (j *jump) neededOf(o snapshot.Offer, _ *offers) (kind, bool) {
-	needsApp := j.cfg.App == RestorableApp && (o.Height > j.cfg.AppHeight || j.stateFrom > 0)
-	if !needsApp {
-		o.IDs[snapshot.App] = snapshot.ID{}
+// bestOffer returns the snapshot that is pinned, or else the newest, of those that t+1 members
+// offer. It has only the parts that this node needs.
+func (j *jump) bestOffer(lowest, highest uint64, withApp bool) (best snapshot.Offer) {
+	for o := range j.keeper.offeredBy(j.group.OneCorrect(), func(o snapshot.Offer, _ *offers) (kind, bool) {
+		needsApp := withApp && (o.Height > j.cfg.AppHeight || j.stateFrom > 0)
+		if !needsApp {
+			o.IDs[snapshot.App] = snapshot.ID{}
+		}
+		return kind{Offer: o}, o.Height >= lowest && o.Height <= highest && o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp
+	}) {
+		if o.Height == j.pin || best.Height == 0 || o.Height > best.Height && best.Height != j.pin {
+			best = o
+		}
 	}
-	return kind{Offer: o}, o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp
+	return best
 }
 
 func (j *jump) onPiece(from int, m *message.Message) {
@@ -239,6 +248,7 @@ func (r *Replica) jumpAhead() {
 	r.commit.Group.Jump = &store.Jump{Height: height, Head: r.history.head().Hash, KeepsOld: r.cfg.Retain == 0}
 	r.commit.Finished, r.commit.Write = append(r.commit.Finished, skipped...), true
 	r.application.sizes, r.application.bytes = nil, 0
-	r.jump.transfer, r.keeper.changed, r.committedAt, r.peers.changed = nil, true, r.clock.now, true
+	r.keeper.reliedOn, r.keeper.changed = []uint64{height}, true
+	r.jump.transfer, r.committedAt, r.peers.changed = nil, r.clock.now, true
 	r.announceSoon()
 }

@@ -47,7 +47,7 @@ func offersOf(st store.Store, n needs) message.Message {
 // dropFirstBlock has all peers say that they no longer keep it, and offer a store's snapshots.
 func (b *subject) dropFirstBlock(st store.Store) {
 	for k := 1; k <= 3; k++ {
-		b.hear(k, offersOf(st, needs{}), message.Message{Kind: message.Gone, Slot: logSlot(1)})
+		b.hear(k, offersOf(st, needs{}), gone(1))
 	}
 }
 
@@ -122,10 +122,7 @@ func TestLaggardJumpsWithBatchesOfItsOwnUnderWay(t *testing.T) {
 			}
 			peers := holding(t, 0, blocks[8])
 			b.dropFirstBlock(peers)
-			for b.answer(1, peers, nil) > 0 {
-				b.wait(answerSlack)
-			}
-			if b.height() != 9 {
+			if b.drain(peers); b.height() != 9 {
 				t.Fatalf("%+v", b.Status())
 			}
 			if !slices.Equal(b.finished, []*Submission{first}) || !errors.Is(first.Err, store.ErrNoBlock) {
@@ -145,5 +142,102 @@ func TestBlockThatIsYetToComeIsNotSaidToBeGone(t *testing.T) {
 	b.hear(1, message.Message{Kind: message.GetBlock, Slot: logSlot(5)})
 	if msgs, _ := b.serves[0].Messages(b.store); len(msgs) != 1 || !isLack(&msgs[0]) {
 		t.Errorf("it answers %v", msgs)
+	}
+}
+
+func gone(height uint64) message.Message {
+	return message.Message{Kind: message.Gone, Slot: logSlot(height)}
+}
+
+// drain has member 1 serve a snapshot for as long as it is asked.
+func (b *subject) drain(from store.Store) {
+	for b.answer(1, from, nil) > 0 {
+		b.wait(answerSlack)
+	}
+}
+
+func TestTimeWithoutAQuorumIsNoReasonToJump(t *testing.T) {
+	b, peers := newSubject(t, false, 9, 9), holding(t, 0, otherBlocks("tx", 9)[8])
+	b.wait(time.Second)
+	b.hear(1, offersOf(peers, needs{}), gone(9))
+	b.Down(2, nil)
+	b.wait(time.Hour)
+	b.Up(2)
+	if b.hear(2, status(9), offersOf(peers, needs{})); b.count(1, message.GetSnapshot) > 0 {
+		t.Fatal("it has not waited for member 3, which keeps the blocks")
+	}
+	if b.wait(keeperPatience); b.count(1, message.GetSnapshot) == 0 {
+		t.Error("it waits for ever")
+	}
+}
+
+func TestSnapshotIsNotUsedOnceEnoughPeersKeepTheBlock(t *testing.T) {
+	blocks := otherBlocks("tx", 9)
+	b, peers := newSubject(t, false, 9, 9, 9), holding(t, 0, blocks[8])
+	b.wait(time.Second)
+	b.hear(1, offersOf(peers, needs{}), gone(9))
+	b.hear(2, offersOf(peers, needs{}), vouch(blocks[0]))
+	b.wait(keeperPatience)
+	b.hear(3, vouch(blocks[0]))
+	b.drain(peers)
+	if b.hear(2, BlockMessages(blocks[0])...); b.height() != 1 {
+		t.Errorf("it is at height %d", b.height())
+	}
+}
+
+// Members vouch for their latest blocks also after they have pruned them.
+func TestPeerThatTricklesPrunedBlocksDoesNotPutOffAJump(t *testing.T) {
+	blocks := otherBlocks("tx", 30)
+	b, peers := newSubject(t, false, 30, 30, 30), holding(t, 0, blocks[29])
+	b.wait(time.Second)
+	for k := 1; k <= 3; k++ {
+		for _, block := range blocks {
+			b.hear(k, vouch(block))
+		}
+	}
+	for k := 1; k <= 2; k++ {
+		b.hear(k, offersOf(peers, needs{}), gone(29))
+	}
+	for b.height() < 30 && b.clock.now < 2*time.Minute {
+		for k := 1; k <= 2; k++ {
+			b.wait(keeperPatience / 3)
+			b.hear(k, message.Message{Kind: message.Header, Slot: logSlot(b.height() + 1), Digest: emptyDigest})
+		}
+		b.drain(peers)
+		b.hear(3, BlockMessages(blocks[min(b.height(), 29)])...)
+	}
+	if b.height() != 30 {
+		t.Errorf("it is at height %d after %v", b.height(), b.clock.now)
+	}
+}
+
+func TestMemberVotesAgainThoughNoPeerHasAStateForItsApplication(t *testing.T) {
+	b, peers := newSubject(t, false, 9, 9, 9), holding(t, 0, otherBlocks("tx", 9)[8])
+	b.cfg.App = RestorableApp
+	if b.dropFirstBlock(peers); b.count(1, message.GetSnapshot) > 0 {
+		t.Fatal("it has not waited for a whole snapshot")
+	}
+	for range promptAttempts + 1 {
+		b.wait(maxFetchPatience)
+	}
+	if b.drain(peers); b.height() != 9 {
+		t.Errorf("%+v", b.Status())
+	}
+}
+
+func TestLongWaitForAnOfferDoesNotLetALiarStallTheTransfer(t *testing.T) {
+	blocks := otherBlocks("tx", 9)
+	b, first, second := newSubject(t, false, 9, 9, 9), holding(t, 0, blocks[7]), holding(t, 0, blocks[8])
+	b.dropFirstBlock(store.NewMemory())
+	for range 10 {
+		b.wait(maxFetchPatience)
+	}
+	b.hear(3, offersOf(first, needs{}))
+	b.hear(2, offersOf(first, needs{}))
+	b.hear(2, offersOf(second, needs{}))
+	b.hear(1, offersOf(second, needs{}))
+	b.wait(keeperPatience)
+	if b.drain(second); b.height() != 9 {
+		t.Errorf("%+v", b.Status())
 	}
 }

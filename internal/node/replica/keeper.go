@@ -25,6 +25,9 @@ type keeper struct {
 	common snapshot.Held
 	// dropping has the heights that chores will take off the shelf, in their order.
 	dropping []uint64
+	// reliedOn has the heights of the snapshots that may stand in for pruned blocks. They stay until
+	// a later one is common, also if peers withdraw them. After a start that could be any.
+	reliedOn []uint64
 	// members has what each has said in this session, this one too.
 	members []offers
 	told    instance.Set // what this one says now
@@ -48,6 +51,15 @@ type pin struct {
 
 func newKeeper(s *shared) *keeper {
 	return &keeper{shared: s, members: make([]offers, s.group.N), pins: make([]pin, s.group.N), changed: true}
+}
+
+func (kp *keeper) resume(st store.Reader, g chain.Growth) {
+	kp.held, kp.bytes = st.Shelf().List(), g.Bytes
+	for _, h := range kp.held {
+		if st.First() > 1 {
+			kp.reliedOn = append(kp.reliedOn, h.Height)
+		}
+	}
 }
 
 func (kp *keeper) own() *offers { return &kp.members[kp.group.Self] }
@@ -75,8 +87,7 @@ func (kp *keeper) resetSession(k int) {
 	}
 }
 
-// dropsAtWill reports whether this node's History alone decides which blocks it has. Its blocks
-// have the log's state with them, so it can make a snapshot when a peer asks for one.
+// dropsAtWill reports whether this node's History alone decides which blocks it has.
 func (s *shared) dropsAtWill() bool { return !s.isDurable() && s.cfg.App != RestorableApp }
 
 // review follows up a change on the shelf or in the peers' offers.
@@ -90,12 +101,12 @@ func (kp *keeper) review() {
 	}
 }
 
-// advance takes the chain's growth, and the pin that this node needs.
-func (kp *keeper) advance(g chain.Growth, pinned uint64, committedAt time.Duration) {
-	kp.bytes = g.Bytes
+// advance takes the chain's state, and the pin that this node needs.
+func (kp *keeper) advance(state *chain.State, pinned uint64, committedAt time.Duration) {
+	kp.bytes = state.Growth().Bytes
 	for k := range kp.peers.linked.All() {
 		kp.pins[k].seenAt = kp.bytes
-		kp.makeFor(&kp.pins[k])
+		kp.makeFor(&kp.pins[k], state)
 	}
 	if pinned != kp.own().Pin {
 		kp.update(pinned)
@@ -151,6 +162,7 @@ func (kp *keeper) findCommon() {
 	for _, h := range slices.Backward(kp.held) {
 		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && (h.Height < theirs && kp.differing == "" || kp.isCommon(&h.Offer)) {
 			kp.common = h
+			kp.reliedOn = append(slices.DeleteFunc(kp.reliedOn, func(height uint64) bool { return height <= h.Height }), h.Height)
 			return
 		}
 	}
@@ -232,7 +244,8 @@ func (kp *keeper) dropNeedless() {
 	oldest := max(slices.Index(kp.held, kp.common)-1, 0)
 	var kept []snapshot.Held
 	for i, h := range kp.held {
-		if i >= oldest && (i < oldest+2 || i+2 >= len(kp.held) || h.Height > kp.height() || kp.bytes < h.Bytes+2*h.Stride) || kp.isPinned(&h) {
+		waits := h.Height > kp.height() || kp.bytes < h.Bytes+2*h.Stride
+		if i >= oldest && (i < oldest+2 || i+2 >= len(kp.held) || waits || slices.Contains(kp.reliedOn, h.Height)) || kp.isPinned(&h) {
 			kept = append(kept, h)
 			continue
 		}
@@ -254,17 +267,28 @@ func (kp *keeper) pinnedBytes(h *snapshot.Held) uint64 {
 	return cmp.Or(kp.cfg.Retain, 8*min(kp.wanted.Spacing, 1<<40))/4*5 + 4*h.Size
 }
 
-// makeFor makes the snapshot that a peer has pinned, if only a block has it.
-func (kp *keeper) makeFor(p *pin) {
+// makeFor makes the snapshot that a peer has pinned, if the log's state at that height is still in
+// memory. Members that drop at will have no other, and may be too few to vouch for it alone.
+func (kp *keeper) makeFor(p *pin, state *chain.State) {
 	height := p.height
-	if !kp.dropsAtWill() || height == p.madeFor || height == 0 || height > kp.height() || !kp.clock.due(p.madeAt) {
+	if kp.cfg.App == RestorableApp || height == p.madeFor || height == 0 || height > kp.height() || !kp.clock.due(p.madeAt) {
 		return
 	}
-	p.madeFor, p.madeAt = height, kp.clock.now+fetchPatience/2
+	if p.madeFor, p.madeAt = height, kp.clock.now+fetchPatience/2; kp.isDurable() {
+		p.madeAt = kp.clock.now + keeperPatience
+	}
+	var log *chain.Snapshot
+	if height == state.Height() {
+		log = state.Snapshot()
+	}
 	kp.plan(func(shelf *snapshot.Shelf, blocks Blocks) error {
-		b, _ := blocks.Block(height) // if it is gone, the peer asks for a later one
-		if b != nil && !slices.ContainsFunc(shelf.List(), func(h snapshot.Held) bool { return h.Height == height }) {
-			return shelf.Take(b.Snapshot, nil)
+		if log == nil {
+			if b, _ := blocks.Block(height); b != nil {
+				log = b.Snapshot
+			}
+		}
+		if log != nil && !slices.ContainsFunc(shelf.List(), func(h snapshot.Held) bool { return h.Height == height }) {
+			_ = shelf.Take(log, nil) // without it, the peer asks for a later one
 		}
 		return nil
 	}, nil)

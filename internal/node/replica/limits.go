@@ -110,8 +110,9 @@ const (
 	// transferMemory is how long it is remembered how slowly a holder's answer came.
 	transferMemory = time.Minute
 
-	// keeperPatience is how long a node waits for a peer that may keep the blocks that others have dropped.
-	keeperPatience = 10 * time.Second
+	// keeperPatience is how long a node waits for a peer that may keep the blocks that others have
+	// dropped: for one block, and for all.
+	keeperPatience, maxKeeperPatience = 10 * time.Second, time.Minute
 
 	stallDelay                      = 100 * time.Millisecond
 	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute

@@ -229,7 +229,7 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.fetchBlocks()
 	r.vouchAgain()
 	r.passBarriers()
-	r.keeper.advance(r.chain.Growth(), r.jump.pin, r.committedAt)
+	r.keeper.advance(r.chain, r.jump.pin, r.committedAt)
 	r.agreements.advance()
 	r.slots.startTransfers()
 	return r.machines.take()

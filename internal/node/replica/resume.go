@@ -15,8 +15,7 @@ func (r *Replica) resume(st store.Store) error {
 		return err
 	}
 	r.chain, r.history = state, history{state.Height(), state.Recent()}
-	r.keeper.onShelved(st.Shelf().List())
-	r.keeper.bytes = state.Growth().Bytes
+	r.keeper.resume(st, state.Growth())
 	r.jump.resume(st)
 	votes, marks := st.Recovered()
 	r.marks, r.application.applied = marks, r.chain.Height()
