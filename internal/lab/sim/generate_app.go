@@ -11,7 +11,7 @@ import (
 const (
 	appStream = rotStream + 1
 	// logsPerApp says how many mixed seeds of the log there are for each with snapshots, which takes far longer.
-	logsPerApp = 24
+	logsPerApp = 32
 	// A client gives so many transactions until the network is timely, and then as many again.
 	txsPerSpan = 32
 )
