@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -42,7 +43,7 @@ func ReadLogs(t testing.TB, dirs ...string) []Log {
 		r, err := store.OpenReader(dir)
 		Must(t, err)
 		Must(t, r.Check())
-		found, err := r.Verify(t.Context())
+		found, err := r.Verify(context.WithoutCancel(t.Context())) // which has ended in a Cleanup
 		Must(t, errors.Join(err, found.BadSnapshots, found.CheckBase()))
 		chain.Resume(i, r.First()-1)
 		for height := r.First(); height <= r.Height(); height++ {
