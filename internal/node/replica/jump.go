@@ -160,13 +160,15 @@ func (j *jump) choose(lowest uint64) {
 	if best.Height == 0 && j.isDue() && j.attempts > promptAttempts {
 		best = j.bestOffer(lowest, highest, false) // the others may need its votes, so the application has to wait
 	}
+	// The log's part alone is small, and there may be no other until this node pins one.
+	if t := j.transfer; t != nil && best != t.Offer && (best.Height > 0 || !t.Has(snapshot.App) && j.peers.hasQuorum()) {
+		j.transfer, j.attempts, j.forsaken = nil, j.attempts+1, j.forsaken+1
+	}
 	switch {
-	case best.Height > 0 && (j.transfer == nil || best != j.transfer.Offer):
-		if j.transfer != nil {
-			j.attempts, j.forsaken = j.attempts+1, j.forsaken+1
-		}
+	case j.transfer != nil:
+	case best.Height > 0:
 		j.transfer, j.pin = &snapshotFetch{shared: j.shared, Offer: best}, best.Height
-	case j.transfer == nil && (j.attempts == 0 || j.clock.due(j.askedAt+j.askPatience())):
+	case j.attempts == 0 || j.clock.due(j.askedAt+j.askPatience()):
 		if j.attempts > 0 || j.pin < lowest { // the offers for an earlier process's may be on their way
 			j.pin = min(highest, j.peers.frontier)
 		}

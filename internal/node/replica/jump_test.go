@@ -241,3 +241,18 @@ func TestLongWaitForAnOfferDoesNotLetALiarStallTheTransfer(t *testing.T) {
 		t.Errorf("%+v", b.Status())
 	}
 }
+
+// Members that drop at will have no snapshots but those that were pinned.
+func TestAnotherHeightIsPinnedOnceOnlyALiarHoldsTheSnapshot(t *testing.T) {
+	b := newSubject(t, false, 9, 9, 9)
+	b.dropFirstBlock(holding(t, 0, otherBlocks("tx", 9)[8]))
+	for k := 1; k <= 2; k++ {
+		b.hear(k, status(99), offersOf(store.NewMemory(), needs{}))
+	}
+	for range 3 {
+		b.wait(keeperPatience)
+	}
+	if b.keeper.own().Pin != 99 {
+		t.Errorf("it pins height %d", b.keeper.own().Pin)
+	}
+}
