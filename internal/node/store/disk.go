@@ -45,6 +45,7 @@ type Disk struct {
 	failure  error
 
 	retention   Retention
+	spares      []string      // files that are pruned, and that the block log will overwrite
 	sweepsDue   chan struct{} // or nil
 	sweptAt     int64         // the block log's length when a sweep was last due
 	unusedSince int64         // and when state.unused was last cleared

@@ -45,10 +45,11 @@ func (w *segmentWriter) WriteAt(p []byte, position int64) (int, error) {
 			}
 		}
 	}
+	unwritten := w.written
 	w.written = end
 	return d.layout.eachFile(p, position, d.folder.segmentSize, func(piece []byte, start, offset int64) error {
 		if w.file == nil || start != w.start {
-			if err := w.turnTo(start); err != nil {
+			if err := w.turnTo(start, start >= unwritten); err != nil {
 				return err
 			}
 		}
@@ -57,11 +58,15 @@ func (w *segmentWriter) WriteAt(p []byte, position int64) (int, error) {
 	})
 }
 
-func (w *segmentWriter) turnTo(start int64) error {
+func (w *segmentWriter) turnTo(start int64, isNew bool) error {
 	if err := errors.Join(w.Sync(), w.Close()); err != nil {
 		return err
 	}
-	f := w.disk.folder
+	d, f := w.disk, w.disk.folder
+	if isNew && len(d.spares) > 0 {
+		_ = f.fs.Rename(f.path(d.spares[0]), f.path(f.fileFrom(start))) // or else the file is made, and a sweep removes the spare
+		d.spares = d.spares[1:]
+	}
 	file, err := f.fs.OpenWriter(f.path(f.fileFrom(start)))
 	if err != nil {
 		return err

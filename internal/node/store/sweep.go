@@ -19,6 +19,7 @@ const (
 	blocksDraftName = "blocks.new"
 	// promptFiles is how many files make room on a disk that may be full.
 	promptFiles = 8
+	maxSpares   = 3
 )
 
 // SweepsDue leaves pruning to the caller, who calls [Disk.Sweep] whenever the channel says so.
@@ -144,16 +145,30 @@ func (d *Disk) removeNeedless(ctx context.Context, limit int) error {
 		return nil
 	}
 	names, err := v.needless()
+	sizes, _ := v.fs.List(v.dir) // without them there are no spares
 	for i, name := range names {
 		if ctx.Err() != nil || i == limit && limit > 0 {
 			return err
 		}
-		err = cmp.Or(err, d.folder.remove(name))
+		if limit > 0 || !d.keepsAsSpare(v, name, sizes[name]) {
+			err = cmp.Or(err, d.folder.remove(name))
+		}
 	}
 	if err == nil {
 		d.swept = v
 	}
 	return err
+}
+
+// keepsAsSpare keeps a few small files of the block log to be overwritten. That costs a file system
+// far less than to free their room and find it again.
+func (d *Disk) keepsAsSpare(v *view, name string, size int64) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if _, isLog := v.startOf(name); isLog && size == d.retention.fileSize(v.segmentSize) && size > 0 && len(d.spares) < maxSpares && !slices.Contains(d.spares, name) {
+		d.spares = append(d.spares, name)
+	}
+	return slices.Contains(d.spares, name)
 }
 
 // shrinkIndex writes the index afresh once a fifth of it is needless.
