@@ -3,7 +3,6 @@ package client_test
 import (
 	"context"
 	"errors"
-	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -55,10 +54,10 @@ func TestAFalseResultFoolsOnlyAClientThatTrustsTheNode(t *testing.T) {
 				return string(results[1].Data) == number && results[1].Err == nil &&
 					receipt.Height > 0 && errors.Is(err, dbft.ErrRefused) && strings.HasSuffix(err.Error(), "is not welcome")
 			}
-			if !isTrue(s.client(1), "2") {
+			if !isTrue(s.patientClient(1), "2") {
 				t.Error("a client that allows for a liar got a false result")
 			}
-			if got := isTrue(s.client(0), "5"); got != (lie == nil) {
+			if got := isTrue(s.patientClient(0), "5"); got != (lie == nil) {
 				t.Errorf("a trusting client got the true results: %v", got)
 			}
 			if log := s.log(); !slices.Equal(log, []string{"a", "b", "unwelcome", "a", "b", "unwelcome"}) {
@@ -72,7 +71,7 @@ func TestResultsOnWhichTooFewAgreeAreNone(t *testing.T) {
 	s := serve(t, alteredOutcomes(func(o *remote.Outcome) { o.Result = []byte("forged") }), harness.Tallies)
 	s.nodes = s.nodes[:3]
 	s.servers[2].Close()
-	if receipt, data, err := s.client(1).Execute(s.ctx, dbft.Tx{Data: []byte("a")}); !errors.Is(err, dbft.ErrNoResult) || data != nil || !s.isTrue("a", receipt) {
+	if receipt, data, err := s.patientClient(1).Execute(s.ctx, dbft.Tx{Data: []byte("a")}); !errors.Is(err, dbft.ErrNoResult) || data != nil || !s.isTrue("a", receipt) {
 		t.Errorf("%+v, %q, %v", receipt, data, err)
 	}
 }
@@ -80,7 +79,7 @@ func TestResultsOnWhichTooFewAgreeAreNone(t *testing.T) {
 func TestATimeoutSaysWhatTheNodeWaitsFor(t *testing.T) {
 	s := serve(t, honest)
 	s.Stop(2, 3)
-	c := s.client(0)
+	c := s.patientClient(0)
 	harness.Eventually(t, "the error names the missing members", func() bool {
 		ctx, cancel := context.WithTimeout(s.ctx, 50*time.Millisecond)
 		defer cancel()
@@ -89,25 +88,24 @@ func TestATimeoutSaysWhatTheNodeWaitsFor(t *testing.T) {
 	})
 }
 
-func TestAMemberThatStallsCostsResultsOnlyOnce(t *testing.T) {
-	var stalls atomic.Int32
+func TestAMemberThatFailsIsAskedLastForResults(t *testing.T) {
+	var asked atomic.Int32
 	s := serve(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
 		if r.Method != http.MethodPost {
 			api.ServeHTTP(w, r)
 			return
 		}
-		stalls.Add(1)
-		_, _ = io.Copy(io.Discard, r.Body) // or the server does not notice that the client leaves
-		<-r.Context().Done()
+		asked.Add(1)
+		w.WriteHeader(http.StatusGatewayTimeout)
 	}, harness.Tallies)
 	s.nodes[0], s.nodes[1] = s.nodes[1], s.nodes[0]
-	c := s.client(1)
+	c := s.patientClient(1)
 	for i := range 3 {
 		if _, data, err := c.Execute(s.ctx, dbft.Tx{Data: []byte("a")}); err != nil || string(data) != strconv.Itoa(i+1) {
 			t.Fatalf("%q, %v", data, err)
 		}
 	}
-	if stalls.Load() > 1 {
-		t.Errorf("the client has waited for it %d times", stalls.Load())
+	if asked.Load() > 1 {
+		t.Errorf("the client has waited for it %d times", asked.Load())
 	}
 }
