@@ -47,7 +47,7 @@ type Config struct {
 	// they are the same member count as one. With 0, the client believes any one.
 	Faulty int
 	// Timeout is how long one node may take over one request, once those before it have their
-	// receipts: 10 s by default. A block that does not arrive in that time gets longer.
+	// receipts: 10 s by default. A block or results that do not arrive in that time get longer.
 	Timeout time.Duration
 	// MaxBlockSize bounds the JSON of one block: 512 MiB by default.
 	MaxBlockSize int

@@ -53,6 +53,8 @@ type pipeline struct {
 	// maxBody bounds a request's JSON, once a proxy has refused one.
 	maxBody int
 	window  int
+	// timeToAnswer is what one node has for the first request.
+	timeToAnswer time.Duration
 	// block is the last that confirmed a receipt.
 	block *dbft.Block
 }
@@ -124,6 +126,7 @@ func (p *pipeline) commitFirst(call context.Context) error {
 		defer cancel()
 	}
 	failed, timeToConfirm := make(failures, len(c.nodes)), c.timeout
+	p.timeToAnswer = c.timeout
 	for pause := (backoff{}); ctx.Err() == nil; pause.wait(ctx) {
 		for range c.nodes {
 			receipts, err := p.awaitFirst(call, ctx)
@@ -146,6 +149,10 @@ func (p *pipeline) commitFirst(call context.Context) error {
 			}
 		}
 		timeToConfirm = longer(timeToConfirm)
+		// Results, like blocks, can be large for their link.
+		if p.feed.Results != nil && errors.Is(errors.Join(failed...), context.DeadlineExceeded) {
+			p.timeToAnswer = longer(p.timeToAnswer)
+		}
 	}
 	p.moveOn()
 	return c.withHoldUp(ctx, failed.gaveUp(ctx))
@@ -173,7 +180,7 @@ func (c *Client) withHoldUp(ctx context.Context, err error) error {
 // awaitFirst waits for the node's answer to the first request, and meanwhile sends others,
 // which live as long as the call. The node's time runs from here, so it omits their queueing.
 func (p *pipeline) awaitFirst(call, ctx context.Context) ([]dbft.Receipt, error) {
-	ctx, cancel := context.WithTimeout(ctx, p.client.timeout)
+	ctx, cancel := context.WithTimeout(ctx, p.timeToAnswer)
 	defer cancel()
 	for ctx.Err() == nil {
 		var taken <-chan struct{}

@@ -23,7 +23,7 @@ func (p *pipeline) repeatFirst(ctx context.Context) iter.Seq[map[int][]remote.Ou
 		for _, node := range c.othersThan(p.node) {
 			if ctx.Err() != nil {
 				return
-			} else if outcomes, err := c.repeat(ctx, node, p.queue[0], remote.Order{Results: p.feed.Results != nil}); err != nil {
+			} else if outcomes, err := p.repeat(ctx, node); err != nil {
 				c.failedRepeats[node].Add(1)
 			} else if answers[node] = outcomes; !yield(answers) {
 				return
@@ -43,11 +43,11 @@ func (c *Client) othersThan(node int) (others []int) {
 	return others
 }
 
-func (c *Client) repeat(ctx context.Context, node int, r *request, order remote.Order) ([]remote.Outcome, error) {
-	if err := c.identify(ctx, node); err != nil {
+func (p *pipeline) repeat(ctx context.Context, node int) ([]remote.Outcome, error) {
+	if err := p.client.identify(ctx, node); err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	ctx, cancel := context.WithTimeout(ctx, p.timeToAnswer)
 	defer cancel()
-	return c.nodes[node].Execute(ctx, r.txs, order)
+	return p.client.nodes[node].Execute(ctx, p.queue[0].txs, remote.Order{Results: p.feed.Results != nil})
 }

@@ -109,3 +109,17 @@ func TestAMemberThatFailsIsAskedLastForResults(t *testing.T) {
 		t.Errorf("the client has waited for it %d times", asked.Load())
 	}
 }
+
+func TestResultsThatAreSlowToArriveGetLonger(t *testing.T) {
+	const timeout = 50 * time.Millisecond
+	s := serve(t, func(w http.ResponseWriter, r *http.Request, api http.Handler) {
+		api.ServeHTTP(w, r)
+		time.Sleep(3 * timeout) // the answer is sent when the handler returns
+	}, harness.Tallies)
+	c, err := client.New(client.Config{Nodes: s.nodes[:1], Timeout: timeout})
+	must(t, err)
+	defer c.Close()
+	if _, data, err := c.Execute(s.ctx, dbft.Tx{Data: []byte("a")}); err != nil || string(data) != "1" {
+		t.Errorf("%q, %v", data, err)
+	}
+}
