@@ -29,7 +29,14 @@ func (r *Replica) ChoreDone(c *Chore) {
 }
 
 // Shelved says what the shelf holds. The driver calls it whenever that may have changed.
-func (r *Replica) Shelved(held []snapshot.Held) { r.keeper.onShelved(held) }
+func (r *Replica) Shelved(held []snapshot.Held) {
+	base := r.keeper.base()
+	if r.keeper.onShelved(held); r.keeper.base() < base && r.isDurable() {
+		// It was damaged. A chain that stands still would bring no other before the next start.
+		log := r.chain.Snapshot()
+		r.plan(func(shelf *snapshot.Shelf, _ Blocks) error { return shelf.Take(log, nil) }, nil)
+	}
+}
 
 // Plan says which snapshots to take.
 func (r *Replica) Plan() snapshot.Plan { return r.keeper.wanted }

@@ -245,7 +245,7 @@ func (kp *keeper) dropNeedless() {
 	var kept []snapshot.Held
 	for i, h := range kp.held {
 		waits := h.Height > kp.height() || kp.bytes < h.Bytes+2*h.Stride
-		if i >= oldest && (i < oldest+2 || i+2 >= len(kp.held) || waits || slices.Contains(kp.reliedOn, h.Height)) || kp.isPinned(&h) {
+		if i >= oldest && (i < oldest+2 || i+2 >= len(kp.held) || waits || slices.Contains(kp.reliedOn, h.Height)) || kp.isPinned(&h) || h.Height == kp.base() {
 			kept = append(kept, h)
 			continue
 		}
@@ -255,6 +255,16 @@ func (kp *keeper) dropNeedless() {
 		}, func() { kp.dropping = kp.dropping[1:] })
 	}
 	kp.held = kept
+}
+
+// base is the height of the newest snapshot from which this node could start, or 0. It may be the only one.
+func (kp *keeper) base() (height uint64) {
+	for _, h := range kp.held {
+		if h.Has(snapshot.Log) && h.Height <= kp.height() {
+			height = h.Height
+		}
+	}
+	return height
 }
 
 func (kp *keeper) isPinned(h *snapshot.Held) bool {

@@ -98,6 +98,7 @@ type partial struct {
 	part Part
 	id   ID
 	path string // once it is whole
+	err  error  // of the first piece that could not be written
 }
 
 // Unfinished returns the height of the snapshot that was being fetched last, or 0.
@@ -121,7 +122,7 @@ func (s *Shelf) Begin(o Offer, part Part) (*Download, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.download = &partial{out, part, o.IDs[part], path}
+	s.download = &partial{pieceWriter: out, part: part, id: o.IDs[part], path: path}
 	return s.download.scan(s), s.fs.SyncDir(s.dir)
 }
 
@@ -161,12 +162,20 @@ func (p *partial) scan(s *Shelf) *Download {
 }
 
 // Put writes a piece of the part that was begun last.
-func (s *Shelf) Put(p *Piece) error { return s.download.put(p.data, p.offset) }
+func (s *Shelf) Put(p *Piece) error {
+	d := s.download
+	if d.err == nil {
+		d.err = d.put(p.data, p.offset)
+	}
+	return d.err
+}
 
 // Finish puts the part on the shelf, once all its pieces have been put.
 func (s *Shelf) Finish() error {
 	p := s.download
-	s.download = nil
+	if s.download = nil; p.err != nil {
+		return errors.Join(p.err, p.Close())
+	}
 	if err := s.name(p, p.path+partialSuffix, p.path); err != nil {
 		return err
 	}

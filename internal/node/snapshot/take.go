@@ -34,13 +34,16 @@ func (s *Shelf) Take(log *chain.Snapshot, app Write) error {
 			for _, f := range files {
 				err = errors.Join(err, s.unlink(f.path))
 			}
-			return errors.Join(err, s.unlink(filepath.Join(s.dir, draftName)))
+			return errors.Join(err, s.DropDraft())
 		}
 		files = append(files, f)
 	}
 	s.add(files...)
 	return nil
 }
+
+// DropDraft removes what a Take that was cut short has left. None may be running.
+func (s *Shelf) DropDraft() error { return s.unlink(filepath.Join(s.dir, draftName)) }
 
 func (s *Shelf) write(l label, part Part, state Write) (*file, error) {
 	draft := filepath.Join(s.dir, draftName)

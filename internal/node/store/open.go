@@ -85,6 +85,7 @@ func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
 	if err != nil {
 		return nil, errors.Join(err, d.release())
 	}
+	_ = d.shelf.DropDraft() // for its room alone
 	d.recoveredMarks = d.state.marks
 	return d, nil
 }
