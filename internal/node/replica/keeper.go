@@ -44,9 +44,10 @@ type keeper struct {
 type pin struct {
 	height uint64
 	seenAt uint64 // the chain's bytes when the peer was last linked
-	// madeFor is the last height for which this node has tried to make it a snapshot, and madeAt when.
+	// madeFor is the last height for which this node has tried to make it a snapshot, and madeAt when it may again.
 	madeFor uint64
 	madeAt  time.Duration
+	made    int // of the application's state
 }
 
 func newKeeper(s *shared) *keeper {
@@ -105,8 +106,14 @@ func (kp *keeper) review() {
 func (kp *keeper) advance(state *chain.State, pinned uint64, committedAt time.Duration) {
 	kp.bytes = state.Growth().Bytes
 	for k := range kp.peers.linked.All() {
+		switch p := &kp.pins[k]; {
+		case p.height == 0 || p.height == p.madeFor || p.height > kp.height() || !kp.clock.due(p.madeAt):
+		case kp.cfg.App == RestorableApp:
+			kp.takeFor(p, committedAt)
+		default:
+			kp.makeFor(p, state)
+		}
 		kp.pins[k].seenAt = kp.bytes
-		kp.makeFor(&kp.pins[k], state)
 	}
 	if pinned != kp.own().Pin {
 		kp.update(pinned)
@@ -277,13 +284,19 @@ func (kp *keeper) pinnedBytes(h *snapshot.Held) uint64 {
 	return cmp.Or(kp.cfg.Retain, 8*min(kp.wanted.Spacing, 1<<40))/4*5 + 4*h.Size
 }
 
+// takeFor takes a snapshot that a peer has pinned at the end of a chain that stands still, perhaps for
+// want of its votes. That may be costly and the peer a liar, so the pause grows.
+func (kp *keeper) takeFor(p *pin, committedAt time.Duration) {
+	if p.height == kp.height() && kp.clock.due(committedAt+stillAfter) {
+		kp.wanted.Now = p.height
+		p.madeFor, p.madeAt, p.made = p.height, kp.clock.now+doubled(keeperPatience, p.made, rejoinInterval), p.made+1
+	}
+}
+
 // makeFor makes the snapshot that a peer has pinned, if the log's state at that height is still in
 // memory. Members that drop at will have no other, and may be too few to vouch for it alone.
 func (kp *keeper) makeFor(p *pin, state *chain.State) {
 	height := p.height
-	if kp.cfg.App == RestorableApp || height == p.madeFor || height == 0 || height > kp.height() || !kp.clock.due(p.madeAt) {
-		return
-	}
 	if p.madeFor, p.madeAt = height, kp.clock.now+fetchPatience/2; kp.isDurable() {
 		p.madeAt = kp.clock.now + keeperPatience
 	}

@@ -87,3 +87,19 @@ func TestSnapshotIsDroppedOnceWhileTheChoreWaits(t *testing.T) {
 		t.Errorf("%d chores for the 3 snapshots between the oldest two and the newest two", len(b.chores))
 	}
 }
+
+// A chain that waits for a laggard's votes would bring it no other snapshot that t+1 members share.
+func TestApplicationIsSnapshottedForAPeerAtAStillChainsEndButEverMoreSeldom(t *testing.T) {
+	b, blocks := newSubject(t, false, 9, 9, 0), otherBlocks("tx", 60)
+	b.cfg.App = RestorableApp
+	b.shelve(blocks[57:]...) // or it would take one for want of any
+	var heights []uint64
+	for _, block := range blocks[:57] {
+		b.adopt(block)
+		b.hear(3, offersOf(store.NewMemory(), needs{Spacing: 1, Pin: block.Height}))
+		if b.wait(stillAfter); b.Plan().Now == block.Height {
+			heights = append(heights, block.Height)
+		}
+	}
+	b.expect("heights", heights, 1, 6, 16, 36)
+}
