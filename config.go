@@ -59,6 +59,7 @@ type Config struct {
 	Dir string
 	// Retain, unless 0, lets the node prune old blocks from Dir. It keeps at least so many bytes
 	// of the latest and, from 128 MiB on, at most twice as many. An App must be a [Snapshotter].
+	// Its snapshots come on top, and a large one keeps up to 1.5 times its own size of blocks.
 	Retain int64
 	// Existing makes Start fail with ErrNoData if Dir holds no data, instead of
 	// starting as a new member. Set it on every start but the first, or always and

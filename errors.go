@@ -25,13 +25,15 @@ var (
 	ErrInvalid = replica.ErrInvalid
 	// ErrBusy means that the node had no room in time, and took nothing. Try again.
 	ErrBusy = replica.ErrBusy
-	// ErrRefused means that a transaction has committed, and that the [Executor] has refused it.
-	ErrRefused = results.ErrRefused
+	// ErrAppRefused means that a transaction has committed, and that the [Executor] has refused it.
+	ErrAppRefused = results.ErrAppRefused
 	// ErrNoResult means that a transaction has committed, and that this node does not have its
 	// [Result]. Another member may.
 	ErrNoResult = results.ErrNoResult
-	// ErrNoBlock means that the node does not hold a height: it is yet to come, pruned, or was
-	// skipped for a snapshot.
+	// ErrUnknownOutcome means that the node has gone on from a snapshot, past a block that may hold
+	// the transaction. A retry with its key tells.
+	ErrUnknownOutcome = replica.ErrUnknownOutcome
+	// ErrNoBlock means that the node does not hold a height: it is yet to come, or pruned.
 	ErrNoBlock = store.ErrNoBlock
 	// ErrPruned means that a height is below those that the node keeps. The error is a [*PrunedError].
 	ErrPruned = errors.New("pruned")

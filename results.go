@@ -28,12 +28,12 @@ type Executor interface {
 type Result struct {
 	Data []byte
 	// Err, from an Executor, refuses the transaction, which stays in the log. A submitter gets an
-	// error that matches ErrRefused and that errors.Unwrap turns into the Executor's, or ErrNoResult.
+	// error that matches ErrAppRefused and that errors.Unwrap turns into the Executor's, or ErrNoResult.
 	Err error
 }
 
 // Execute commits a transaction, which may have a key, and returns its receipt and its result's Data.
-// That is nil unless the App is an [Executor]. With ErrRefused or ErrNoResult, the transaction
+// That is nil unless the App is an [Executor]. With ErrAppRefused or ErrNoResult, the transaction
 // has committed and the receipt is set. Other errors are those of [Node.Submit].
 func (n *Node) Execute(ctx context.Context, tx Tx) (Receipt, []byte, error) {
 	p, err := n.commit(ctx, tx)

@@ -45,7 +45,7 @@ func TestRetryAtAnyNodeGetsTheFirstResultOrRefusal(t *testing.T) {
 				t.Errorf("node %d gives the receipt %+v, and not %+v", i, again, first)
 			}
 			receipt, _, err := node.Execute(patient(t), keyedTx("unwelcome"))
-			wantError(t, err, dbft.ErrRefused, "number 2 is not welcome")
+			wantError(t, err, dbft.ErrAppRefused, "number 2 is not welcome")
 			if !errors.Is(err, harness.ErrUnwelcome) || errors.Unwrap(err).Error() != "number 2 is not welcome" || receipt != refusedAt {
 				t.Errorf("node %d: %v at %+v", i, err, receipt)
 			}

@@ -8,7 +8,7 @@ type Snapshotter interface {
 	App
 	// Snapshot captures the state after the last block. No block is applied until it returns, so it
 	// should be quick: take a copy, or begin a read transaction. The node then calls write exactly
-	// once, while later blocks are applied, and takes no other snapshot until that has returned.
+	// once, while later blocks are applied, and calls neither method again until that has returned.
 	// It must write the same bytes at every member, and give up when the writer fails.
 	Snapshot() (write func(io.Writer) error)
 	// Restore replaces the whole state with what a snapshot wrote after the block at a height.

@@ -507,7 +507,7 @@ func TestSubmissionThatAJumpPassesOverHasAnUnknownOutcomeAndASafeRetry(t *testin
 			handlers[i].Up(3)
 		}
 		_, err = pending.Results(patient(t))
-		wantError(t, err, dbft.ErrNoBlock, "unknown")
+		wantError(t, err, dbft.ErrUnknownOutcome, "unknown")
 		wantNoResult(t, c.Nodes[3], keyedTx("skipped"), receipt)
 		c.wantInStep(3)
 	})

@@ -10,6 +10,8 @@ var ErrDiverged = replica.ErrDiverged
 // StateHash stands for an application's whole state, as its SHA-256 does. Zero means none.
 type StateHash [32]byte
 
+func (h StateHash) String() string { return Hash(h).String() }
+
 // StateHasher is an [App] whose state the members compare, so that one which is not deterministic,
 // or is damaged, is noticed: see [ErrDiverged]. They do so beside agreement, and no block waits for it.
 type StateHasher interface {

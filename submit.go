@@ -153,8 +153,7 @@ func (p *Pending) Done() <-chan struct{} { return p.done }
 // Wait returns one receipt for each transaction, once all have committed. If this node's
 // Config.Valid accepts what the other members' refuses, the transactions that shared a batch
 // with that fail with ErrInvalid, once the chain has ruled out that they commit.
-// If the node has gone on from a snapshot, past a block that may hold one, the error is ErrNoBlock:
-// the outcome is unknown, and a retry with a key tells it.
+// If the node has gone on from a snapshot, past a block that may hold one, the error is ErrUnknownOutcome.
 func (p *Pending) Wait(ctx context.Context) ([]Receipt, error) {
 	if err := p.await(ctx); err != nil {
 		return nil, err

@@ -24,7 +24,7 @@ var (
 	// ErrFalseReceipt means that the log does not hold a transaction where its receipt says.
 	ErrFalseReceipt = errors.New("false receipt")
 	// ErrRefused means that the nodes refuse a request, and will again: for its token, say.
-	// The application's refusal of a committed transaction is dbft.ErrRefused.
+	// The application's refusal of a committed transaction is dbft.ErrAppRefused.
 	ErrRefused = errors.New("refused")
 )
 

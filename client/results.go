@@ -10,7 +10,7 @@ import (
 )
 
 // Execute commits a transaction, which may have a key, and returns its receipt and its result's data.
-// With dbft.ErrRefused or dbft.ErrNoResult it has committed, and the receipt is set. See ExecuteAll.
+// With dbft.ErrAppRefused or dbft.ErrNoResult it has committed, and the receipt is set. See ExecuteAll.
 func (c *Client) Execute(ctx context.Context, tx dbft.Tx) (dbft.Receipt, []byte, error) {
 	receipts, results, err := c.ExecuteAll(ctx, tx)
 	if err != nil {
@@ -20,7 +20,7 @@ func (c *Client) Execute(ctx context.Context, tx dbft.Tx) (dbft.Receipt, []byte,
 }
 
 // ExecuteAll is SubmitAll with a result for each receipt. They are empty unless the nodes' App is a
-// [dbft.Executor]. A refusal matches dbft.ErrRefused, and has the application's reason as text.
+// [dbft.Executor]. A refusal matches dbft.ErrAppRefused, and has the application's reason as text.
 //
 // Blocks do not hold results. So with Faulty set, the client repeats each request, with its keys, at
 // more nodes. A result that fewer than Faulty+1 of them give is dbft.ErrNoResult.

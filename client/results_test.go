@@ -52,7 +52,7 @@ func TestAFalseResultFoolsOnlyAClientThatTrustsTheNode(t *testing.T) {
 				must(t, err)
 				receipt, _, err := c.Execute(s.ctx, dbft.Tx{Data: []byte("unwelcome")})
 				return string(results[1].Data) == number && results[1].Err == nil &&
-					receipt.Height > 0 && errors.Is(err, dbft.ErrRefused) && strings.HasSuffix(err.Error(), "is not welcome")
+					receipt.Height > 0 && errors.Is(err, dbft.ErrAppRefused) && strings.HasSuffix(err.Error(), "is not welcome")
 			}
 			if !isTrue(s.patientClient(1), "2") {
 				t.Error("a client that allows for a liar got a false result")

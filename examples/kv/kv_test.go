@@ -126,7 +126,7 @@ func (w *workload) client(ctx context.Context, t *testing.T, random *rand.Rand) 
 			case w.completed <- struct{}{}:
 			default:
 			}
-		} else if ctx.Err() == nil && !errors.Is(err, dbft.ErrClosed) && !errors.Is(err, dbft.ErrNoBlock) && !errors.Is(err, dbft.ErrNoResult) {
+		} else if ctx.Err() == nil && !errors.Is(err, dbft.ErrClosed) && !errors.Is(err, dbft.ErrUnknownOutcome) && !errors.Is(err, dbft.ErrNoResult) {
 			t.Error(err)
 			return
 		}

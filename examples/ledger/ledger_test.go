@@ -99,7 +99,7 @@ func TestAllBanksSettleTheSameOneOfADoubleSpend(t *testing.T) {
 		winners := harness.AtOnce(t, c.Nodes, func(_ int, node *dbft.Node) ([]account, error) {
 			payee := newCustomer()
 			_, _, err := node.Execute(ctx, dbft.Tx{Data: alice.pay(payee, 10, round)})
-			if errors.Is(err, dbft.ErrRefused) && errors.Is(err, errSequence) {
+			if errors.Is(err, dbft.ErrAppRefused) && errors.Is(err, errSequence) {
 				return nil, nil
 			}
 			return []account{payee.account}, err

@@ -11,6 +11,7 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store"
 )
@@ -92,7 +93,7 @@ func (c *checker) jumped(member int, j *store.Jump, fence uint64) {
 // skipped takes a submission that has ended with an error.
 func (c *checker) skipped(member int, txs []string, err error) {
 	w := &c.members[member]
-	if !errors.Is(err, store.ErrNoBlock) || !w.hasJumped {
+	if !errors.Is(err, replica.ErrUnknownOutcome) || !w.hasJumped {
 		c.fail(NoFailure, "node %d: %v", member, err)
 	}
 	w.unanswered -= len(txs)

@@ -125,7 +125,7 @@ func TestLaggardJumpsWithBatchesOfItsOwnUnderWay(t *testing.T) {
 			if b.drain(peers); b.height() != 9 {
 				t.Fatalf("%+v", b.Status())
 			}
-			if !slices.Equal(b.finished, []*Submission{first}) || !errors.Is(first.Err, store.ErrNoBlock) {
+			if !slices.Equal(b.finished, []*Submission{first}) || !errors.Is(first.Err, ErrUnknownOutcome) {
 				t.Fatalf("finished %v, the first with %v", b.finished, first.Err)
 			}
 			b.adopt(extend(state, "second", chain.Name{Last: b.sender.batches[0].number}))

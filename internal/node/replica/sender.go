@@ -10,14 +10,16 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
-	"github.com/dbft/dbft/internal/node/store"
 )
 
 // ErrInvalid is the error of a submission whose batch the other members found invalid.
 var ErrInvalid = errors.New("not valid")
 
-var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, so the outcome of a transaction "+
-	"that may have committed in them is unknown; a retry with its key is safe", store.ErrNoBlock)
+// ErrUnknownOutcome is the error of a submission that a jump has passed over.
+var ErrUnknownOutcome = errors.New("the outcome is unknown")
+
+var errSkipped = fmt.Errorf("%w: this node fell behind the blocks that its peers keep, and the transaction "+
+	"may have committed in them; a retry with its key is safe", ErrUnknownOutcome)
 
 // sender cuts the pool into this member's stream of batches, and follows each to its end.
 type sender struct {

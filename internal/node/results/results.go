@@ -28,8 +28,8 @@ const (
 
 // The errors of results.
 var (
-	ErrRefused  = errors.New("refused by the application")
-	ErrNoResult = errors.New("committed, but without a result from this node")
+	ErrAppRefused = errors.New("refused by the application")
+	ErrNoResult   = errors.New("committed, but without a result from this node")
 
 	errNotKept = fmt.Errorf("%w: it is no longer kept", ErrNoResult)
 )
@@ -40,7 +40,7 @@ type Result struct {
 	Err  error
 }
 
-// Refusal is the [ErrRefused] for an application's error.
+// Refusal is the [ErrAppRefused] for an application's error.
 type Refusal struct {
 	reason string // as it was, since the application may reuse its error
 	cause  error
@@ -49,10 +49,10 @@ type Refusal struct {
 // Refuse calls the application's code: the Error method of cause.
 func Refuse(cause error) *Refusal { return &Refusal{cause.Error(), cause} }
 
-func (r *Refusal) Error() string { return ErrRefused.Error() + ": " + r.reason }
+func (r *Refusal) Error() string { return ErrAppRefused.Error() + ": " + r.reason }
 
-// Is matches ErrRefused.
-func (r *Refusal) Is(target error) bool { return target == ErrRefused }
+// Is matches ErrAppRefused.
+func (r *Refusal) Is(target error) bool { return target == ErrAppRefused }
 
 func (r *Refusal) Unwrap() error { return r.cause }
 

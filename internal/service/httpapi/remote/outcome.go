@@ -37,8 +37,8 @@ type Outcome struct {
 // NewOutcome shares the result's data.
 func NewOutcome(receipt dbft.Receipt, result dbft.Result) Outcome {
 	o := Outcome{Receipt: Receipt(receipt), Result: result.Data}
-	if errors.Is(result.Err, dbft.ErrRefused) {
-		o.Refused = Printable(cmp.Or(strings.TrimPrefix(result.Err.Error(), dbft.ErrRefused.Error()+": "), "no reason is given"))
+	if errors.Is(result.Err, dbft.ErrAppRefused) {
+		o.Refused = Printable(cmp.Or(strings.TrimPrefix(result.Err.Error(), dbft.ErrAppRefused.Error()+": "), "no reason is given"))
 	} else if errors.Is(result.Err, errNoRoom) {
 		o.NoResult = NoRoom
 	} else if result.Err != nil {
@@ -60,7 +60,7 @@ func ReceiptsOf(outcomes []Outcome) []dbft.Receipt {
 func (o *Outcome) ToResult() dbft.Result {
 	switch {
 	case o.Refused != "":
-		return dbft.Result{Data: o.Result, Err: fmt.Errorf("%w: %s", dbft.ErrRefused, Printable(o.Refused))}
+		return dbft.Result{Data: o.Result, Err: fmt.Errorf("%w: %s", dbft.ErrAppRefused, Printable(o.Refused))}
 	case o.NoResult == NoRoom:
 		return dbft.Result{Err: errNoRoom}
 	case o.NoResult != "":
