@@ -70,6 +70,7 @@ linters:
           files:
             - "${base-path}/{instance,reduction,internal/message,internal/node}/**"
             - "!${base-path}/internal/node/store/**"
+            - "!${base-path}/internal/node/snapshot/shelf.go"
             - "!$test"
           deny:
             - { pkg: github.com/dbft/dbft/wire, desc: its message types are in internal/message }

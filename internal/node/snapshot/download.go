@@ -147,7 +147,7 @@ func (p *partial) scan(s *Shelf) *Download {
 	if err != nil {
 		return d
 	}
-	defer in.Close() //nolint:errcheck // nothing was written
+	defer in.Close()
 	if d.manifest, _, err = readManifest(in, p.id); err != nil {
 		return d
 	}

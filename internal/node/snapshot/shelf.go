@@ -88,7 +88,7 @@ func (s *Shelf) load(path string, part Part, id ID) {
 	if err != nil {
 		return
 	}
-	defer in.Close() //nolint:errcheck // nothing was written
+	defer in.Close()
 	if m, isWhole, _ := readManifest(in, id); isWhole {
 		s.add(&file{m, part, path})
 	}
@@ -225,7 +225,7 @@ func (s *Shelf) Piece(id ID, number int) ([]byte, ID, error) {
 	if err != nil {
 		return nil, ID{}, err
 	}
-	defer in.Close() //nolint:errcheck // nothing was written
+	defer in.Close()
 	data, err := f.read(in, number, nil)
 	if err != nil {
 		return nil, ID{}, s.discard(f, err)
