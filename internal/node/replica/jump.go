@@ -81,8 +81,12 @@ func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
 	for k := range j.peers.linked.All() {
 		mayKeep = mayKeep || !droppers.Has(k) && j.peers.all[k].height >= next && j.peers.all[k].faults[WrongBlock] == 0
 	}
+	patience := keeperPatience
+	if j.cfg.App == PlainApp && droppers.Len() < j.group.OneCorrect() {
+		patience = cutOffPatience
+	}
 	j.goneAt = cmp.Or(j.goneAt, j.clock.now)
-	if !mayKeep || j.clock.due(max(j.goneAt, committedAt)+keeperPatience) || j.isGone(next) && j.clock.due(j.goneAt+maxKeeperPatience) {
+	if !mayKeep || j.clock.due(max(j.goneAt, committedAt)+patience) || j.isGone(next) && j.clock.due(j.goneAt+maxKeeperPatience) {
 		j.dueFor = next
 	}
 }

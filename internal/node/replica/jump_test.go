@@ -108,6 +108,20 @@ func TestSnapshotThatOnlyALiarOffersIsNotFetched(t *testing.T) {
 	}
 }
 
+func TestApplicationIsNotSoonCutOffOnTheWordOfOnePeer(t *testing.T) {
+	b, peers := newSubject(t, false, 9, 9), holding(t, 0, otherBlocks("tx", 9)[8])
+	b.cfg.App = PlainApp
+	b.wait(time.Second)
+	b.hear(1, offersOf(peers, needs{}), message.Message{Kind: message.Gone, Slot: logSlot(1)})
+	b.hear(2, offersOf(peers, needs{}))
+	if b.wait(cutOffPatience - time.Second); b.count(1, message.GetSnapshot) > 0 {
+		t.Error("it has given up on the member that is out of touch")
+	}
+	if b.wait(time.Second); b.count(1, message.GetSnapshot) == 0 {
+		t.Error("it waits for ever, though the others need its votes")
+	}
+}
+
 func TestLaggardJumpsWithBatchesOfItsOwnUnderWay(t *testing.T) {
 	for name, names := range map[string][]chain.Name{"open": {{Last: 0}}, "closed": {{Last: 0}, {Last: chain.Closing(0)}}} {
 		t.Run(name, func(t *testing.T) {

@@ -113,6 +113,8 @@ const (
 	// keeperPatience is how long a node waits for a peer that may keep the blocks that others have
 	// dropped: for one block, and for all.
 	keeperPatience, maxKeeperPatience = 10 * time.Second, time.Minute
+	// cutOffPatience is in place of the first if a jump would cut the application off, and the others may be liars.
+	cutOffPatience = 10 * time.Minute
 
 	stallDelay                      = 100 * time.Millisecond
 	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute

@@ -80,14 +80,26 @@ func open(dir string, opts Options, onlyNew bool) (*Disk, error) {
 		err = d.resume(c)
 	}
 	if err == nil {
-		d.shelf, err = snapshot.Open(f.fs, f.path(snapshotsDir), cmp.Or(opts.ChunkSize, snapshot.ChunkSize))
+		err = d.openShelf(cmp.Or(opts.ChunkSize, snapshot.ChunkSize))
 	}
 	if err != nil {
 		return nil, errors.Join(err, d.release())
 	}
-	_ = d.shelf.DropDraft() // for its room alone
 	d.recoveredMarks = d.state.marks
 	return d, nil
+}
+
+// openShelf makes durable the name that a killed process gave its last snapshot, since blocks may be pruned up to it.
+func (d *Disk) openShelf(chunkSize int) (err error) {
+	dir := d.folder.path(snapshotsDir)
+	if d.shelf, err = snapshot.Open(d.folder.fs, dir, chunkSize); err != nil {
+		return err
+	}
+	_ = d.shelf.DropDraft() // for its room alone
+	if len(d.shelf.List()) == 0 {
+		return nil
+	}
+	return d.folder.fs.SyncDir(dir)
 }
 
 func (d *Disk) create(marks Marks) error {

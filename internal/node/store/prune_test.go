@@ -7,6 +7,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 
@@ -292,6 +293,23 @@ func TestReadersBesideAStoreThatPrunesMeetNoDamage(t *testing.T) {
 	must(t, errors.Join(d.Sweep(t.Context()), d.Close(), outside.Refresh(), m.checkBlocks(outside)))
 	if outside.First() == 1 {
 		t.Error("nothing was pruned")
+	}
+}
+
+// The node may prune up to any snapshot that it finds at its start.
+func TestSnapshotThatAKillLeftUnsyncedOutlastsAPowerFailure(t *testing.T) {
+	for seed := range 64 {
+		p := newPruning(t, 1<<20, 10)
+		p.disk = simdisk.New(uint64(seed))
+		p.opts.FS = p.disk
+		p.d = mustOpen(t, testDir, p.opts)
+		p.disk.FailAfter(seed % 8)
+		_ = p.d.shelf.Take(p.w.chain.Snapshot(), nil) // the process dies in it
+		p.disk.Kill()
+		found := mustOpen(t, testDir, p.opts).shelf.List()
+		if p.crash(); !slices.Equal(p.d.shelf.List(), found) {
+			t.Fatalf("seed %d: %v is lost", seed, found)
+		}
 	}
 }
 
