@@ -227,16 +227,16 @@ var mutants = []mutant{
 
 	// Snapshots and pruning.
 	{name: "pruning-without-a-common-snapshot", options: appOf4, seeds: 300, edits: []edit{
-		{"if count >= kp.group.Quorum() {", "if count > 0 {"},
+		{"+movedOn >= kp.group.Quorum()", "+movedOn > 0"},
 	}},
 	{name: "common-on-t+1-offers", options: appOf4.with(faulty.FalseOffers), seeds: 300, edits: []edit{
-		{"if count >= kp.group.Quorum() {", "if count >= kp.group.OneCorrect() {"},
+		{"+movedOn >= kp.group.Quorum()", "+movedOn >= kp.group.OneCorrect()"},
 	}},
 	{name: "pruning-past-the-application", options: appOf4, seeds: 300, edits: []edit{
 		{"min(kp.common.Height, applied, kp.floor())", "min(kp.common.Height, kp.floor())"},
 	}},
 	{name: "slow-member-never-prunes", test: "SlowWriterPrunes", edits: []edit{
-		{"h.Height < theirs ", "h.Height < theirs*0 "},
+		{"movedOn++", "movedOn += 0"},
 	}},
 	{name: "replay-taken-for-the-chain's-pace", test: "HasCaughtUpGoesOn", edits: []edit{
 		{"s.isTaking && height <= s.committed", "false"},

@@ -80,3 +80,16 @@ func TestLaggardGetsTheHashesAfterThePrunedOnes(t *testing.T) {
 	s.Far, s.Distance, s.Silence = setOf(2), 40*ms, silence
 	mustRun(t, s.suffer(Kill, 50*ms, silence+time.Second, 3).suffer(Kill, silence, ms, 2).feed(silence+ms, silence+2*ms, ms, 1))
 }
+
+// Each of these needs a rare order of events, which the generator has found.
+func TestSeedsThatShowAFaultIfItReturns(t *testing.T) {
+	for what, seed := range map[string]uint64{
+		"a failed sync in a download":                         10591,
+		"one group of many blocks holds pruning up":           8258,
+		"members without a disk are at different heights":     9125,
+		"liars help only the quick members to a common one":   10740,
+		"each restart adds to the snapshots that are held on": 10950,
+	} {
+		t.Run(what, func(t *testing.T) { mustRun(t, Options{Protocol: App}.Scenario(seed)) })
+	}
+}

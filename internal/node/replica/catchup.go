@@ -147,6 +147,8 @@ func (c *catchUp) request(height uint64, b *wantedBlock, headerOnly bool) {
 	freeAt := func(k int) time.Duration {
 		if b.lacking.Has(k) && b.timeouts == 0 {
 			return c.clock.now + 2*avoidTime
+		} else if b.timeouts > 0 {
+			return c.sources[k].avoidedUntil // or, once the wait outlasts that, the same two would take turns for ever
 		}
 		return max(c.sources[k].avoidedUntil, c.clock.now)
 	}

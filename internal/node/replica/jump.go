@@ -188,12 +188,12 @@ func (j *jump) askPatience() time.Duration {
 // bestOffer returns the snapshot that is pinned, or else the newest, of those that t+1 members
 // offer. It has only the parts that this node needs.
 func (j *jump) bestOffer(lowest, highest uint64, withApp bool) (best snapshot.Offer) {
-	for o := range j.keeper.offeredBy(j.group.OneCorrect(), func(o snapshot.Offer, _ *offers) (kind, bool) {
+	for o := range j.keeper.offeredBy(j.group.OneCorrect(), func(o snapshot.Offer) (snapshot.Offer, bool) {
 		needsApp := withApp && (o.Height > j.cfg.AppHeight || j.stateFrom > 0)
 		if !needsApp {
 			o.IDs[snapshot.App] = snapshot.ID{}
 		}
-		return kind{Offer: o}, o.Height >= lowest && o.Height <= highest && o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp
+		return o, o.Height >= lowest && o.Height <= highest && o.Has(snapshot.Log) && o.Has(snapshot.App) == needsApp
 	}) {
 		if o.Height == j.pin || best.Height == 0 || o.Height > best.Height && best.Height != j.pin {
 			best = o

@@ -122,6 +122,21 @@ func TestApplicationIsNotSoonCutOffOnTheWordOfOnePeer(t *testing.T) {
 	}
 }
 
+func TestEveryVoucherIsAskedForABlockHoweverLongTheWaitsHaveGrown(t *testing.T) {
+	b, block := newSubject(t, false, 9, 9, 9), blockWith("tx")
+	for k := 1; k <= 3; k++ {
+		b.hear(k, vouch(block))
+	}
+	for range 12 {
+		b.sent[3] = nil
+		b.wait(2 * maxFetchPatience)
+		b.wait(2 * maxFetchPatience)
+		if b.wait(2 * maxFetchPatience); b.count(3, message.GetBlock) == 0 {
+			t.Fatal("members 1 and 2 have taken turns")
+		}
+	}
+}
+
 func TestLaggardJumpsWithBatchesOfItsOwnUnderWay(t *testing.T) {
 	for name, names := range map[string][]chain.Name{"open": {{Last: 0}}, "closed": {{Last: 0}, {Last: chain.Closing(0)}}} {
 		t.Run(name, func(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"iter"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -26,13 +27,17 @@ type keeper struct {
 	// dropping has the heights that chores will take off the shelf, in their order.
 	dropping []uint64
 	// reliedOn has the heights of the snapshots that may stand in for pruned blocks. They stay until
-	// a later one is common, also if peers withdraw them. After a start that could be any.
+	// a later one is common, also if peers withdraw them. After a start that could be any of the oldest.
 	reliedOn []uint64
 	// members has what each has said in this session, this one too.
 	members []offers
 	told    instance.Set // what this one says now
 	pins    []pin
 	wanted  snapshot.Plan
+
+	// recent has the log's state at the last W+1 heights, whose blocks may be dropped already. t+1
+	// correct members have reached one of them.
+	recent []*chain.Snapshot
 
 	bytes     uint64 // the chain's
 	changed   bool
@@ -57,13 +62,17 @@ func newKeeper(s *shared) *keeper {
 func (kp *keeper) resume(st store.Reader, g chain.Growth) {
 	kp.held, kp.bytes = st.Shelf().List(), g.Bytes
 	for _, h := range kp.held {
-		if st.First() > 1 {
+		if st.First() > 1 && h.Height+1 >= st.First() && len(kp.reliedOn) < kp.group.T()+2 {
 			kp.reliedOn = append(kp.reliedOn, h.Height)
 		}
 	}
 }
 
 func (kp *keeper) own() *offers { return &kp.members[kp.group.Self] }
+
+func (kp *keeper) onBlock(b *chain.Block) {
+	kp.recent = append(kp.recent[minus(uint64(len(kp.recent)), kp.w):], b.Snapshot)
+}
 
 func (kp *keeper) onShelved(held []snapshot.Held) {
 	held = slices.DeleteFunc(held, func(h snapshot.Held) bool { return slices.Contains(kp.dropping, h.Height) })
@@ -131,7 +140,7 @@ func (kp *keeper) advance(state *chain.State, pinned uint64, committedAt time.Du
 }
 
 func (kp *keeper) update(pinned uint64) {
-	now := offers{needs: needs{Spacing: kp.ownSpacing(), Pin: pinned}}
+	now := offers{needs: needs{Spacing: kp.ownSpacing(), Pin: pinned, Common: kp.common.Height}}
 	for _, h := range kp.held[max(len(kp.held)-maxOffers, 0):] {
 		now.held, now.NeedsBlocks = append(now.held, h.Offer), kp.cfg.App == PlainApp
 	}
@@ -161,13 +170,11 @@ func (kp *keeper) spacing() uint64 {
 	return least
 }
 
-// findCommon finds the newest snapshot that n−t members hold alike, and of which this one has what
-// it needs. A slow member finishes each when the others have dropped it, so a later one of theirs will do.
+// findCommon finds the newest common snapshot of which this member has what it needs.
 func (kp *keeper) findCommon() {
 	kp.common = snapshot.Held{}
-	theirs := kp.commonAmongPeers()
 	for _, h := range slices.Backward(kp.held) {
-		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && (h.Height < theirs && kp.differing == "" || kp.isCommon(&h.Offer)) {
+		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && kp.isCommon(&h.Offer) {
 			kp.common = h
 			kp.reliedOn = append(slices.DeleteFunc(kp.reliedOn, func(height uint64) bool { return height <= h.Height }), h.Height)
 			return
@@ -181,28 +188,18 @@ type kind struct {
 	needsBlocks bool
 }
 
-// commonAmongPeers returns the height of the newest snapshot that n−t peers hold, and that would serve this node.
-func (kp *keeper) commonAmongPeers() (height uint64) {
-	for o := range kp.offeredBy(kp.group.Quorum(), func(o snapshot.Offer, by *offers) (kind, bool) {
-		return kind{o, by.NeedsBlocks}, o.Has(snapshot.Log) && (o.Has(snapshot.App) || kp.cfg.App != RestorableApp)
-	}) {
-		height = max(height, o.Height)
-	}
-	return height
-}
-
-// offeredBy sorts the peers' snapshots into kinds, and yields those that so many hold.
-func (kp *keeper) offeredBy(count int, kindOf func(snapshot.Offer, *offers) (kind, bool)) iter.Seq[snapshot.Offer] {
+// offeredBy yields the snapshots that so many peers hold, each cut down to what counts of it.
+func (kp *keeper) offeredBy(count int, cutDown func(snapshot.Offer) (snapshot.Offer, bool)) iter.Seq[snapshot.Offer] {
 	return func(yield func(snapshot.Offer) bool) {
-		holders := make(map[kind]instance.Set)
+		holders := make(map[snapshot.Offer]instance.Set)
 		for k := range kp.peers.linked.All() {
 			for _, o := range kp.members[k].held {
-				key, counts := kindOf(o, &kp.members[k])
+				key, counts := cutDown(o)
 				alike := holders[key]
 				if !counts || !alike.Add(k) {
 					continue
 				}
-				if holders[key] = alike; alike.Len() == count && !yield(key.Offer) {
+				if holders[key] = alike; alike.Len() == count && !yield(key) {
 					return
 				}
 			}
@@ -210,19 +207,21 @@ func (kp *keeper) offeredBy(count int, kindOf func(snapshot.Offer, *offers) (kin
 	}
 }
 
+// isCommon counts the members that hold a snapshot alike, and those that have moved on to a later
+// common one: a slow member finishes each when they have dropped it. If one of those is correct, that
+// later one stands in for the blocks. If none is, t+1 correct members hold this one.
 func (kp *keeper) isCommon(own *snapshot.Offer) bool {
-	counts := map[kind]int{{*own, kp.cfg.App == PlainApp}: 1}
-	for k := range kp.members {
-		if o := &kp.members[k]; k != kp.group.Self && o.covers(own) {
+	counts, movedOn := map[kind]int{{*own, kp.cfg.App == PlainApp}: 1}, 0
+	for k, o := range kp.members {
+		switch later := o.at(o.Common); {
+		case k == kp.group.Self:
+		case o.Common > own.Height && kp.differing == "" && (later.Has(snapshot.App) || !own.Has(snapshot.App)):
+			movedOn++
+		case o.covers(own):
 			counts[kind{o.at(own.Height), o.NeedsBlocks}]++
 		}
 	}
-	for _, count := range counts {
-		if count >= kp.group.Quorum() {
-			return true
-		}
-	}
-	return false
+	return slices.Max(slices.Collect(maps.Values(counts)))+movedOn >= kp.group.Quorum()
 }
 
 // describeDifference looks at the newest snapshot that t+1 peers have, so a correct one. If there is
@@ -303,6 +302,8 @@ func (kp *keeper) makeFor(p *pin, state *chain.State) {
 	var log *chain.Snapshot
 	if height == state.Height() {
 		log = state.Snapshot()
+	} else if i := slices.IndexFunc(kp.recent, func(s *chain.Snapshot) bool { return s.Height() == height }); i >= 0 {
+		log = kp.recent[i]
 	}
 	kp.plan(func(shelf *snapshot.Shelf, blocks Blocks) error {
 		if log == nil {

@@ -64,6 +64,7 @@ func (r *Replica) onBlock(b *chain.Block) {
 	r.commit.Group.Blocks = append(r.commit.Group.Blocks, b)
 	r.commit.Finished = append(r.commit.Finished, r.sender.onBlock(b, r.chain, r.streams.next(r.group.Self), r.clock.now)...)
 	r.streams.commit(&b.Header)
+	r.keeper.onBlock(b)
 	r.compareVouches(b.Height)
 	r.catchUp.forget(b)
 	r.announceSoon()

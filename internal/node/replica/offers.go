@@ -20,6 +20,8 @@ type needs struct {
 	Spacing uint64
 	// Pin is the height of a snapshot that it is fetching or has gone on from, until it has caught up.
 	Pin uint64
+	// Common is the height of its newest common snapshot, or 0.
+	Common uint64
 	// NeedsBlocks means that its application cannot go on from a snapshot.
 	NeedsBlocks bool
 }

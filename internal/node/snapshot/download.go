@@ -1,6 +1,7 @@
 package snapshot
 
 import (
+	"cmp"
 	"errors"
 	"iter"
 	"path/filepath"
@@ -123,7 +124,8 @@ func (s *Shelf) Begin(o Offer, part Part) (*Download, error) {
 		return nil, err
 	}
 	s.download = &partial{pieceWriter: out, part: part, id: o.IDs[part], path: path}
-	return s.download.scan(s), s.fs.SyncDir(s.dir)
+	d := s.download.scan(s)
+	return d, cmp.Or(s.download.err, s.fs.SyncDir(s.dir))
 }
 
 // Abandon gives up the download, if there is one.
@@ -141,6 +143,7 @@ func (s *Shelf) abandonAllBut(kept string) error {
 }
 
 // scan finds the pieces that are there by their digests, so no record of them has to be kept.
+// It writes them again, since a failed sync may have left them in the cache alone.
 func (p *partial) scan(s *Shelf) *Download {
 	d := &Download{id: p.id, here: []bool{false}}
 	in, err := s.fs.OpenReader(p.path + partialSuffix)
@@ -153,8 +156,11 @@ func (p *partial) scan(s *Shelf) *Download {
 	}
 	d.here = make([]bool, d.manifest.pieces())
 	d.markHere(0)
-	for number := 1; number < d.checkable(); number++ {
-		if _, err := d.manifest.read(in, number, p.buf); err == nil {
+	p.err = p.put(d.manifest.root, 0)
+	for number := 1; number < d.checkable() && p.err == nil; number++ {
+		if data, err := d.manifest.read(in, number, p.buf); err == nil {
+			offset, _ := d.manifest.place(number)
+			p.err = p.put(data, offset)
 			d.markHere(number)
 		}
 	}

@@ -40,15 +40,13 @@ func newDraft(before *view, payloads map[payloadKey]extent, unused []uint64, g *
 		commit: commit{marks: g.Marks, unused: slices.Clone(unused), horizon: before.horizon, synced: before.synced, indexed: before.indexed, votes: make([]vote, 0, len(g.Votes))},
 		end:    before.end(), before: before, payloads: payloads,
 	}
-	if len(g.Blocks) > 0 {
-		d.advanceHorizon(g.Retention.reach(before.segmentSize))
-	}
 	for i := range g.Votes {
 		if err := d.addVote(&g.Votes[i]); err != nil {
 			return nil, err
 		}
 	}
 	for _, b := range g.Blocks {
+		d.advanceHorizon(g.Retention.reach(before.segmentSize))
 		if err := d.addBlock(b); err != nil {
 			return nil, err
 		}
