@@ -267,9 +267,12 @@ func (r *orderRun) await(ctx context.Context, event <-chan struct{}) error {
 	ticker := time.NewTicker(50 * time.Millisecond)
 	defer ticker.Stop()
 	for {
-		r.peak, r.folder = max(r.peak, processMemory()), max(r.folder, r.cluster.LargestFolder())
+		if r.peak = max(r.peak, processMemory()); r.cfg.Retain > 0 { // otherwise the folders only grow
+			r.folder = max(r.folder, r.cluster.LargestFolder())
+		}
 		select {
 		case <-event:
+			r.folder = max(r.folder, r.cluster.LargestFolder())
 			return nil
 		case <-ctx.Done():
 			return context.Cause(ctx)
