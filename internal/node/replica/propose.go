@@ -149,7 +149,7 @@ func (r *Replica) areDue(batches []*broadcast, h uint64) bool {
 // after one of its proposals was left out. Were all correct ones left out, the next would not be.
 func (r *Replica) nameOf(k int, h uint64) (name chain.Name, ok bool) {
 	end := r.streams.all[k].ripe
-	if k == r.group.Self && !r.wasLeftOut && !r.anchor(h).Excluded.Has(k) && r.sender.isQuick(r.clock.now, r.pace.quick()) {
+	if k == r.group.Self && !r.wasLeftOut && !r.anchor(h).Excluded.Has(k) && r.sender.isQuick(r.clock.now, r.pace.quick()) && !r.streams.waitsForLink() {
 		end = max(end, r.sender.next)
 	}
 	return chain.Name{Member: k, Last: end - 1}, end > r.streams.next(k)

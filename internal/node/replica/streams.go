@@ -33,6 +33,8 @@ type stream struct {
 	// withheldUntil is until when even its slow batches are fetched at once. Only a large one that
 	// did not come is a reason for that: one lost packet makes a small payload late.
 	withheldUntil time.Duration
+	// fetched has the last payloads that were asked of others, though the owner may be sending them.
+	fetched []instance.Digest
 
 	changed bool
 	clock   clock
@@ -134,6 +136,7 @@ func (ss *streams) onVote(from int, m *message.Message) (inWindow bool) {
 	k, number := m.Index, m.Slot.Number
 	if m.Kind == message.Init {
 		ss.acknowledge(from, len(m.Payload))
+		ss.pardonIfLate(from, m)
 	}
 	if ss.all[k].find(number) == nil && !ss.admits(k, number) {
 		return number < ss.next(k)
@@ -157,10 +160,6 @@ func (ss *streams) onVote(from int, m *message.Message) (inWindow bool) {
 		b.held = &instance.Delivery{Digest: m.Digest, Payload: m.Payload}
 	case b.held != nil && b.held.Digest != m.Digest:
 		ss.peers.blame(from, instance.ConflictingVote)
-	}
-	if m.Kind == message.Init && from == k && b.askedAt != 0 && !b.cameLate && len(m.Payload) > smallPayload && b.holds(&m.Digest) {
-		b.cameLate = true
-		ss.pace.withholdsUntil[from], ss.all[from].withheldUntil = 0, 0 // it was only slow, and such mistakes are costly
 	}
 	return true
 }

@@ -16,7 +16,6 @@ type search struct {
 	agreedAt time.Duration
 	skipped  bool // its sender has said that it will not send it
 	named    bool // a proposal waits for it
-	cameLate bool // its INIT, after all
 	namedAt  time.Duration
 
 	timer   *int  // the tag with which the RB offers its next holder
@@ -67,6 +66,9 @@ func (ss *streams) searchFor(b *broadcast) {
 		k := b.offered[0]
 		b.offered, b.asked, b.askedAt, b.asks, b.ahead = b.offered[1:], &k, ss.clock.now, b.asks+1, len(ss.holders.queue(k))
 		ss.holders.onAsked(k, b)
+		if s := &ss.all[b.member]; b.asks == 1 && !b.skipped {
+			s.fetched = append(s.fetched[minus(uint64(len(s.fetched)), ss.rules.Window()):], *b.ready)
+		}
 		if b.named && !b.skipped {
 			ss.pace.withholdsUntil[b.member] = ss.clock.now + avoidTime
 		}
@@ -122,6 +124,15 @@ func (ss *streams) fetchTime(b *broadcast) time.Duration {
 func (ss *streams) seemsWithheld(b *broadcast) bool {
 	isUrgent := b.named || b.timeUntil(b.agreedAt) <= ss.pace.quick()
 	return ss.clock.now < ss.all[b.member].withheldUntil || isUrgent && ss.pace.patienceWith(b.member, ss.clock.now) == 0
+}
+
+// pardonIfLate takes an INIT, whose broadcast may have retired. If it brings a large payload that was
+// fetched, its owner was only slow, and to go on fetching at once would double each batch.
+func (ss *streams) pardonIfLate(from int, m *message.Message) {
+	s := &ss.all[from]
+	if i := slices.Index(s.fetched, m.Digest); i >= 0 && len(m.Payload) > smallPayload {
+		s.fetched, s.withheldUntil, ss.pace.withholdsUntil[from] = slices.Delete(s.fetched, i, i+1), 0, 0
+	}
 }
 
 func (ss *streams) onAnswer(from int, b *broadcast, size int) {

@@ -86,6 +86,20 @@ func (ss *streams) holdsBack(l *flow, b *broadcast) bool {
 	return !b.closes() && l.sent-l.acknowledged >= ss.window(l)
 }
 
+// waitsForLink reports whether a slow own batch is delivered, and still on its way to a peer. If it
+// were named, that peer would fetch it as well.
+func (ss *streams) waitsForLink() bool {
+	s := &ss.all[ss.group.Self]
+	if b := s.find(s.ripe); b != nil && b.slack > linkQueueTime {
+		for k := range b.sentTo.All() {
+			if !b.echoed.Has(k) && ss.clock.now >= ss.links[k].restsUntil {
+				return true
+			}
+		}
+	}
+	return false
+}
+
 func (ss *streams) sendBatch(k int, b *broadcast) {
 	l, size := &ss.links[k], uint64(len(b.held.Payload))
 	if l.sent += size; l.timed == 0 && size > ss.reportSize() {

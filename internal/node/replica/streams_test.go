@@ -215,6 +215,36 @@ func TestLinkThatWasTooLateRestsUnlessAQuorumNeedsIt(t *testing.T) {
 	}
 }
 
+func TestOwnerWhosePayloadComesAfterItsHeightHasRetiredIsNoWithholder(t *testing.T) {
+	b := newSubject(t, false, 0, 0, 0)
+	b.agree(3, 0, large)
+	b.streams.meets(chain.Name{Member: 3}, make([]uint64, 4))
+	b.wait(time.Second)
+	b.hear(1, batchVote(message.Answer, 3, 0, large))
+	b.adopt(extend(newChain(4, chain.Hash{}), large, chain.Name{Member: 3}))
+	for k := 1; k <= 3; k++ {
+		b.hear(k, status(1))
+	}
+	b.hear(3, batchVote(message.Init, 3, 0, large))
+	b.agree(3, 1, large)
+	b.expect("FETCHes", append(b.numbers(1, message.Fetch), b.numbers(2, message.Fetch)...), 0)
+}
+
+func TestSlowBatchIsNotNamedByItsOwnerWhileItIsOnALink(t *testing.T) {
+	b := newSubject(t, false, 0, 0, 0)
+	b.wait(time.Millisecond)
+	b.submit(strings.Repeat(large, 8))
+	b.wait(time.Second)
+	b.agree(0, 0, strings.Repeat(large, 8))
+	if _, isNamed := b.nameOf(0, 1); isNamed {
+		t.Error("member 3 would fetch it as well")
+	}
+	b.wait(time.Second)
+	if _, isNamed := b.nameOf(0, 1); !isNamed {
+		t.Error("member 3 can hold it up for longer than it took")
+	}
+}
+
 func TestRefusedSubmissionFailsOnlyOnceItsGenerationIsClosed(t *testing.T) {
 	b, end := newSubject(t, false, 0, 0, 0), chain.Closing(0)
 	refused, next := b.submit(full), b.submit(full)

@@ -211,7 +211,7 @@ func (r *recording) load(i, step int) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		for k, got := range receipts {
-			r.Receipts = append(r.Receipts, receipt{i, string(txs[k].Data), txs[k].Key, dbft.Receipt(got)})
+			r.Receipts = append(r.Receipts, receipt{i, string(txs[k].Data), txs[k].Key, got})
 		}
 	})
 }
