@@ -18,7 +18,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 	"github.com/dbft/dbft/internal/test/harness"
