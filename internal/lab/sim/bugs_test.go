@@ -272,7 +272,7 @@ var mutants = []mutant{
 		{"piece, ok = number, true", "_ = number"},
 	}},
 	{name: "transfer-starts-afresh", test: "TransferGoesOn", edits: []edit{
-		{"return s.download.scan(s), ", "return &Download{id: o.IDs[part], here: []bool{false}}, "},
+		{"d := s.download.scan(s)", "d := &Download{id: o.IDs[part], here: []bool{false}}"},
 	}},
 	{name: "restart-drops-the-pin", test: "TransferGoesOn", edits: []edit{
 		{"j.pin != 0 && j.hasCaughtUp()", "true"},
