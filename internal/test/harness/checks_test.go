@@ -53,7 +53,7 @@ func TestCheckOfEventsCanFail(t *testing.T) {
 		"a vote above the fence": {encode(vote(wire.Est, 6, 1, instance.OnlyOne)), true, true},
 		"a vote below the fence": {encode(vote(wire.Est, 4, 1, instance.OnlyOne)), true, false},
 	} {
-		c := Processes{children: make([]child, 1)}
+		c := Processes{children: make([]child, 1), applied: make(map[uint64]Log)}
 		Must(t, c.checkEvents(0, firstRun[:len(firstRun)-1])) // killed while it wrote of block 2
 		if votes := &c.children[0].votes; test.lostData {
 			votes.lost = votes.highest
