@@ -65,7 +65,7 @@ func (n *Node) repairLoop() {
 	n.workers.Go(func() { n.sweepLoop(disk, sweepsDue) })
 	mender := store.NewMender(n.ctx, disk, n.cfg.Replica.Rules(), n.logRepair)
 	snapshots := &shelfScrub{shelf: disk.Shelf(), lost: n.lostSnapshot}
-	scrub, timer := newScrub(disk, mender.Examine, snapshots.examine), time.NewTimer(0)
+	scrub, timer := newScrub(disk, mender.Examine, snapshots.examine), time.NewTimer(time.Nanosecond) // not 0: see wire.sleep
 	defer timer.Stop()
 	var known []store.Damage
 	for {

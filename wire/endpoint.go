@@ -137,11 +137,14 @@ func (e *endpoint) reportRefusal(peer int, err error) bool {
 	return true
 }
 
-// sleep reports whether ctx has not ended after d.
+// sleep reports whether ctx has not ended after d. It sets no timer that is due at once: under
+// synctest with the race detector, Go's runtime can crash on a select that runs one.
 func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
 	}
 	return ctx.Err() == nil
 }
