@@ -253,7 +253,7 @@ var mutants = []mutant{
 	{name: "spacing-on-a-liar's-word", options: appOf4.with(faulty.Hoarding), seeds: 300, edits: []edit{
 		{"max(asked[0], spacingFloor)", "asked[0]"},
 	}},
-	{name: "pins-without-a-cap", options: appOf4.with(faulty.Hoarding), seeds: 300, edits: []edit{
+	{name: "pins-without-a-cap", test: "StaysWithinItsBoundAlsoWithAPin", edits: []edit{
 		{" || bytesAfter >= r.PinnedBytes", ""},
 	}},
 	{name: "snapshot-pins-ignored", test: "TransferGoesOn", edits: []edit{
@@ -262,7 +262,7 @@ var mutants = []mutant{
 	{name: "block-pins-ignored", test: "LaggardEndsUnderLoad", edits: []edit{
 		{"r.Pinned = min(cmp.Or(r.Pinned, next), next)", "_ = next"},
 	}},
-	{name: "snapshot-on-t-offers", options: appOf4.with(faulty.Diverging), seeds: 300, edits: []edit{
+	{name: "snapshot-on-t-offers", test: "OnlyALiarOffers", edits: []edit{
 		{"j.keeper.offeredBy(j.group.OneCorrect(),", "j.keeper.offeredBy(j.group.T(),"},
 	}},
 	{name: "piece-not-checked", test: "LaggardEndsUnderLoad", edits: []edit{
