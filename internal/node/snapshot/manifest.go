@@ -63,6 +63,7 @@ var (
 // manifest describes a part. Piece 0 is its root, the pages follow, and then the chunks.
 type manifest struct {
 	label
+	id      ID
 	root    []byte
 	digests []byte // of the chunks: the pages, joined
 }
@@ -77,6 +78,7 @@ func newManifest(l label, digests []byte) (*manifest, error) {
 		digest := instance.Sum(m.page(number))
 		m.root = append(m.root, digest[:]...)
 	}
+	m.id = instance.Sum(m.root)
 	return m, nil
 }
 
@@ -84,20 +86,18 @@ var errRoot = errors.New("its root is not the one that its name stands for")
 
 // parseRoot returns a manifest whose pages are yet to be filled. The root may be padded.
 func parseRoot(root []byte, id ID) (*manifest, error) {
-	m := new(manifest)
+	m := &manifest{id: id}
 	_, err := binary.Decode(root, binary.LittleEndian, &m.label)
 	if err != nil || m.ChunkSize == 0 || m.ChunkSize%vfs.PageSize != 0 || m.ChunkSize > ChunkSize ||
 		m.Size > uint64(maxPages)*m.ChunkSize*(m.ChunkSize/uint64(digestSize)) {
 		return nil, errRoot
 	}
-	if m.root = root[:min(labelSize+m.pages()*digestSize, len(root))]; m.id() != id || len(m.root) != labelSize+m.pages()*digestSize {
+	if m.root = root[:min(labelSize+m.pages()*digestSize, len(root))]; instance.Sum(m.root) != id || len(m.root) != labelSize+m.pages()*digestSize {
 		return nil, errRoot
 	}
 	m.digests = make([]byte, m.chunks()*digestSize)
 	return m, nil
 }
-
-func (m *manifest) id() ID { return instance.Sum(m.root) }
 
 func (l *label) piecesIn(size uint64) int { return int((size + l.ChunkSize - 1) / l.ChunkSize) }
 

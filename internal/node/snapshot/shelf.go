@@ -113,7 +113,7 @@ func (s *Shelf) List() (list []Held) {
 			list = append(list, Held{Offer: Offer{Height: f.Height}, Growth: f.Growth})
 		}
 		h := &list[len(list)-1]
-		h.IDs[f.part], h.Size = f.id(), h.Size+f.Size
+		h.IDs[f.part], h.Size = f.id, h.Size+f.Size
 	}
 	return list
 }
@@ -214,7 +214,7 @@ func (s *Shelf) LogState(rules chain.Rules, height uint64) (*chain.Snapshot, err
 
 // Piece returns a piece of a part and its digest. The error is fs.ErrNotExist if there is none.
 func (s *Shelf) Piece(id ID, number int) ([]byte, ID, error) {
-	f := s.find(func(f *file) bool { return f.id() == id })
+	f := s.find(func(f *file) bool { return f.id == id })
 	switch {
 	case f == nil || number < 0 || number >= f.pieces():
 		return nil, ID{}, fs.ErrNotExist

@@ -159,7 +159,7 @@ func TestDamageReachesNeitherTheApplicationNorAPeer(t *testing.T) {
 		if got, err := readApp(reader); err == nil || !bytes.HasPrefix(state, got) || reader.List()[0].Has(App) {
 			t.Fatalf("read %d bytes: %v", len(got), err)
 		}
-		if _, _, err := server.Piece(f.id(), number); err == nil {
+		if _, _, err := server.Piece(f.id, number); err == nil {
 			t.Fatal("the piece is served")
 		}
 		if err := reader.Sweep(4); err != nil || len(must(disk.List("shelf"))) != 1 {

@@ -62,7 +62,7 @@ func (s *Shelf) write(l label, part Part, state Write) (*file, error) {
 	if w.err = io.ErrClosedPipe; err != nil {
 		return nil, errors.Join(err, out.Close())
 	}
-	f := &file{m, part, s.pathOf(l.Height, part, m.id())}
+	f := &file{m, part, s.pathOf(l.Height, part, m.id)}
 	return f, s.name(out, draft, f.path)
 }
 
