@@ -36,6 +36,7 @@ func startProcess(t testing.TB, cmd *exec.Cmd, start func() error) *Process {
 	stdin, err := cmd.StdinPipe()
 	Must(t, err)
 	Must(t, start())
+	yieldToOtherTests(cmd.Process.Pid)
 	ended, end := context.WithCancel(context.Background())
 	p.Process, p.Stdin, p.ended = cmd.Process, stdin, ended
 	go func() {

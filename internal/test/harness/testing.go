@@ -12,6 +12,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"os"
+	"runtime"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -33,12 +35,20 @@ var seedFlag = flag.Uint64("seed", 0, "the seed of adversaries and of kills; 0 p
 // Main runs the tests, and fails if they leave a goroutine behind. In a child of
 // [Processes], it runs a node instead.
 func Main(m *testing.M) {
+	// Clusters mostly wait for timers and disks, so the default, one test a core, is too few.
+	run(m, 12)
+}
+
+// MainOfBusyTests is Main for tests that each keep several processes busy. More of them at once
+// would end no sooner, and each would come close to its [Patience].
+func MainOfBusyTests(m *testing.M) { run(m, max(runtime.NumCPU(), 4)) }
+
+func run(m *testing.M, atOnce int) {
 	if spec := os.Getenv(specVariable); spec != "" {
 		childMain(spec)
 		return
 	}
-	// Clusters mostly wait for timers and disks, so the default, one test a core, is too few.
-	_ = flag.Set("test.parallel", "12")
+	_ = flag.Set("test.parallel", strconv.Itoa(atOnce))
 	goleak.VerifyTestMain(m)
 }
 

@@ -26,7 +26,7 @@ var killRounds = flag.Int("rounds", 0, "rounds of kill -9, each of one node, of 
 
 var must, patient = harness.Must, harness.Patient
 
-func TestMain(m *testing.M) { harness.Main(m) }
+func TestMain(m *testing.M) { harness.MainOfBusyTests(m) }
 
 // startProcesses starts four nodes, for a test that runs in parallel with others.
 func startProcesses(t *testing.T) *harness.Processes {
