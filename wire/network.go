@@ -19,8 +19,13 @@ type Network interface {
 // Config describes one member's end of the network.
 type Config struct {
 	Cluster Cluster
-	Self    int
-	Key     PrivateKey
+	// Self is this member's number, as peers are named by theirs. That of a founder is its place in the Cluster.
+	Self int
+	Key  PrivateKey
+	// Peers, unless nil, stands in for the Cluster's founders, who still make its identity.
+	Peers *Peers
+	// Changes, unless nil, brings each new Peers. A Network that wraps another just passes it on.
+	Changes <-chan Peers
 	// Listen is the local UDP address. It defaults to this member's Address.
 	Listen string
 	// MaxPayload is the size of the largest Payload that is accepted.
@@ -30,6 +35,17 @@ type Config struct {
 	// Logger may be nil.
 	Logger  *slog.Logger
 	Monitor Monitor
+}
+
+// Peers says whom a member links with. It is never changed.
+//
+// A member that is no longer listed gets no new session. The one that it has goes on for
+// a few seconds, in which it can fetch its last blocks.
+type Peers struct {
+	// Members has the current ones by number, this one too.
+	Members map[int]Member
+	// Retired has the keys of former members. A caller that proves one is told that it was removed.
+	Retired []PublicKey
 }
 
 // Monitor is told of the troubles that a Handler does not see. Each function may be nil,
@@ -43,6 +59,8 @@ type Monitor struct {
 	// RunningTwice names the peers that meet this member in two processes, when they are
 	// too many to be all liars. It gets nil when they no longer are.
 	RunningTwice func(witnesses []int)
+	// TurnedAway names a peer that has proved its key, and says that this member was removed.
+	TurnedAway func(peer int)
 }
 
 func (c Config) withDefaults() Config {

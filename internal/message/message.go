@@ -110,8 +110,11 @@ func (k Kind) String() string {
 type Message struct {
 	Kind Kind
 	Bits instance.Bits
-	Slot Slot
-	// Index is the instance within the slot: the member whose proposal it is about.
+	// Epoch is the sender's, which says who the members are.
+	Epoch uint32
+	Slot  Slot
+	// Index is the instance within the slot: the member whose proposal it is about, by its
+	// place among the epoch's members.
 	Index int
 	Round int
 	// Digest, beside a Payload, is set by the sender, which has hashed it before,
