@@ -52,6 +52,12 @@ func listenAt(ctx context.Context, on host, address string) (net.PacketConn, err
 	return nil, err
 }
 
+// literalIn returns the zero value if the address has a name.
+func literalIn(address string) netip.AddrPort {
+	literal, _ := netip.ParseAddrPort(address)
+	return unmapped(literal)
+}
+
 func addressOf(udp net.Addr) netip.AddrPort { return unmapped(udp.(*net.UDPAddr).AddrPort()) }
 
 func unmapped(a netip.AddrPort) netip.AddrPort { return netip.AddrPortFrom(a.Addr().Unmap(), a.Port()) }

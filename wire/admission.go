@@ -53,7 +53,16 @@ func (a *admission) expect(member int, addresses ...netip.AddrPort) {
 func (a *admission) remember(member int, address netip.AddrPort) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.seen[member] = address
+	if _, listed := a.listed[member]; listed {
+		a.seen[member] = address
+	}
+}
+
+func (a *admission) forget(member int) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	delete(a.listed, member)
+	delete(a.seen, member)
 }
 
 func (a *admission) isMembers(address netip.AddrPort) bool {

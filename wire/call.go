@@ -19,16 +19,13 @@ const (
 )
 
 // startCalling calls the peer until ctx ends. The higher member of a pair begins, and the
-// lower joins in, since it may be the only one that can get through.
+// lower joins in, since it may be the only one that can get through. If it is urgent, both begin.
 //
 // Brief calls find a peer soon after it returns, where one long call would have backed off
 // its retransmissions. Patient calls run beside them, for a path that is long or lossy.
-func (l *link) startCalling(ctx context.Context, lastEnd error) {
-	briefWait, turn := l.patience/2, time.Duration(0)
-	// A peer that has met a copy of this member is not about to call.
-	f, _ := farewellIn(lastEnd)
-	ousted := errors.Is(f.cause, errReplaced) || errors.Is(f.cause, ErrRunningTwice)
-	if l.cfg.Self < l.peer && !ousted {
+func (l *link) startCalling(ctx context.Context, urgent bool) {
+	briefWait, turn := l.patience(0)/2, time.Duration(0)
+	if l.cfg.Self < l.peer && !urgent {
 		turn = briefWait
 	}
 	l.workers.Go(func() {
@@ -50,11 +47,18 @@ func (l *link) startCalling(ctx context.Context, lastEnd error) {
 	})
 }
 
+// willNotCall reports whether a session's end shows that the peer is not about to call: it has
+// met a copy of this member, or takes it for a former one.
+func willNotCall(end error) bool {
+	f, _ := farewellIn(end)
+	return errors.Is(f.cause, errReplaced) || errors.Is(f.cause, ErrRunningTwice) || errors.Is(f.cause, errUnlisted)
+}
+
 // awaitCalm holds back all but a pair's first call while the process is short of CPU. That
 // makes calls time out too, and more of them would keep any from getting through.
 func (e *endpoint) awaitCalm(ctx context.Context) bool {
-	for e.transport.lag() > e.patience/20 {
-		if !sleep(ctx, e.patience/2) {
+	for e.transport.lag() > e.patience(0)/20 {
+		if !sleep(ctx, e.patience(0)/2) {
 			return false
 		}
 	}
@@ -63,12 +67,15 @@ func (e *endpoint) awaitCalm(ctx context.Context) bool {
 
 // call makes one attempt. Its error is nil also if the handler has been told of a refusal.
 func (l *link) call(ctx context.Context, wait time.Duration) error {
+	if !l.pair.sound {
+		return l.badKey()
+	}
 	c, err := l.transport.dial(ctx, l.peer, wait)
 	if err != nil {
 		return err
 	}
 	stop, began := l.limit(ctx, c), l.copies.now()
-	if err = l.credentials.call(c, l.peer); err == nil {
+	if err = l.pair.call(c); err == nil {
 		err = l.meetAnswerer(c, began)
 	}
 	stop()
@@ -77,7 +84,10 @@ func (l *link) call(ctx context.Context, wait time.Duration) error {
 		return nil
 	}
 	c.hangUp(err)
-	if err == nil || errors.Is(err, errSpare) || l.reportRefusal(l.peer, err) {
+	if errors.Is(err, errTurnedAway) && l.listed.Err() == nil {
+		l.cfg.Monitor.TurnedAway(l.peer)
+	}
+	if err == nil || errors.Is(err, errSpare) || l.reportRefusal(l, err) {
 		return nil
 	}
 	return fmt.Errorf("%s: %w", c.remote, explain(*c.ended.Load()))

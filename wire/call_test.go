@@ -28,6 +28,7 @@ func (u *unanswered) dial(ctx context.Context, peer int, wait time.Duration) (*c
 
 func (u *unanswered) lag() time.Duration                   { return time.Duration(u.delay.Load()) }
 func (*unanswered) serve(context.Context, func(*conn) int) {}
+func (*unanswered) follow(map[int]Member)                  {}
 func (*unanswered) close() error                           { return nil }
 
 func TestABusyProcessMakesOneCallForEachPair(t *testing.T) {

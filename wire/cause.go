@@ -17,6 +17,8 @@ var (
 	errSilent        = errors.New("timeout: nothing came from the peer")
 	errStalled       = errors.New("small packets arrive and data does not: the path's MTU has fallen, or it loses much")
 	errSlowHandshake = errors.New("timeout: the peer did not finish the handshake")
+	errUnlisted      = errors.New("the peer is no longer a member")
+	errTurnedAway    = errors.New("the peer says that this member was removed from the cluster")
 )
 
 // farewell is a cause, and how the other end puts it.
@@ -36,6 +38,7 @@ var farewells = []farewell{
 	{ErrBacklog, "this member reads too slowly"},
 	{ErrBadFrame, "it got a bad frame"},
 	{ErrRunningTwice, "it meets this member in two processes"},
+	{errUnlisted, "it no longer lists this member"},
 }
 
 func hangUp(c *quic.Conn, cause error) {

@@ -27,8 +27,12 @@ func randomMessages(random *rand.Rand, count int) []Message {
 		kinds = append(kinds, k)
 	}
 	var msgs []Message
+	var epoch uint32
 	for len(msgs) < count {
 		m := Message{Kind: kinds[random.IntN(len(kinds))], Slot: Slot{Lane: Lane(random.IntN(6)), Number: random.Uint64() >> random.IntN(64)}}
+		if random.IntN(4) == 0 {
+			epoch = random.Uint32() >> random.IntN(33)
+		}
 		if hasRound(m.Kind) {
 			m.Round, m.Bits = random.IntN(300), instance.Bits(random.IntN(4))
 		}
@@ -43,6 +47,7 @@ func randomMessages(random *rand.Rand, count int) []Message {
 				m.Payload = bytes.Repeat([]byte{byte(random.Uint32())}, random.IntN(1<<random.IntN(18)))
 				m.Digest = instance.Sum(m.Payload)
 			}
+			m.Epoch = epoch + uint32(random.IntN(20)/19) // also within a run
 			msgs = append(msgs, m)
 		}
 	}
@@ -119,7 +124,7 @@ var digestHex = "c420" + strings.Repeat("00", 32)
 
 var malformedBodies = map[string]string{
 	"empty":                  "",
-	"another epoch":          "01",
+	"epoch past 32 bits":     "cf0000000100000000",
 	"not an array":           "00 10",
 	"nil for an array":       "00 c0",
 	"deep nesting":           "00" + strings.Repeat("91", 100_000),

@@ -25,12 +25,12 @@ type Decoder struct {
 func (d *Decoder) Decode(body []byte) ([]Message, error) {
 	d.in.reset(body)
 	d.msgs, d.payloads = nil, 0
-	d.in.uint("epoch", epoch)
+	epoch := uint32(d.in.uint("epoch", math.MaxUint32))
 	if d.in.more() {
 		d.msgs = make([]Message, 0, max(min(d.lastLen, d.lastLen*len(body)/max(d.lastSize, 1)+1), 1))
 	}
 	for d.in.more() {
-		d.entry()
+		d.entry(epoch)
 	}
 	msgs := d.msgs
 	d.msgs, d.lastLen, d.lastSize = nil, len(msgs), len(body)
@@ -40,10 +40,10 @@ func (d *Decoder) Decode(body []byte) ([]Message, error) {
 	return msgs, nil
 }
 
-func (d *Decoder) entry() {
+func (d *Decoder) entry(epoch uint32) {
 	in := &d.in
 	elements := in.arrayLen()
-	m := Message{Kind: Kind(in.uint("kind", math.MaxUint8))}
+	m := Message{Kind: Kind(in.uint("kind", math.MaxUint8)), Epoch: epoch}
 	if !known(m.Kind) || elements != entryLen(m.Kind) {
 		in.refuse("kind")
 		return

@@ -14,18 +14,8 @@ import (
 	"github.com/quic-go/quic-go"
 )
 
-const (
-	// maxAddresses bounds how many of a name's addresses one call tries.
-	maxAddresses = 8
-	// headStart is how long a route is tried alone before the next joins in.
-	headStart = 250 * time.Millisecond
-)
-
-// addressBook is what a peer's address last resolved to.
-type addressBook struct {
-	addresses []netip.AddrPort
-	calls     int
-}
+// headStart is how long a route is tried alone before the next joins in.
+const headStart = 250 * time.Millisecond
 
 // route is one way to a peer.
 type route struct {
@@ -34,7 +24,12 @@ type route struct {
 }
 
 func (p *quicPort) dial(ctx context.Context, peer int, wait time.Duration) (*conn, error) {
-	addresses, lookUpErr := p.addressesOf(ctx, peer, wait)
+	book := p.bookOf(peer)
+	if book == nil {
+		return nil, errUnlisted
+	}
+	socketErr := p.openOutgoingFor(book.listed)
+	addresses, lookUpErr := p.addressesIn(ctx, book, wait)
 	var routes []route
 	for _, to := range addresses {
 		routes = append(routes, p.routesTo(to)...)
@@ -48,6 +43,8 @@ func (p *quicPort) dial(ctx context.Context, peer int, wait time.Duration) (*con
 		return withStreams(c, time.Since(began), c.OpenStream)
 	case lookUpErr != nil:
 		failures = slices.Insert(failures, 0, fmt.Sprint("cannot look up its address: ", lookUpErr))
+	case socketErr != nil:
+		failures = slices.Insert(failures, 0, socketErr.Error())
 	}
 	return nil, errors.New(strings.Join(failures, "; "))
 }
@@ -58,31 +55,12 @@ func (*quicPort) lag() time.Duration {
 	return time.Since(began)
 }
 
-// addressesOf looks a peer up. If that fails, it also returns what it found last. Each call
-// starts at another address, since one that answers may not be the member's.
-func (p *quicPort) addressesOf(ctx context.Context, peer int, wait time.Duration) ([]netip.AddrPort, error) {
-	ctx, cancel := context.WithTimeout(ctx, wait)
-	defer cancel()
-	found, err := resolve(ctx, p.host, p.cfg.Cluster.Members[peer].Address)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	book := &p.books[peer]
-	if err == nil {
-		book.addresses = found
-		p.admission.expect(peer, found...)
-	}
-	all := book.addresses
-	first := book.calls % max(len(all), 1)
-	book.calls++
-	return slices.Concat(all[first:], all[:first])[:min(len(all), maxAddresses)], err
-}
-
 // routesTo prefers the main socket, whose address peers and firewalls know. But that cannot reach
 // the other family, and a peer on another of this host's networks may have no way back to it.
 func (p *quicPort) routesTo(to netip.AddrPort) []route {
-	main, outgoing, local := route{p.main, to}, route{p.outgoing, to}, p.main.address()
+	main, outgoing, local := route{p.main, to}, route{p.outgoing.Load(), to}, p.main.address()
 	switch {
-	case p.outgoing == nil:
+	case outgoing.from == nil:
 		return []route{main}
 	case local.Is4() != to.Addr().Is4():
 		return []route{outgoing}

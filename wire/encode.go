@@ -13,7 +13,6 @@ import (
 // The format's constants, which all members must share.
 const (
 	version = 2
-	epoch   = 0 // of the membership
 
 	maxFrameMessages = 4096
 	maxBody          = 512 << 10 // more than maxFrameMessages can take
@@ -55,13 +54,18 @@ type Encoder struct {
 }
 
 // Append appends to buf a body with as many of msgs as one frame holds, and returns
-// how many those are. A body has the size and digest of a payload, not its bytes.
+// how many those are. They have one Epoch. A body has the size and digest of a payload,
+// not its bytes.
 func (e *Encoder) Append(buf []byte, msgs []Message) (body []byte, count int) {
 	if e.msgpack == nil {
 		e.msgpack = msgpack.NewEncoder(&e.out)
 	}
 	e.out, count = buf, frameLen(msgs)
-	e.uint(epoch)
+	var epoch uint32
+	if count > 0 {
+		epoch = msgs[0].Epoch
+	}
+	e.uint(uint64(epoch))
 	for rest := msgs[:count]; len(rest) > 0; {
 		n := runLen(rest)
 		e.entry(rest[:n])
@@ -76,7 +80,7 @@ func frameLen(msgs []Message) int {
 	payloads := 0
 	for i := range msgs {
 		size := len(payloadOf(&msgs[i]))
-		if size > 0 && payloads > 0 && payloads+size > framePayloads {
+		if msgs[i].Epoch != msgs[0].Epoch || size > 0 && payloads > 0 && payloads+size > framePayloads {
 			return i
 		}
 		payloads += size

@@ -2,11 +2,12 @@ package wire
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/subtle"
 	"encoding/binary"
 	"fmt"
 	"io"
-	"slices"
+	"math"
 
 	"golang.org/x/crypto/curve25519"
 
@@ -26,90 +27,135 @@ type hello struct {
 	Proof [macSize]byte
 }
 
+// unnumbered stands in a hello for the member numbers that do not fit.
+const unnumbered = math.MaxUint16
+
+// What a proof is of.
+const (
+	greeting = "hello"
+	removal  = "removed"
+)
+
+var errUnproven = fmt.Errorf("%w: one end does not hold the key that the other lists for it, or one is behind a change of members", ErrWrongKey)
+
 // credentials are what a member needs to open sessions.
 type credentials struct {
 	cluster  Cluster
 	identity instance.Digest
 	self     int
-	secrets  [][32]byte // by X25519, with each member
+	private  PrivateKey
+	ours     PublicKey
 }
 
 func newCredentials(cfg *Config) (*credentials, error) {
-	members := cfg.Cluster.Members
-	if cfg.Self < 0 || cfg.Self >= len(members) || members[cfg.Self].Key != cfg.Key.Public() {
+	c := &credentials{cluster: cfg.Cluster, identity: cfg.Cluster.Identity(), self: cfg.Self, private: cfg.Key, ours: cfg.Key.Public()}
+	if cfg.Self < 0 || cfg.Peers.Members[cfg.Self].Key != c.ours {
 		return nil, fmt.Errorf("%w: the cluster lists another for member %d", ErrWrongKey, cfg.Self)
-	}
-	c := &credentials{cluster: cfg.Cluster, identity: cfg.Cluster.Identity(), self: cfg.Self}
-	for i, m := range members {
-		secret, err := curve25519.X25519(cfg.Key.secret(), m.Key[:])
-		if err != nil {
-			return nil, fmt.Errorf("%w: member %d's is not an X25519 public key", ErrWrongKey, i)
-		}
-		c.secrets = append(c.secrets, [32]byte(secret))
 	}
 	return c, nil
 }
 
+// pair is a member's credentials towards the holder of one key.
+type pair struct {
+	*credentials
+	theirs PublicKey
+	secret [32]byte // by X25519
+	// sound is false for a key of low order, with which anyone would know the secret.
+	sound bool
+}
+
+func (c *credentials) with(key PublicKey) *pair {
+	secret, err := curve25519.X25519(c.private.secret(), key[:])
+	p := &pair{credentials: c, theirs: key, sound: err == nil}
+	copy(p.secret[:], secret)
+	return p
+}
+
 // call runs the caller's side of the handshake.
-func (c *credentials) call(conn *conn, peer int) error {
-	if err := binary.Write(conn.votes, binary.BigEndian, c.hello(conn, peer)); err != nil {
+func (p *pair) call(conn *conn) error {
+	if err := p.hello(conn).write(conn); err != nil {
 		return err
 	}
-	var theirs hello
-	if err := binary.Read(conn.votes, binary.BigEndian, &theirs); err != nil {
+	theirs, err := readHello(conn)
+	switch {
+	case err != nil:
+		return err
+	case theirs.Version == version && p.proves(theirs, removal, conn, p.identity):
+		return errTurnedAway
+	case !p.greets(conn, theirs):
+		return theirs.refusal()
+	case theirs.Identity == p.identity:
+		return nil
+	}
+	if err := p.describe(conn); err != nil {
 		return err
 	}
-	if err := c.check(conn, peer, &theirs); err != nil || theirs.Identity == c.identity {
+	return p.compare(conn)
+}
+
+// answer runs the other side, for a member.
+func (p *pair) answer(conn *conn, theirs *hello) error {
+	if !p.greets(conn, theirs) {
+		return refuse(conn, theirs)
+	}
+	if err := p.hello(conn).write(conn); err != nil || theirs.Identity == p.identity {
 		return err
 	}
-	if err := c.describe(conn); err != nil {
-		return err
-	}
-	return c.compare(conn, peer)
+	mismatch := p.compare(conn)
+	_ = p.describe(conn) // if the caller has gone, the mismatch still stands
+	return mismatch
 }
 
-// answer runs the other side. With an error, peer is whom the caller claimed to be, or −1.
-func (c *credentials) answer(conn *conn) (peer int, err error) {
-	var theirs hello
-	if err := binary.Read(conn.votes, binary.BigEndian, &theirs); err != nil {
-		return -1, err
+// turnAway runs it for a former member.
+func (p *pair) turnAway(conn *conn, theirs *hello) error {
+	if !p.greets(conn, theirs) || theirs.Identity != p.identity {
+		return refuse(conn, theirs)
 	}
-	peer = slices.IndexFunc(c.cluster.Members, func(m Member) bool { return m.Key == theirs.Key })
-	if peer < 0 && int(theirs.Member) < len(c.cluster.Members) {
-		peer = int(theirs.Member)
-	}
-	if err := c.check(conn, peer, &theirs); err != nil {
-		_ = binary.Write(conn.votes, binary.BigEndian, &hello{Version: version}) // a stranger learns no more
-		return peer, err
-	}
-	if err := binary.Write(conn.votes, binary.BigEndian, c.hello(conn, peer)); err != nil || theirs.Identity == c.identity {
-		return peer, err
-	}
-	mismatch := c.compare(conn, peer)
-	_ = c.describe(conn) // if the caller has gone, the mismatch still stands
-	return peer, mismatch
+	answer := &hello{Version: version, Proof: p.proof(removal, conn, p.ours, p.identity)}
+	return cmp.Or(answer.write(conn), errUnlisted)
 }
 
-func (c *credentials) hello(conn *conn, peer int) *hello {
-	h := &hello{Version: version, Member: uint16(c.self), Key: c.key(c.self), Identity: c.identity}
-	h.Proof = c.proof(conn, peer, h)
-	return h
+// refuse runs it for a stranger, who learns the version and no more.
+func refuse(conn *conn, theirs *hello) error {
+	_ = (&hello{Version: version}).write(conn)
+	return theirs.refusal()
 }
 
-func (c *credentials) proof(conn *conn, peer int, h *hello) [macSize]byte {
-	return derive(c.secrets[peer], "hello", conn.binding, h.Key[:], h.Identity[:])
+func readHello(conn *conn) (*hello, error) {
+	h := new(hello)
+	return h, binary.Read(conn.votes, binary.BigEndian, h)
 }
 
-func (c *credentials) check(conn *conn, peer int, h *hello) error {
+func (h *hello) write(conn *conn) error { return binary.Write(conn.votes, binary.BigEndian, h) }
+
+// refusal says what is wrong with a hello that is not the peer's.
+func (h *hello) refusal() error {
 	if h.Version != version {
 		return fmt.Errorf("%w: the wire version is %d here and %d there: members of different versions cannot talk, so upgrade them all and restart them", ErrMismatch, version, h.Version)
 	}
-	if peer >= 0 && peer != c.self && h.Key == c.key(peer) {
-		if proof := c.proof(conn, peer, h); subtle.ConstantTimeCompare(proof[:], h.Proof[:]) == 1 {
-			return nil
-		}
+	return errUnproven
+}
+
+func (p *pair) hello(conn *conn) *hello {
+	return &hello{
+		Version: version, Member: uint16(min(p.self, unnumbered)), Key: p.ours, Identity: p.identity,
+		Proof: p.proof(greeting, conn, p.ours, p.identity),
 	}
-	return fmt.Errorf("%w: one end does not hold the key that the other's cluster file lists for it", ErrWrongKey)
+}
+
+func (p *pair) proof(of string, conn *conn, sender PublicKey, identity instance.Digest) [macSize]byte {
+	return derive(p.secret, of, conn.binding, sender[:], identity[:])
+}
+
+// greets reports whether h is the peer's hello on this connection.
+func (p *pair) greets(conn *conn, h *hello) bool {
+	return h.Version == version && h.Key == p.theirs && p.proves(h, greeting, conn, h.Identity)
+}
+
+// proves takes nothing under this member's own key, which could be its own proof sent back.
+func (p *pair) proves(h *hello, what string, conn *conn, identity instance.Digest) bool {
+	proof := p.proof(what, conn, p.theirs, identity)
+	return p.sound && p.theirs != p.ours && subtle.ConstantTimeCompare(proof[:], h.Proof[:]) == 1
 }
 
 // describe tells a member of another cluster what this one is made of.
@@ -120,7 +166,7 @@ func (c *credentials) describe(conn *conn) error {
 }
 
 // compare reads the peer's description, and names what differs.
-func (c *credentials) compare(conn *conn, peer int) error {
+func (c *credentials) compare(conn *conn) error {
 	var size uint32
 	var text bytes.Buffer
 	if binary.Read(conn.votes, binary.BigEndian, &size) == nil {
@@ -128,17 +174,14 @@ func (c *credentials) compare(conn *conn, peer int) error {
 	}
 	theirs, ok := parsePreimage(text.Bytes())
 	if !ok {
-		return fmt.Errorf("%w: member %d did not say how", ErrMismatch, peer)
+		return fmt.Errorf("%w: the peer did not say how", ErrMismatch)
 	}
 	return fmt.Errorf("%w: %s", ErrMismatch, c.cluster.difference(theirs))
 }
 
-func (c *credentials) key(member int) PublicKey { return c.cluster.Members[member].Key }
-
 // mac returns the MAC for one stream of conn, in the direction away from sender,
-// who is either peer or this member.
-func (c *credentials) mac(conn *conn, peer, sender int, stream stream) *MAC {
-	pairKey := derive(c.secrets[peer], "pair", c.identity[:])
-	key := c.key(sender)
-	return NewMAC(derive(pairKey, "frames", conn.binding, key[:], []byte{byte(stream)}))
+// who is either of the pair.
+func (p *pair) mac(conn *conn, sender PublicKey, stream stream) *MAC {
+	pairKey := derive(p.secret, "pair", p.identity[:])
+	return NewMAC(derive(pairKey, "frames", conn.binding, sender[:], []byte{byte(stream)}))
 }

@@ -20,22 +20,22 @@ func frameUnder(mac *MAC) []byte {
 // broken TLS. The payloads' stream has no heartbeat for seconds, so its first frame is the test's.
 func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 	type setting struct {
-		members    []*credentials
+		from       func(sender, receiver int, c *conn, id stream) *MAC
 		now, ended *conn
 	}
-	sound := func(s setting) []byte { return frameUnder(s.members[1].mac(s.now, 0, 1, payloadStream)) }
+	sound := func(s setting) []byte { return frameUnder(s.from(1, 0, s.now, payloadStream)) }
 	for name, attempt := range map[string]struct {
 		frames   func(setting) []byte
 		accepted int
 	}{
 		"forged":    {frames: func(setting) []byte { return frameUnder(NewMAC([32]byte{1})) }},
 		"replayed":  {frames: func(s setting) []byte { return bytes.Repeat(sound(s), 2) }, accepted: 1},
-		"reflected": {frames: func(s setting) []byte { return frameUnder(s.members[0].mac(s.now, 1, 0, payloadStream)) }},
-		"relayed":   {frames: func(s setting) []byte { return frameUnder(s.members[2].mac(s.now, 0, 2, payloadStream)) }},
+		"reflected": {frames: func(s setting) []byte { return frameUnder(s.from(0, 1, s.now, payloadStream)) }},
+		"relayed":   {frames: func(s setting) []byte { return frameUnder(s.from(2, 0, s.now, payloadStream)) }},
 		"from an earlier session": {frames: func(s setting) []byte {
-			return frameUnder(s.members[1].mac(s.ended, 0, 1, payloadStream))
+			return frameUnder(s.from(1, 0, s.ended, payloadStream))
 		}},
-		"from the other stream": {frames: func(s setting) []byte { return frameUnder(s.members[1].mac(s.now, 0, 1, voteStream)) }},
+		"from the other stream": {frames: func(s setting) []byte { return frameUnder(s.from(1, 0, s.now, voteStream)) }},
 		"too long":              {frames: func(setting) []byte { return binary.BigEndian.AppendUint32(nil, maxBody+1) }},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -48,8 +48,9 @@ func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 					p.next("up")
 				}
 				s.now = b.session(0).conn
-				for i := range configs {
-					s.members = append(s.members, credentialsOf(t, configs[i]))
+				s.from = func(sender, receiver int, c *conn, id stream) *MAC {
+					p := pairOf(t, configs[sender], receiver)
+					return p.mac(c, p.ours, id)
 				}
 				_, _ = s.now.payloads.Write(attempt.frames(s))
 				for range attempt.accepted {
@@ -63,10 +64,11 @@ func TestOnlyTheNextFrameOfThisPeerSessionAndStreamIsAccepted(t *testing.T) {
 	}
 }
 
-func credentialsOf(t *testing.T, cfg Config) *credentials {
+func pairOf(t *testing.T, cfg Config, peer int) *pair {
+	cfg = cfg.withDefaults()
 	c, err := newCredentials(&cfg)
 	must(t, err)
-	return c
+	return c.with(cfg.Peers.Members[peer].Key)
 }
 
 func TestBothEndsLearnWhatDiffers(t *testing.T) {
@@ -103,9 +105,9 @@ func TestBothEndsLearnWhatDiffers(t *testing.T) {
 func greet(t *testing.T, configs []Config, say func(*conn) *hello) (hello, error) {
 	near, far := pipe()
 	defer near.hangUp(nil)
-	verdict, answerer := make(chan error, 1), credentialsOf(t, configs[0])
+	verdict, answerer := make(chan error, 1), start(t, NewMemory(), configs[0]).Endpoint.(*endpoint)
 	go func() {
-		_, err := answerer.answer(far)
+		_, err := answerer.identify(far)
 		verdict <- err
 	}()
 	var answer hello
@@ -115,21 +117,21 @@ func greet(t *testing.T, configs []Config, say func(*conn) *hello) (hello, error
 
 func TestAHelloProvesNothingElsewhere(t *testing.T) {
 	configs := configsAt(make([]string, 3))
-	zero, one := credentialsOf(t, configs[0]), credentialsOf(t, configs[1])
-	if _, err := greet(t, configs, func(c *conn) *hello { return one.hello(c, 0) }); err != nil {
+	between := func(sender, receiver int) *pair { return pairOf(t, configs[sender], receiver) }
+	if _, err := greet(t, configs, func(c *conn) *hello { return between(1, 0).hello(c) }); err != nil {
 		t.Fatalf("a sound hello: %v", err)
 	}
 	for name, say := range map[string]func(*conn) *hello{
-		"from another connection": func(*conn) *hello { other, _ := pipe(); return one.hello(other, 0) },
-		"meant for another":       func(c *conn) *hello { return one.hello(c, 2) },
-		"the answerer's own":      func(c *conn) *hello { return zero.hello(c, 1) },
+		"from another connection": func(*conn) *hello { other, _ := pipe(); return between(1, 0).hello(other) },
+		"meant for another":       func(c *conn) *hello { return between(1, 2).hello(c) },
+		"the answerer's own":      func(c *conn) *hello { return between(0, 1).hello(c) },
 		"of the answerer to itself": func(c *conn) *hello {
-			return zero.hello(c, 0)
+			return between(0, 0).hello(c)
 		},
 		"under another's key": func(c *conn) *hello {
-			h := &hello{Version: version, Member: 2, Key: one.key(2), Identity: one.identity}
-			h.Proof = one.proof(c, 0, h)
-			return h
+			p := between(1, 0)
+			p.self, p.ours = 2, configs[2].Key.Public()
+			return p.hello(c)
 		},
 	} {
 		if answer, err := greet(t, configs, say); !errors.Is(err, ErrWrongKey) || answer != (hello{Version: version}) {
@@ -142,7 +144,7 @@ func TestACallerRefusesItsOwnHello(t *testing.T) {
 	near, far := pipe()
 	defer near.hangUp(nil)
 	go func() { _, _ = io.Copy(far.votes, far.votes) }()
-	if err := credentialsOf(t, configsAt(make([]string, 2))[1]).call(near, 0); !errors.Is(err, ErrWrongKey) {
+	if err := pairOf(t, configsAt(make([]string, 2))[1], 0).call(near); !errors.Is(err, ErrWrongKey) {
 		t.Fatalf("a mirror passed for member 0: %v", err)
 	}
 }

@@ -70,7 +70,7 @@ func (p *peer) leave() {
 	}
 }
 
-func (p *peer) session(k int) *session { return p.Endpoint.(*endpoint).links[k].session.Load() }
+func (p *peer) session(k int) *session { return p.Endpoint.(*endpoint).sessionWith(k) }
 
 func start(t *testing.T, network Network, cfg Config) *peer {
 	t.Helper()

@@ -10,6 +10,9 @@ import (
 // Loopback returns a QUIC network for n members on free ports of 127.0.0.1, and
 // their addresses. Each port is held until its member joins, so that no other
 // program can take it, or until the network is garbage.
+//
+// Members on different such networks link with each other, so Loopback(1) gives a member
+// that is added later its network and its address.
 func Loopback(n int) (Network, []string, error) {
 	l := &loopback{held: make(map[netip.AddrPort]net.PacketConn)}
 	addresses := make([]string, n)

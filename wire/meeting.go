@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -33,6 +34,9 @@ func (l *link) meetAnswerer(c *conn, began moment) error {
 	if _, err := io.ReadFull(c.votes, c.incarnation[:]); err != nil {
 		return err
 	}
+	if err := context.Cause(l.listed); err != nil {
+		return err
+	}
 	ours, refusal := l.judge(c, began)
 	if err := binary.Write(c.votes, binary.BigEndian, introduction{l.incarnation, ours}); err != nil {
 		return err
@@ -55,6 +59,9 @@ func (l *link) meetCaller(c *conn) error {
 		return err
 	}
 	c.incarnation = theirs.Incarnation
+	if err := context.Cause(l.listed); err != nil {
+		return err
+	}
 	ours, refusal := l.judge(c, began)
 	if err := binary.Write(c.votes, binary.BigEndian, ours); err != nil {
 		return err

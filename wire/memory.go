@@ -61,6 +61,8 @@ func (p *memoryPort) dial(ctx context.Context, peer int, _ time.Duration) (*conn
 	}
 }
 
+func (*memoryPort) follow(map[int]Member) {}
+
 func (*memoryPort) lag() time.Duration { return 0 }
 
 func (p *memoryPort) serve(ctx context.Context, answer func(*conn) int) {

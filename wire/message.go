@@ -8,8 +8,9 @@ import (
 type (
 	// Message is what one member tells another: a Kind and a Slot and, as far as that
 	// Kind uses them, Index, Round, Bits, Digest and Payload. Index is the member whose
-	// proposal it is about. The Digest of a Payload is set by the sender and checked at
-	// the other end. A Payload is shared, and never changed.
+	// proposal it is about, by its place among the members of the sender's Epoch. The
+	// Digest of a Payload is set by the sender and checked at the other end.
+	// A Payload is shared, and never changed.
 	Message = message.Message
 	// Kind is the type of a [Message]. IsVote tells whether it is for a state machine, and
 	// HasPayload whether the Payload travels.

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft/internal/message"
@@ -26,7 +28,7 @@ type Config struct {
 	Peers *Peers
 	// Changes, unless nil, brings each new Peers. A Network that wraps another just passes it on.
 	Changes <-chan Peers
-	// Listen is the local UDP address. It defaults to this member's Address.
+	// Listen is the local UDP address. It defaults to the Address that this member joins with.
 	Listen string
 	// MaxPayload is the size of the largest Payload that is accepted.
 	MaxPayload int
@@ -60,6 +62,7 @@ type Monitor struct {
 	// too many to be all liars. It gets nil when they no longer are.
 	RunningTwice func(witnesses []int)
 	// TurnedAway names a peer that has proved its key, and says that this member was removed.
+	// It is called at each call to that peer. One peer alone may be lying.
 	TurnedAway func(peer int)
 }
 
@@ -67,11 +70,17 @@ func (c Config) withDefaults() Config {
 	const defaultBacklog = 64 << 20
 	c.MaxBacklog = cmp.Or(c.MaxBacklog, defaultBacklog)
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Peers == nil {
+		c.Peers = &Peers{Members: maps.Collect(slices.All(c.Cluster.Members))}
+	}
 	if c.Monitor.CallFailed == nil {
 		c.Monitor.CallFailed = func(int, error) {}
 	}
 	if c.Monitor.SocketDead == nil {
 		c.Monitor.SocketDead = func(error) {}
+	}
+	if c.Monitor.TurnedAway == nil {
+		c.Monitor.TurnedAway = func(int) {}
 	}
 	if c.Monitor.RunningTwice == nil {
 		c.Monitor.RunningTwice = func([]int) {}
@@ -80,6 +89,7 @@ func (c Config) withDefaults() Config {
 }
 
 // Endpoint is one member's links to all the others. It is safe for concurrent use.
+// Peers are named by their numbers, and a number without a link is ignored.
 //
 // A link carries one session after another, each from Handler.Up to Handler.Down.
 // Within a session nothing is lost or repeated. Messages with a payload keep their

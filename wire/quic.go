@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -50,42 +51,57 @@ type quicPort struct {
 	host host
 	main *socket
 	// outgoing, which is on all of the host's addresses and takes no calls, reaches whom
-	// main cannot. It is nil if there can be no such peer.
-	outgoing  *socket
+	// main cannot. It is nil until there can be such a peer, and then opened is closed.
+	outgoing  atomic.Pointer[socket]
+	opened    chan struct{}
 	admission *admission
 
 	mu      sync.Mutex
-	books   []addressBook           // for each peer
+	books   map[int]*addressBook    // for each member
 	greeted map[netip.AddrPort]bool // the loopback addresses that have had a connection
 }
 
 func newQUICPort(on host, cfg *Config) (transport, error) {
-	members := cfg.Cluster.Members
-	p := &quicPort{cfg: cfg, host: on, admission: newAdmission(), books: make([]addressBook, len(members)), greeted: make(map[netip.AddrPort]bool)}
+	p := &quicPort{
+		cfg: cfg, host: on, opened: make(chan struct{}), admission: newAdmission(),
+		books: make(map[int]*addressBook), greeted: make(map[netip.AddrPort]bool),
+	}
+	p.follow(cfg.Peers.Members)
 	var err error
 	if p.main, err = openSocket(p.bindMain); err != nil {
 		return nil, err
 	}
-	local := p.main.address()
-	onlyLoopback := true
-	for k, m := range members {
-		literal, _ := netip.ParseAddrPort(m.Address)
-		literal = unmapped(literal)
-		p.admission.expect(k, literal)
-		onlyLoopback = onlyLoopback && local.IsLoopback() && literal.Addr().IsLoopback() && literal.Addr().Is4() == local.Is4()
-	}
-	if !onlyLoopback && local != netip.IPv6Unspecified() {
-		if p.outgoing, err = openSocket(p.bindOutgoing); err != nil {
+	for _, m := range cfg.Peers.Members {
+		if err := p.openOutgoingFor(m.Address); err != nil {
 			return nil, errors.Join(err, p.close())
 		}
 	}
 	return p, nil
 }
 
+// openOutgoingFor opens the second socket, if an address may need it.
+func (p *quicPort) openOutgoingFor(address string) error {
+	local, remote := p.main.address(), literalIn(address).Addr()
+	if local == netip.IPv6Unspecified() || local.IsLoopback() && remote.IsLoopback() && remote.Is4() == local.Is4() {
+		return nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.outgoing.Load() != nil {
+		return nil
+	}
+	s, err := openSocket(p.bindOutgoing)
+	if err == nil {
+		p.outgoing.Store(s)
+		close(p.opened)
+	}
+	return err
+}
+
 func (p *quicPort) bindMain(ctx context.Context) (*listening, error) {
 	// The same key after a restart lets peers notice at once that their connections are gone.
 	resetKey := quic.StatelessResetKey(derive([32]byte(p.cfg.Key.secret()), "stateless reset"))
-	return p.bind(ctx, cmp.Or(p.cfg.Listen, p.cfg.Cluster.Members[p.cfg.Self].Address), &quic.Transport{
+	return p.bind(ctx, cmp.Or(p.cfg.Listen, p.cfg.Peers.Members[p.cfg.Self].Address), &quic.Transport{
 		StatelessResetKey:   &resetKey,
 		VerifySourceAddress: func(net.Addr) bool { return p.admission.crowded() },
 		ConnContext:         p.admission.admit,
@@ -170,14 +186,18 @@ func clientTLS() *tls.Config {
 func (p *quicPort) serve(ctx context.Context, answer func(*conn) int) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	if p.outgoing != nil { // the calls that need it say why it is dead
-		workers.Go(func() { p.outgoing.serve(ctx, p.cfg.Logger, func(*quic.Conn) {}, func(error) {}) })
-	}
+	workers.Go(func() {
+		select {
+		case <-p.opened: // the calls that need it say why it is dead
+			p.outgoing.Load().serve(ctx, p.cfg.Logger, func(*quic.Conn) {}, func(error) {})
+		case <-ctx.Done():
+		}
+	})
 	p.main.serve(ctx, p.cfg.Logger, func(c *quic.Conn) {
 		setUp, leave := p.admission.enter(c)
 		workers.Go(func() {
 			defer leave()
-			ctx, cancel := context.WithTimeout(ctx, patience(len(p.books), setUp))
+			ctx, cancel := context.WithTimeout(ctx, patience(p.members(), setUp))
 			defer cancel()
 			if conn, err := withStreams(c, setUp, func() (*quic.Stream, error) { return c.AcceptStream(ctx) }); err == nil {
 				if member := answer(conn); member >= 0 {
@@ -189,10 +209,10 @@ func (p *quicPort) serve(ctx context.Context, answer func(*conn) int) {
 }
 
 func (p *quicPort) close() error {
-	if p.outgoing == nil {
-		return p.main.close()
+	if outgoing := p.outgoing.Load(); outgoing != nil {
+		return errors.Join(p.main.close(), outgoing.close())
 	}
-	return errors.Join(p.main.close(), p.outgoing.close())
+	return p.main.close()
 }
 
 // withStreams takes the payloads' stream first: the hello on the second opens both.

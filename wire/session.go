@@ -56,7 +56,7 @@ type session struct {
 
 func newSession(l *link, c *conn) *session {
 	s := &session{link: l, conn: c, wake: [2]chan struct{}{make(chan struct{}, 1), make(chan struct{}, 1)}}
-	s.ctx, s.end = context.WithCancelCause(l.ctx)
+	s.ctx, s.end = context.WithCancelCause(l.alive)
 	return s
 }
 
@@ -66,8 +66,8 @@ func (s *session) run() {
 	var workers sync.WaitGroup
 	for id, rw := range [...]io.ReadWriter{voteStream: s.conn.votes, payloadStream: s.conn.payloads} {
 		id := stream(id)
-		r := newFrameReader(s.watchdog.watch(id, rw), l.credentials.mac(s.conn, l.peer, l.peer, id), l.cfg.MaxPayload)
-		w := &frameWriter{stream: rw, mac: l.credentials.mac(s.conn, l.peer, l.cfg.Self, id)}
+		r := newFrameReader(s.watchdog.watch(id, rw), l.pair.mac(s.conn, l.pair.theirs, id), l.cfg.MaxPayload)
+		w := &frameWriter{stream: rw, mac: l.pair.mac(s.conn, l.pair.ours, id)}
 		workers.Go(func() { s.end(s.readFrames(r, id)) })
 		workers.Go(func() { s.end(s.writeFrames(w, id)) })
 	}
@@ -82,7 +82,7 @@ func (s *session) run() {
 // restarted peer to answer with a stateless reset.
 func (s *session) keepAlive() {
 	l := s.link
-	interval := l.patience / heartbeats
+	interval := l.patience(0) / heartbeats
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for beat, before := 1, uint64(0); ; beat++ {
@@ -90,6 +90,10 @@ func (s *session) keepAlive() {
 		case <-ticker.C:
 		case <-s.ctx.Done():
 			return
+		}
+		if resized := l.patience(0) / heartbeats; resized != interval {
+			interval = resized
+			ticker.Reset(interval)
 		}
 		sent := l.sent.frames.Load()
 		if beat%heartbeats == 0 {

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/dbft/dbft/instance"
 )
 
 // incarnation tells one run of a member from another. It is drawn at each Join.
@@ -77,13 +79,16 @@ func (c *copies) indexOf(who incarnation) int {
 
 // witnesses are the peers that say that this member is running twice.
 type witnesses struct {
-	needed int // so many include a correct one
-	tell   func([]int)
+	tell func([]int)
 
-	mu    sync.Mutex
-	until map[int]time.Time // when each one's word expires
-	told  []int
+	mu      sync.Mutex
+	members map[int]Member
+	until   map[int]time.Time // when each one's word expires
+	told    []int
 }
+
+// among says whose word counts.
+func (w *witnesses) among(members map[int]Member) { w.change(func() { w.members = members }) }
 
 func (w *witnesses) add(peer int, lasting time.Duration) {
 	w.change(func() { w.until[peer] = time.Now().Add(lasting) })
@@ -102,9 +107,12 @@ func (w *witnesses) change(apply func()) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	apply()
-	maps.DeleteFunc(w.until, func(_ int, until time.Time) bool { return time.Now().After(until) })
+	maps.DeleteFunc(w.until, func(peer int, until time.Time) bool {
+		_, listed := w.members[peer]
+		return !listed || time.Now().After(until)
+	})
 	var enough []int
-	if len(w.until) >= w.needed {
+	if len(w.until) >= (instance.Group{N: len(w.members)}).OneCorrect() {
 		enough = slices.Sorted(maps.Keys(w.until))
 	}
 	if !slices.Equal(enough, w.told) {

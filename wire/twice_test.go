@@ -130,7 +130,7 @@ func TestALiarRaisesNoAlarm(t *testing.T) {
 		for i := range 12 {
 			c, err := port.dial(t.Context(), 0, time.Second)
 			must(t, err)
-			must(t, credentialsOf(t, cfg).call(c, 0))
+			must(t, pairOf(t, cfg, 0).call(c))
 			lie := introduction{members[i%4].Endpoint.(*endpoint).incarnation, twice}
 			must(t, binary.Write(c.votes, binary.BigEndian, lie))
 			_, err = io.ReadFull(c.votes, make([]byte, binary.Size(lie)))

@@ -33,7 +33,7 @@ type network struct {
 }
 
 func (n network) Join(cfg wire.Config, h wire.Handler) (wire.Endpoint, error) {
-	d := &delayer{Handler: h, matrix: n.matrix, self: cfg.Self, lines: make([]*line, len(cfg.Cluster.Members))}
+	d := &delayer{Handler: h, matrix: n.matrix, self: cfg.Self}
 	inner, err := n.inner.Join(cfg, d)
 	if err != nil {
 		return nil, err
@@ -57,21 +57,18 @@ type delayer struct {
 	wire.Handler
 	matrix Matrix
 	self   int
-	// lines holds each peer's current session. It needs no lock, because every
-	// Receive lies between an Up and its Down.
-	lines []*line
+	lines  byPeer[line]
 }
 
 func (d *delayer) Up(peer int) {
 	d.Handler.Up(peer)
-	d.lines[peer] = startLine(d.matrix.Delay(peer, d.self), func(msgs []wire.Message) { d.Handler.Receive(peer, msgs) })
+	d.lines.put(peer, startLine(d.matrix.Delay(peer, d.self), func(msgs []wire.Message) { d.Handler.Receive(peer, msgs) }))
 }
 
-func (d *delayer) Receive(peer int, msgs []wire.Message) { d.lines[peer].put(msgs) }
+func (d *delayer) Receive(peer int, msgs []wire.Message) { d.lines.get(peer).put(msgs) }
 
 func (d *delayer) Down(peer int, cause error) {
-	d.lines[peer].cut()
-	d.lines[peer] = nil
+	d.lines.take(peer).cut()
 	d.Handler.Down(peer, cause)
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -48,7 +47,6 @@ type limited struct {
 func (l limited) Join(cfg wire.Config, h wire.Handler) (_ wire.Endpoint, err error) {
 	u := &uplink{
 		rate: l.rate, turnSize: max(int(l.rate*turn.Seconds()), packetSize), maxBacklog: cmp.Or(cfg.MaxBacklog, defaultBacklog),
-		outboxes: make([]atomic.Pointer[outbox], len(cfg.Cluster.Members)),
 	}
 	if u.Endpoint, err = l.inner.Join(cfg, sessions{h, u}); err != nil {
 		return nil, err
@@ -61,20 +59,20 @@ type uplink struct {
 	wire.Endpoint
 	rate                 float64
 	turnSize, maxBacklog int
-	outboxes             []atomic.Pointer[outbox] // of each peer's current session
+	outboxes             byPeer[outbox]
 
 	mu   sync.Mutex
 	free time.Time // when all turns that were given out are over
 }
 
 func (u *uplink) Send(peer int, msgs []wire.Message) {
-	if o := u.outboxes[peer].Load(); o != nil {
+	if o := u.outboxes.get(peer); o != nil {
 		o.put(msgs)
 	}
 }
 
 func (u *uplink) Drain(ctx context.Context, peer int) error {
-	if o := u.outboxes[peer].Load(); o != nil {
+	if o := u.outboxes.get(peer); o != nil {
 		o.drain(ctx)
 	}
 	return u.Endpoint.Drain(ctx, peer)
@@ -101,12 +99,12 @@ type sessions struct {
 func (s sessions) Up(peer int) {
 	o := &outbox{uplink: s.uplink, peer: peer, wake: make(chan struct{}, 1), stop: make(chan struct{}), done: make(chan struct{})}
 	go o.run()
-	s.uplink.outboxes[peer].Store(o)
+	s.uplink.outboxes.put(peer, o)
 	s.Handler.Up(peer)
 }
 
 func (s sessions) Down(peer int, cause error) {
-	o := s.uplink.outboxes[peer].Swap(nil)
+	o := s.uplink.outboxes.take(peer)
 	close(o.stop)
 	<-o.done
 	s.Handler.Down(peer, cause)
