@@ -130,10 +130,11 @@ func (e *endpoint) limit(ctx context.Context, c *conn) (stop func()) {
 func (e *endpoint) answer(c *conn) int {
 	stop := e.limit(e.ctx, c)
 	l, err := e.identify(c)
+	turnedAway := errors.Is(err, errUnlisted)
 	if err == nil {
 		err = l.meetCaller(c)
 	}
-	if e.reportRefusal(l, err) || errors.Is(err, errSpare) || errors.Is(err, errUnlisted) && l == nil {
+	if e.reportRefusal(l, err) || errors.Is(err, errSpare) || turnedAway {
 		_, _ = c.votes.Read(make([]byte, 1)) // the caller hangs up once it has read why
 	}
 	stop()

@@ -94,7 +94,7 @@ type station struct {
 	addresses []netip.Addr
 	busyUntil time.Time // its uplink
 
-	up                     map[int]bool
+	up, turnedAway         map[int]bool
 	ended, failed, refused map[int]error
 	sessions, received     int
 	socketErr              error
@@ -104,12 +104,13 @@ type station struct {
 
 func (n *internet) start(cfg Config, addresses ...string) *station {
 	n.t.Helper()
-	s := &station{internet: n, up: map[int]bool{}, ended: map[int]error{}, failed: map[int]error{}, refused: map[int]error{}}
+	s := &station{internet: n, up: map[int]bool{}, turnedAway: map[int]bool{}, ended: map[int]error{}, failed: map[int]error{}, refused: map[int]error{}}
 	for _, address := range addresses {
 		s.addresses = append(s.addresses, netip.MustParseAddr(address))
 	}
 	cfg.Monitor = Monitor{
 		CallFailed:   func(k int, cause error) { n.locked(func() { s.failed[k] = cause }) },
+		TurnedAway:   func(k int) { n.locked(func() { s.turnedAway[k] = true }) },
 		SocketDead:   func(cause error) { n.locked(func() { s.socketErr = cause }) },
 		RunningTwice: func(witnesses []int) { n.locked(func() { s.witnesses, s.alarms = witnesses, s.alarms+1 }) },
 	}
