@@ -28,10 +28,11 @@ const (
 // MaxPayload is the size of the largest batch, given the largest transaction.
 func MaxPayload(maxTx int) int { return max(maxTx, batchFloor) + batchOverhead }
 
-// Batch is a run of one member's transactions.
+// Batch is a run of one member's transactions, or else its Items.
 type Batch struct {
 	Payload []byte
 	Digest  Hash
+	Items
 
 	spans []span
 	keyed []keyedTx
@@ -64,15 +65,35 @@ func EncodeBatch(count int, runs ...[]byte) []byte {
 // ParseBatch reads a payload, which it keeps. It does not check the digest.
 func ParseBatch(payload []byte, digest Hash) (*Batch, error) {
 	r := &reader{buf: payload}
-	return r.batch(r.batchPreamble(), digest)
+	items, count := r.batchPreamble()
+	b, err := r.batch(count, digest)
+	if err == nil {
+		b.Items = items
+	}
+	return b, err
 }
 
-func (r *reader) batchPreamble() (count int) {
-	r.fields()
+func (r *reader) batchPreamble() (items Items, count int) {
+	r.fields(func(r *reader) { items.Approval = new(r.change()) }, func(r *reader) { items.Report = new(r.slots()) })
 	count = r.count(MaxBatchTxs)
-	r.failed = r.failed || count == 0
-	return count
+	r.failed = r.failed || (count == 0) == (items == Items{})
+	return items, count
 }
+
+// Encode returns the payload of a batch that has the items, one or more.
+func (items Items) Encode() []byte {
+	var approval, report []byte
+	if items.Approval != nil {
+		approval = items.Approval.append(nil)
+	}
+	if items.Report != nil {
+		report = items.Report.append(nil)
+	}
+	return appendInt(appendFields(nil, field{1, approval}, field{2, report}), 0)
+}
+
+// HasItems reports whether a batch's payload has items, and so no transactions.
+func HasItems(payload []byte) bool { return len(payload) > 0 && payload[0] != 0 }
 
 // tx reads one entry. Its key, if it has one, runs from keyStart to the data.
 func (r *reader) tx() (keyStart uint32, data span) {

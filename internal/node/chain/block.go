@@ -11,8 +11,6 @@ import (
 
 const (
 	headerVersion, oldHeaderVersion = 2, 1
-	// epoch numbers the membership, which cannot change yet.
-	epoch = 0
 
 	// MaxParts is the number of batches that a block can hold.
 	MaxParts = instance.MaxMembers
@@ -20,6 +18,7 @@ const (
 
 // Header is the part of a block that its hash covers. The digests in it cover the rest.
 type Header struct {
+	Epoch  uint32
 	Height uint64
 	// Parent is the hash of the block before, or at height 1 the cluster's identity.
 	Parent Hash
@@ -30,8 +29,10 @@ type Header struct {
 	// Excluded lists the members whose proposals do not count one pipeline length from here.
 	Excluded instance.Set
 	Time     Time
+	// Next has the members of the next epoch, if this is the last block of its own.
+	Next []Member
 
-	// Old means format 1, which has Awaited in place of the four fields above.
+	// Old means format 1, which has Awaited in place of the five fields above.
 	Old     bool
 	Awaited instance.Set
 
@@ -42,7 +43,8 @@ type Header struct {
 
 // Part is a batch's entry in a header.
 type Part struct {
-	Proposer int
+	// Proposer is the seat of the batch's owner, and Member its number.
+	Proposer, Member int
 	// Number is the batch's place in its proposer's stream. Format 1 has none.
 	Number uint64
 	Digest Hash
@@ -82,7 +84,7 @@ func (h *Header) Len() int {
 }
 
 func (h *Header) seal() {
-	b := append(binary.AppendUvarint([]byte{headerVersion, epoch}, h.Height), h.Parent[:]...)
+	b := append(appendPlace(h.Epoch, h.Height), h.Parent[:]...)
 	if h.Old {
 		b[0] = oldHeaderVersion
 		b = appendMembers(b, h.Awaited)
@@ -91,11 +93,15 @@ func (h *Header) seal() {
 		for _, c := range h.Complaints {
 			complaints = appendMembers(appendInt(complaints, c.By), c.Against)
 		}
-		b = appendFields(b, field{1, membersField(h.Closed)}, field{2, complaints}, field{3, membersField(h.Excluded)}, field{4, h.Time.field()})
+		b = appendFields(b, field{1, membersField(h.Closed)}, field{2, complaints}, field{3, membersField(h.Excluded)},
+			field{4, h.Time.field()}, field{5, appendRoster(nil, h.Next)})
 	}
 	b = appendInt(b, len(h.Parts))
 	for _, p := range h.Parts {
-		if b = appendInt(b, p.Proposer); !h.Old {
+		if b = appendInt(b, p.Proposer); h.Epoch > 0 {
+			b = appendInt(b, p.Member)
+		}
+		if !h.Old {
 			b = binary.AppendUvarint(b, p.Number)
 		}
 		b = append(b, p.Digest[:]...)
@@ -104,14 +110,19 @@ func (h *Header) seal() {
 	h.Encoded, h.Hash = b, instance.Sum(b)
 }
 
+// appendPlace begins a header or a snapshot.
+func appendPlace(epoch uint32, height uint64) []byte {
+	return binary.AppendUvarint(binary.AppendUvarint([]byte{headerVersion}, uint64(epoch)), height)
+}
+
 // ParseHeader reads an encoded header of any format, which it keeps, and computes its hash.
 func ParseHeader(encoded []byte) (*Header, error) {
 	r := reader{buf: encoded}
-	version, e := r.uint(), r.uint()
-	if version != headerVersion && version != oldHeaderVersion || e != epoch {
+	version, e := r.uint(), r.epochNumber()
+	if version != headerVersion && (version != oldHeaderVersion || e != 0) {
 		return nil, fmt.Errorf("block header of version %d and epoch %d: %w", version, e, ErrMalformed)
 	}
-	h := &Header{Height: r.uint(), Parent: r.hash(), Old: version == oldHeaderVersion, Encoded: encoded, Hash: instance.Sum(encoded)}
+	h := &Header{Epoch: e, Height: r.uint(), Parent: r.hash(), Old: version == oldHeaderVersion, Encoded: encoded, Hash: instance.Sum(encoded)}
 	if h.Old {
 		h.Awaited = r.members()
 	} else {
@@ -119,12 +130,16 @@ func ParseHeader(encoded []byte) (*Header, error) {
 			for last := -1; r.more(); {
 				h.Complaints = append(h.Complaints, Complaint{r.member(&last), r.members()})
 			}
-		}, func(r *reader) { h.Excluded = r.members() }, func(r *reader) { h.Time = r.time() })
+		}, func(r *reader) { h.Excluded = r.members() }, func(r *reader) { h.Time = r.time() }, func(r *reader) { h.Next = r.roster() })
 	}
 	h.Parts = make([]Part, r.count(MaxParts))
 	for i := range h.Parts {
 		p := &h.Parts[i]
-		if p.Proposer = r.upTo(instance.MaxMembers - 1); !h.Old {
+		p.Proposer = r.upTo(instance.MaxMembers - 1)
+		if p.Member = p.Proposer; h.Epoch > 0 {
+			p.Member = r.upTo(MaxNumber)
+		}
+		if !h.Old {
 			p.Number = r.uint()
 		}
 		p.Digest, p.Count = r.hash(), r.upTo(MaxBatchTxs)
@@ -189,7 +204,7 @@ func (b *Block) Verify(parent Hash) error {
 	}
 	for i, batch := range b.Batches {
 		if instance.Sum(batch.Payload) != b.Parts[i].Digest {
-			return fmt.Errorf("block %d: member %d's batch does not match its digest", b.Height, b.Parts[i].Proposer)
+			return fmt.Errorf("block %d: member %d's batch does not match its digest", b.Height, b.Parts[i].Member)
 		}
 	}
 	return nil

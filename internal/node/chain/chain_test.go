@@ -264,7 +264,7 @@ func FuzzParse(f *testing.F) {
 		if p, err := ParseProposal(data, Hash{}, 4); err == nil {
 			newState(4, 10).Build([]*Proposal{p, nil, nil, nil}, numbered)
 		}
-		_, _ = parseSummary(&b.Header, data, 1)
-		_, _ = parseSummary(&old.Header, data, 1)
+		_, _ = parseSummary(&b.Header, data)
+		_, _ = parseSummary(&old.Header, data)
 	})
 }

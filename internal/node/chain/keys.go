@@ -7,7 +7,8 @@ import (
 // keyTable remembers where keyed transactions committed. A key is known while it is on a
 // list: the common one, of the last KeyHorizon keys, or that of a member, of the last
 // KeyHorizon/n keys in its batches, repeats included. Nobody else adds to a member's list, so
-// nobody else can push a key off it.
+// nobody else can push a key off it. There, n is that of the largest epoch so far: a list that grew
+// would have more keys at a node that reads it from the chain than at one that has run all along.
 type keyTable struct {
 	known map[Hash]*knownKey
 	lists []keyList
@@ -39,11 +40,48 @@ type keyRecord struct {
 
 func newKeyTable(r Rules) keyTable {
 	t := keyTable{known: make(map[Hash]*knownKey), lists: make([]keyList, r.N+1)}
+	t.setLimits(r)
+	return t
+}
+
+func (t *keyTable) setLimits(r Rules) {
 	for i := range t.lists {
-		t.lists[i].limit = max(r.KeyHorizon/r.N, 1)
+		t.lists[i].limit = max(r.KeyHorizon/max(r.N, r.most), 1)
 	}
 	t.lists[common].limit = r.KeyHorizon
-	return t
+}
+
+// reseat drops the list of a member that has left.
+func (t *keyTable) reseat(r Rules, from, to *Epoch) {
+	for seat, m := range from.Members {
+		if to.HasRemoved(m.Number) {
+			t.lists[seat+1].limit = 0
+		}
+	}
+	t.forget()
+	t.lists = reseatLists(t.lists, from, to)
+	t.setLimits(r)
+}
+
+// reseatLists is [Reseat] for what is kept by list.
+func reseatLists[T any](byList []T, from, to *Epoch) []T {
+	if from == to {
+		return byList
+	}
+	return append([]T{byList[common]}, Reseat(byList[1:], from, to)...)
+}
+
+// reseatRecords moves records to the lists of a later epoch, in place.
+func reseatRecords(records []keyRecord, from, to *Epoch) []keyRecord {
+	for i := range records {
+		if r := &records[i]; from != to && r.list != common {
+			seat, stays := to.Seat(from.Members[r.list-1].Number)
+			if r.list = seat + 1; !stays {
+				r.list = common
+			}
+		}
+	}
+	return records
 }
 
 // intern returns the known key with the id of this one, which it makes known if there is none.

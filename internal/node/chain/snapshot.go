@@ -1,7 +1,6 @@
 package chain
 
 import (
-	"encoding/binary"
 	"fmt"
 	"slices"
 )
@@ -10,15 +9,19 @@ import (
 // It is never changed, and shares its keys with the state, so it costs little until it is encoded.
 type Snapshot struct {
 	height uint64
+	epoch  *Epoch
 	recent []Anchor
 	tip
 	lastKeyed []uint64
 	lists     [][]*knownKey
 }
 
-// Snapshot returns the state as it is now.
+// Snapshot returns the state after the last block.
 func (s *State) Snapshot() *Snapshot {
-	snapshot := &Snapshot{s.height, s.Recent(), s.clone(), slices.Clone(s.lastKeyed), make([][]*knownKey, len(s.keys.lists))}
+	if s.beforeTurn != nil {
+		return s.beforeTurn
+	}
+	snapshot := &Snapshot{s.height, s.epoch, s.Recent(), s.clone(), slices.Clone(s.lastKeyed), make([][]*knownKey, len(s.keys.lists))}
 	for i, l := range s.keys.lists {
 		snapshot.lists[i] = l.keys[l.excess():]
 	}
@@ -44,9 +47,11 @@ func (s *Snapshot) keyRecords() (records []keyRecord) {
 	return records
 }
 
-// Encode returns the same bytes at every member: the recent anchors, and a summary that has all keys.
+// Encode returns the same bytes at every member: the head, the changes of members so far, the recent
+// anchors, and a summary that has all keys.
 func (s *Snapshot) Encode() []byte {
-	b := appendInt(binary.AppendUvarint([]byte{headerVersion, epoch}, s.height), len(s.recent))
+	head := s.Head()
+	b := appendLineage(append(appendPlace(s.epoch.Number, s.height), head[:]...), s.epoch)
 	for _, a := range s.recent {
 		version := byte(headerVersion)
 		if a.Old {
@@ -57,19 +62,34 @@ func (s *Snapshot) Encode() []byte {
 	return append(b, s.encode(&Header{Height: s.height}, s.lastKeyed, s.keyRecords())...)
 }
 
-// ParseSnapshot reads what [Snapshot.Encode] has written under the same rules.
+// SnapshotHead returns the height and the hash of the last block of an encoded [Snapshot], for a
+// reader that does not know the rules.
+func SnapshotHead(encoded []byte) (height uint64, head Hash, err error) {
+	r := &reader{buf: encoded}
+	if _, height, head = r.snapshotHead(); r.failed {
+		return 0, Hash{}, fmt.Errorf("snapshot: %w", ErrMalformed)
+	}
+	return height, head, nil
+}
+
+func (r *reader) snapshotHead() (epoch uint32, height uint64, head Hash) {
+	r.failed = r.uint() != headerVersion
+	return r.epochNumber(), r.uint(), r.hash()
+}
+
+// ParseSnapshot reads what [Snapshot.Encode] has written under the same founding rules.
 func ParseSnapshot(rules Rules, encoded []byte) (*Snapshot, error) {
 	r := &reader{buf: encoded}
-	version, e := r.uint(), r.uint()
-	s := &Snapshot{height: r.uint(), recent: make([]Anchor, r.count(rules.recentAnchors())), lists: make([][]*knownKey, rules.N+1)}
-	if version != headerVersion || e != epoch || uint64(len(s.recent)) != min(s.height, uint64(rules.recentAnchors()-1))+1 {
-		return nil, fmt.Errorf("snapshot of version %d and epoch %d: %w", version, e, ErrMalformed)
-	}
+	number, height, head := r.snapshotHead()
+	e := r.lineage(rules.Founding(), number)
+	rules = rules.In(e)
+	anchors := min(height-e.Since, uint64(rules.recentAnchors()-1)) + 1
+	s := &Snapshot{height: height, epoch: e, recent: make([]Anchor, anchors), lists: make([][]*knownKey, rules.N+1)}
 	for i := range s.recent {
 		s.recent[i] = Anchor{Old: r.uint() == oldHeaderVersion, Hash: r.hash(), Excluded: r.members(), Next: r.uints(rules.N)}
 	}
 	sum := summary{tip: newTip(rules.N)}
-	if r.summary(&Header{Height: s.height, Hash: s.Head()}, &sum); r.end() != nil {
+	if r.summary(&Header{Height: s.height, Hash: head}, &sum); r.end() != nil || s.Head() != head || e.Since > height || !sum.fits(e) {
 		return nil, fmt.Errorf("snapshot of height %d: %w", s.height, ErrMalformed)
 	}
 	s.tip, s.lastKeyed = sum.tip, sum.previous

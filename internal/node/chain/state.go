@@ -19,6 +19,10 @@ type Position struct {
 type State struct {
 	Rules
 	height uint64
+	// epoch has the seats by which all else is kept, and upcoming is nil unless the last block has ended it.
+	epoch, upcoming *Epoch
+	// beforeTurn is the snapshot at this height, if the state has turned since.
+	beforeTurn *Snapshot
 	// recent has the anchors up to that height. Snapshots share it, so it is only appended to.
 	recent []Anchor
 	tip
@@ -39,7 +43,7 @@ type Anchor struct {
 // NewState returns the state of an empty chain.
 func NewState(r Rules, identity Hash) *State {
 	return &State{
-		Rules: r, tip: newTip(r.N), recent: []Anchor{{Hash: identity, Old: true, Next: make([]uint64, r.N)}},
+		Rules: r, epoch: r.Founding(), tip: newTip(r.N), recent: []Anchor{{Hash: identity, Old: true, Next: make([]uint64, r.N)}},
 		keys: newKeyTable(r), lastKeyed: make([]uint64, r.N+1),
 	}
 }
@@ -50,22 +54,29 @@ func (s *State) Height() uint64 { return s.height }
 // Anchor describes the last block. At height 0, its hash is the cluster's identity.
 func (s *State) Anchor() Anchor { return s.recent[len(s.recent)-1] }
 
-// Recent returns the anchors of the last 2W+2 heights, or of all. The caller must not change them.
+// Recent returns the anchors of the last 2W+2 heights, or of all since the epoch began. The caller must not change them.
 func (s *State) Recent() []Anchor { return slices.Clip(s.recent) }
 
 // Growth is that of the last block.
 func (s *State) Growth() Growth { return s.growth }
 
 // Txs counts the transactions in all batches so far, omitted repeats included.
-func (s *State) Txs() (count uint64) {
+func (s *State) Txs() uint64 {
+	count := s.formerTxs
 	for _, txs := range s.txs {
 		count += txs
 	}
 	return count
 }
 
-// TxsOf counts those in one member's batches.
-func (s *State) TxsOf(member int) uint64 { return s.txs[member] }
+// TxsOf counts those in one member's batches, unless it has no seat.
+func (s *State) TxsOf(number int) (count uint64, ok bool) {
+	seat, ok := s.epoch.Seat(number)
+	if !ok {
+		return 0, false
+	}
+	return s.txs[seat], true
+}
 
 // turns lists the members in the order of the next block's parts. Each comes first in turn.
 func (s *State) turns() []int {
@@ -77,7 +88,7 @@ func (s *State) turns() []int {
 }
 
 // Build makes the next block from the accepted proposals, given by proposer with nil for the
-// others. It asks batch for those that they name and that are open.
+// others. It asks batch for those that they name and that are open. The state must have turned.
 func (s *State) Build(accepted []*Proposal, batch func(member int, number uint64) *Batch) *Block {
 	if s.Anchor().Old && !slices.ContainsFunc(accepted, func(p *Proposal) bool { return p != nil && p.Old == nil }) {
 		return s.extend(s.draftOld(accepted))
@@ -115,6 +126,7 @@ func (s *State) Build(accepted []*Proposal, batch func(member int, number uint64
 // and its batches. An error means that more than t members are faulty, and
 // leaves the state unusable.
 func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
+	s.Turn()
 	b := &Block{Header: Header{Old: h.Old, Closed: h.Closed, Complaints: h.Complaints, Time: h.Time, Awaited: h.Awaited}, Batches: batches}
 	named := h.Closed
 	for _, p := range h.Parts {
@@ -137,13 +149,16 @@ func (s *State) Adopt(h *Header, batches []*Batch) (*Block, error) {
 // said, and makes it the last.
 func (s *State) extend(b *Block) *Block {
 	s.height++
-	b.Height, b.Parent = s.height, s.Anchor().Hash
+	b.Epoch, b.Height, b.Parent, s.beforeTurn = s.epoch.Number, s.height, s.Anchor().Hash, nil
 	s.keys.forget()
 	var keys []keyRecord
 	index := 0
 	for i, batch := range b.Batches {
 		p := &b.Parts[i]
-		p.Digest, p.Count = batch.Digest, batch.Len()
+		p.Member, p.Digest, p.Count = s.epoch.Members[p.Proposer].Number, batch.Digest, batch.Len()
+		if batch.Items != (Items{}) {
+			s.take(p.Proposer, batch.Items)
+		}
 		if s.txs[p.Proposer] += uint64(p.Count); !b.Old {
 			p.Number = s.next[p.Proposer]
 			s.next[p.Proposer]++
@@ -158,8 +173,11 @@ func (s *State) extend(b *Block) *Block {
 		s.next[k] = Closing(s.next[k]) + 1
 	}
 	s.records.judge(s.group(), s.height, b.Complaints)
-	b.Excluded = s.records.excluded(s.height)
+	if b.Excluded = s.records.excluded(s.height); s.height == s.ballot.End {
+		b.Next = s.epoch.After(s.ballot.Decided)
+	}
 	b.seal()
+	s.upcoming = s.epoch.after(s.ballot, s.height, b.Hash)
 	for _, k := range keys {
 		if s.keys.enter(k); k.Height == s.height {
 			k.Block = b.Hash

@@ -18,7 +18,9 @@ func Closing(number uint64) uint64 { return number | (1<<indexBits - 1) }
 
 // Rules are the numbers by which all members must build blocks alike.
 type Rules struct {
-	N int
+	// N is the number of members, at first of the Founders. Those may be left out, for a cluster that never changes.
+	N        int
+	Founders []Key
 	// Share bounds the bytes that a member has broadcast and not yet committed, and those
 	// that it has in one block. The last batch may go beyond it.
 	Share int
@@ -26,6 +28,17 @@ type Rules struct {
 	KeyHorizon int
 	// Pipeline is W, the number of heights that run at once.
 	Pipeline int
+
+	most int // members of the largest epoch so far, or 0 in the first
+}
+
+// In returns the rules of an epoch. A Share that is [ShareAmong] the members stays so.
+func (r Rules) In(e *Epoch) Rules {
+	if r.Share == ShareAmong(r.N) {
+		r.Share = ShareAmong(len(e.Members))
+	}
+	r.N, r.most = len(e.Members), e.most
+	return r
 }
 
 // recentAnchors is how many blocks the heights that have not retired can refer to.

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+
+	"github.com/dbft/dbft/instance"
 )
 
 const maxBlockTxs = MaxParts * MaxBatchTxs
@@ -15,10 +17,14 @@ type tip struct {
 	txs     []uint64 // the transactions in its batches so far
 	next    []uint64 // the next number of its stream
 	records records
+
+	ballot    *Ballot
+	since     uint64 // the last height of the epoch before
+	formerTxs uint64 // those of members that have left
 }
 
 func newTip(n int) tip {
-	return tip{txs: make([]uint64, n), next: make([]uint64, n), records: make(records, n)}
+	return tip{txs: make([]uint64, n), next: make([]uint64, n), records: make(records, n), ballot: new(Ballot)}
 }
 
 func (t tip) clone() tip {
@@ -67,21 +73,35 @@ func (t *tip) encode(h *Header, previous []uint64, keys []keyRecord) []byte {
 		}
 		b = append(appendInt(b, k.Index), k.id[:]...)
 	}
+	if t.since > 0 || !t.ballot.isBlank() {
+		b = t.ballot.append(appendUints(b, []uint64{t.since, t.formerTxs}))
+	}
 	return b
 }
 
-func parseSummary(h *Header, encoded []byte, n int) (*summary, error) {
+// parseSummary takes the number of members from the summary itself.
+func parseSummary(h *Header, encoded []byte) (*summary, error) {
 	r := &reader{buf: encoded}
+	ahead := *r
+	if !h.Old {
+		_, _ = ahead.growth(), ahead.time()
+	}
+	n := ahead.upTo(instance.MaxMembers)
 	s := &summary{tip: newTip(n), previous: make([]uint64, n+1)}
 	if h.Old {
 		r.oldSummary(h, s)
 	} else {
 		r.summary(h, s)
 	}
-	if r.end() != nil || slices.Max(s.previous) >= h.Height {
+	if r.end() != nil || slices.Max(s.previous) >= h.Height || s.since >= h.Height {
 		return nil, fmt.Errorf("summary of block %d: %w", h.Height, ErrMalformed)
 	}
 	return s, nil
+}
+
+// fits reports whether it can be that of a block of an epoch.
+func (s *summary) fits(e *Epoch) bool {
+	return len(s.txs) == len(e.Members) && s.since == e.Since && (!s.ballot.IsDecided() || e.Check(s.ballot.Decided) == nil)
 }
 
 func (r *reader) summary(h *Header, s *summary) {
@@ -105,5 +125,9 @@ func (r *reader) summary(h *Header, s *summary) {
 		}
 		at.Index = r.upTo(maxBlockTxs)
 		s.keys[i] = keyRecord{&knownKey{id: r.hash(), Position: at}, tag >> keyFlags, tag&isRenewed != 0}
+	}
+	if r.more() {
+		v := r.uints(2)
+		s.since, s.formerTxs, s.ballot = v[0], v[1], r.ballot(n)
 	}
 }
