@@ -33,7 +33,7 @@ func (c *Config) connectApp(parts *actors.Config, p *progress) {
 	if c.App == nil {
 		return
 	}
-	parts.Apply = func(b *chain.Block) error { return p.note(b.Height, c.App.Apply(newBlock(b))) }
+	parts.Apply = func(b *chain.Block) error { return p.note(b.Height, c.App.Apply(c.newBlock(b))) }
 	if app := c.snapshotter(); app != nil {
 		parts.Snapshot = func() snapshot.Write { return app.Snapshot() }
 		parts.Restore = func(height uint64, state io.Reader) error { return p.note(height, app.Restore(height, state)) }

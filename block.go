@@ -39,6 +39,10 @@ type Block struct {
 	// Time is in UTC and the same at every member. It never goes back, and is never ahead of
 	// every correct member's clock. It is zero in blocks that an older version made.
 	Time time.Time
+	// Epoch counts the changes of members before this block.
+	Epoch uint64
+	// Next is nil unless this block is the last of its epoch, and then has the members from here on.
+	Next *Epoch
 	// Txs are in log order. Their bytes are the node's own: do not change them.
 	Txs [][]byte
 	// Batches says, in the order of Txs, through which members they came. A member
@@ -48,19 +52,23 @@ type Block struct {
 
 // Batch is a run of one member's transactions in a block.
 type Batch struct {
+	// Proposer is the member's number.
 	Proposer int
 	// Txs is the number of transactions, without the keyed repeats, so it may be 0.
 	Txs int
 }
 
-func newBlock(b *chain.Block) *Block {
-	block := &Block{Height: b.Height, Hash: Hash(b.Hash), Parent: Hash(b.Parent)}
+func (c *Config) newBlock(b *chain.Block) *Block {
+	block := &Block{Height: b.Height, Hash: Hash(b.Hash), Parent: Hash(b.Parent), Epoch: uint64(b.Epoch)}
+	if b.Next != nil {
+		block.Next = new(c.describe(&chain.Epoch{Number: b.Epoch + 1, Since: b.Height, Hash: b.Hash, Members: b.Next}))
+	}
 	if b.Time != 0 {
 		block.Time = time.UnixMicro(int64(b.Time)).UTC()
 	}
 	block.Txs = slices.AppendSeq(make([][]byte, 0, b.Len()), b.Txs())
 	for _, part := range b.Parts {
-		block.Batches = append(block.Batches, Batch{part.Proposer, part.Len()})
+		block.Batches = append(block.Batches, Batch{part.Member, part.Len()})
 	}
 	return block
 }
@@ -80,7 +88,7 @@ func (n *Node) readBlock(ctx context.Context, height uint64) (*Block, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return newBlock(b), nil
+	return n.cfg.newBlock(b), nil
 }
 
 // Blocks yields the blocks from a height on: first those that are committed, then each

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"strconv"
 	"time"
@@ -32,9 +33,15 @@ const (
 
 // Config describes one node. Only Members and Key are required.
 type Config struct {
-	// Members lists the whole cluster, in the same order at every node. A member's
-	// place in the list is its number.
+	// Members lists the cluster's founders, in the same order at every node and for ever.
+	// A founder's place in the list is its number. Later members come from the chain.
 	Members []Member
+	// Invitation is what a later member starts from, and one that has slept until the members that it
+	// knew were gone: the Epoch of a member's [Node.Membership]. The node trusts it as it does Members.
+	Invitation *Epoch
+	// Addresses says where members are that have moved. It comes before Invitation, which comes
+	// before Members and the chain.
+	Addresses map[PublicKey]string
 	// Key is this member's, and tells the node which member it is.
 	Key PrivateKey
 
@@ -109,7 +116,11 @@ type Config struct {
 
 // withDefaults checks a config, and fills in what it leaves out.
 func (c Config) withDefaults() (Config, error) {
-	c.Members = slices.Clone(c.Members)
+	c.Members, c.Addresses = slices.Clone(c.Members), maps.Clone(c.Addresses)
+	if c.Invitation != nil {
+		c.Invitation = new(*c.Invitation)
+		c.Invitation.Members = slices.Clone(c.Invitation.Members)
+	}
 	c.MaxTxSize = cmp.Or(c.MaxTxSize, DefaultMaxTxSize)
 	c.Pipeline = cmp.Or(c.Pipeline, DefaultPipeline)
 	c.KeyHorizon = cmp.Or(c.KeyHorizon, DefaultKeyHorizon)
@@ -159,7 +170,7 @@ func (c *Config) problem() string {
 		return "Logger has a nil handler"
 	case c.Existing && c.Dir == "":
 		return "Existing needs a Dir"
-	case c.Rejoin && instance.Group{N: len(c.Members)}.T() == 0:
+	case c.Rejoin && instance.Group{N: c.firstKnown()}.T() == 0:
 		return "a member cannot rejoin a cluster of fewer than 4, which makes no block without it; use `cluster restore` (dbft.Restore)"
 	}
 	for i, m := range c.Members {
@@ -170,7 +181,24 @@ func (c *Config) problem() string {
 	return ""
 }
 
-func (c *Config) self() int { return c.memberWith(c.Key.Public()) }
+// self returns this member's number, or −1.
+func (c *Config) self() int {
+	key := c.Key.Public()
+	if c.Invitation != nil {
+		if i := slices.IndexFunc(c.Invitation.Members, func(m EpochMember) bool { return m.Key == key }); i >= 0 {
+			return c.Invitation.Members[i].Number
+		}
+	}
+	return c.memberWith(key)
+}
+
+// firstKnown is the number of members that a node without data starts with.
+func (c *Config) firstKnown() int {
+	if c.Invitation != nil {
+		return len(c.Invitation.Members)
+	}
+	return len(c.Members)
+}
 
 func (c *Config) memberWith(key PublicKey) int {
 	return slices.IndexFunc(c.Members, func(m Member) bool { return m.Key == key })
@@ -198,19 +226,17 @@ func (c *Config) link() wire.Config {
 }
 
 func (c *Config) replica() replica.Config {
-	// A batch must be large to be worth its n² votes. Larger ones than this add
-	// latency and memory, and no throughput.
-	const blockSize, maxBatch = 8 << 20, 512 << 10
 	maxUnapplied, retain := 0, c.Retain
 	if c.Dir == "" {
 		maxUnapplied, retain = max(c.History, 32<<20), int64(c.History)
 	}
 	return replica.Config{
 		Group:      instance.Group{N: len(c.Members), Self: c.self()},
+		Founders:   c.founders(),
+		Invitation: c.Invitation.internal(),
 		Identity:   c.cluster().Identity(),
 		Pipeline:   c.Pipeline,
 		MaxTx:      c.MaxTxSize,
-		BatchSize:  min(blockSize/len(c.Members), maxBatch),
 		KeyHorizon: c.KeyHorizon,
 		Valid:      c.Valid, ValidValue: c.ValidValue,
 		Timeouts:     c.Timeouts,

@@ -37,7 +37,13 @@ var (
 	ErrNoBlock = store.ErrNoBlock
 	// ErrPruned means that a height is below those that the node keeps. The error is a [*PrunedError].
 	ErrPruned = errors.New("pruned")
-	// ErrSlotRetired means that too many higher slots have been used since this one.
+	// ErrRemoved means that this member has been removed from the cluster.
+	ErrRemoved = replica.ErrRemoved
+	// ErrBadChange means that a [Change] cannot be made to the present members.
+	ErrBadChange = replica.ErrBadChange
+	// ErrOvertaken means that an approval or a withdrawal counts for nothing, since the members have decided on a change first.
+	ErrOvertaken = replica.ErrOvertaken
+	// ErrSlotRetired means that too many higher slots have been used since this one, or that it was used in an earlier epoch.
 	ErrSlotRetired = replica.ErrSlotRetired
 )
 

@@ -54,7 +54,7 @@ func (c Config) prepare() (_ Config, applied uint64, err error) {
 }
 
 func start(spawner actor.SpawnerContext, cfg Config, p *progress) (_ *Node, err error) {
-	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), PoolSize: cfg.PoolSize, Applied: p.Load(), Check: cfg.Check, Logger: cfg.Logger}
+	parts := actors.Config{Replica: cfg.replica(), Network: cfg.Network, Link: cfg.link(), Peers: cfg.peers, PoolSize: cfg.PoolSize, Applied: p.Load(), Check: cfg.Check, Logger: cfg.Logger}
 	cfg.connectApp(&parts, p)
 	if parts.Store, err = cfg.openStore(); err != nil {
 		return nil, err

@@ -87,8 +87,8 @@ func (n *Node) request(ctx context.Context, q replica.Request, reply func(replic
 	switch lane := q.Slot.Lane; {
 	case ctx.Err() != nil:
 		err = ctx.Err()
-	case q.Sender < 0 || q.Sender >= len(n.cfg.Members):
-		err = fmt.Errorf("sender %d is %w: members are numbered 0 to %d", q.Sender, ErrInvalid, len(n.cfg.Members)-1)
+	case q.Sender < 0:
+		err = fmt.Errorf("sender %d is %w: members are numbered from 0", q.Sender, ErrInvalid)
 	case q.Slot.Number == math.MaxUint64: // it could never be retired
 		err = fmt.Errorf("slot %d is %w", q.Slot.Number, ErrTooLarge)
 	case lane == wire.LaneQuorum, lane == wire.LaneFirst:

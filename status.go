@@ -118,9 +118,9 @@ func (n *Node) Status() Status {
 		Applied: raw.Applied, DivergedAt: raw.DivergedAt, FirstHeight: raw.First, SnapshotHeight: raw.Snapshot, Transfer: (*Transfer)(raw.Transfer),
 		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
-	group := instance.Group{N: len(n.cfg.Members), Self: n.self}
+	group := raw.Group
 	st.Ready = voters(&raw) >= group.Quorum() && !raw.CatchingUp && !raw.Stuck && raw.Restoring == 0
-	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(raw.Refusal, group)
+	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(&raw)
 	for _, kind := range slices.Backward(alarm.Kinds()) {
 		if text := cmp.Or(raw.Conditions[kind], raw.Alarms[kind]); text != "" {
 			st.Alarms = slices.Insert(st.Alarms, 0, Alarm{string(kind), text})
@@ -131,7 +131,7 @@ func (n *Node) Status() Status {
 	}
 	for k, p := range raw.Peers {
 		m := MemberStatus{
-			Address: n.cfg.Members[k].Address, Linked: p.Up, Height: p.Height, Absent: p.Absent, WrongClock: p.WrongClock,
+			Address: n.cfg.addressOf(raw.Epoch.Members[k]), Linked: p.Up, Height: p.Height, Absent: p.Absent, WrongClock: p.WrongClock,
 			Faults: make(map[string]uint64), Link: raw.Links[k],
 		}
 		if !p.Up {
@@ -167,7 +167,7 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 	case st.Linked < g.Quorum():
 		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; %s", g.Quorum(), g.N, st.Linked, describeMissing(st, g))
 	case st.Refusal != nil && !st.Refusal.Final:
-		return describeRefusal(st.Refusal, g)
+		return describeRefusal(st)
 	case st.Transfer != nil:
 		return fmt.Sprintf("fetching the snapshot of height %d: %d of %d bytes", st.Transfer.Height, st.Transfer.Received, st.Transfer.Size)
 	case st.Restoring > 0:
@@ -186,9 +186,9 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 	next := st.Open[0]
 	stalled := fmt.Sprintf("height %d has been open for %v", next.Height, st.Stalled.Round(time.Second))
 	if next.Heard.Len()+1 < g.Quorum() {
-		return stalled + "; waiting for votes from " + listMembers(g, func(k int) bool { return k != g.Self && !next.Heard.Has(k) })
+		return stalled + "; waiting for votes from " + listMembers(st, func(k int) bool { return k != g.Self && !next.Heard.Has(k) })
 	}
-	return stalled + "; waiting for agreement on the proposals of " + listMembers(g, func(k int) bool {
+	return stalled + "; waiting for agreement on the proposals of " + listMembers(st, func(k int) bool {
 		i := next.Instances[k]
 		return i.Decision == nil || i.Decision.Bit == 1 && !i.Delivered
 	})
@@ -197,10 +197,10 @@ func waitingFor(st *actors.Status, g instance.Group) string {
 func describeVoters(st *actors.Status, g instance.Group) string {
 	text := fmt.Sprintf("no quorum: %d of the %d members are needed and %d can vote", g.Quorum(), g.N, voters(st))
 	if st.Fenced.Len() > 0 {
-		text += "; still rejoining: " + replica.ListMembers(st.Fenced)
+		text += "; still rejoining: " + replica.ListMembers(st.Epoch, st.Fenced)
 	}
 	if st.Hopeless.Len() > 0 {
-		text += "; far behind: " + replica.ListMembers(st.Hopeless)
+		text += "; far behind: " + replica.ListMembers(st.Epoch, st.Hopeless)
 	}
 	if st.Linked < g.N {
 		text += "; " + describeMissing(st, g)
@@ -209,14 +209,15 @@ func describeVoters(st *actors.Status, g instance.Group) string {
 }
 
 func describeMissing(st *actors.Status, g instance.Group) string {
-	text := "waiting for " + listMembers(g, func(k int) bool { return !st.Peers[k].Known })
+	text := "waiting for " + listMembers(st, func(k int) bool { return !st.Peers[k].Known })
 	if k := slices.IndexFunc(st.Peers, func(p replica.PeerStatus) bool { return p.Rift != "" }); k >= 0 {
 		text += fmt.Sprintf("; member %d is on another chain: it %s", k, st.Peers[k].Rift)
 	}
 	return text
 }
 
-func describeRefusal(r *replica.Refusal, g instance.Group) string {
+func describeRefusal(st *actors.Status) string {
+	r := st.Refusal
 	if r == nil {
 		return ""
 	}
@@ -225,15 +226,15 @@ func describeRefusal(r *replica.Refusal, g instance.Group) string {
 		outcome = "its submissions have failed"
 	}
 	return fmt.Sprintf("this node's batch %d, of %d transactions, was refused by %s, whose Valid differs from this node's; %s",
-		r.Number, r.Txs, listMembers(g, r.By.Has), outcome)
+		r.Number, r.Txs, listMembers(st, r.By.Has), outcome)
 }
 
-func listMembers(g instance.Group, include func(int) bool) string {
+func listMembers(st *actors.Status, include func(int) bool) string {
 	var members instance.Set
-	for k := range g.N {
+	for k := range st.Group.N {
 		if include(k) {
 			members.Add(k)
 		}
 	}
-	return replica.ListMembers(members)
+	return replica.ListMembers(st.Epoch, members)
 }

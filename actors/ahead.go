@@ -91,11 +91,11 @@ func (s *headStart) quorumHeight(st *replica.Status) (height uint64, ok bool) {
 			heights = append(heights, p.Height)
 		}
 	}
-	if len(heights) < s.cfg.Group.Quorum() {
+	if len(heights) < st.Group.Quorum() || st.Follows || st.Ended || st.Ahead.Len() >= st.Group.OneCorrect() { // the chain may go on with other members
 		return 0, false
 	}
 	slices.Sort(heights)
-	return heights[s.cfg.Group.Quorum()-1], true
+	return max(heights[st.Group.Quorum()-1], st.Epoch.Since), true
 }
 
 // check refuses to make or store a new block at a height that the application claims.
@@ -114,7 +114,7 @@ func (s *headStart) check(g *store.Group, st *replica.Status) error {
 	if j := g.Jump; j != nil && s.reached < min(j.Height, applied) {
 		return aheadError(applied, s.reached)
 	}
-	isNew := func(p chain.Part) bool { return p.Proposer == s.cfg.Group.Self && s.own[sentBatch{p.Number, p.Digest}] }
+	isNew := func(p chain.Part) bool { return p.Member == s.cfg.Group.Self && s.own[sentBatch{p.Number, p.Digest}] }
 	for _, b := range g.Blocks {
 		if s.reached < min(b.Height, applied) || b.Height <= applied && slices.ContainsFunc(b.Parts, isNew) {
 			return aheadError(applied, min(s.reached, b.Height-1))

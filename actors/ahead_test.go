@@ -6,6 +6,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/callback"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
 )

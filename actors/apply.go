@@ -28,6 +28,8 @@ func (n *Node) applyLoop(height uint64) {
 				n.markApplied(height)
 				continue
 			}
+		} else if n.feed.hasFinished() { // without a block, at a member that is removed
+			n.markApplied(height)
 		} else if height >= n.cfg.Applied {
 			n.snapshotIfStill(height)
 		}

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/alarm"
 	"github.com/dbft/dbft/internal/node/replica"
@@ -91,13 +92,14 @@ func (n *Node) Status() Status {
 		st.Snapshot = held.Height
 	}
 	st.AwaitsRepair = n.repairs.holdUp()
-	st.Links = make([]wire.Stats, len(st.Peers))
+	st.Links, st.Problems = make([]wire.Stats, len(st.Peers)), make([]string, len(st.Peers))
 	for k := range st.Peers {
-		if k != n.cfg.Link.Self {
-			callback.Guard("the Network's Stats", func() { st.Links[k] = n.endpoint.Stats(k) }, n.crashed)
+		if peer := st.Epoch.Members[k].Number; k != st.Group.Self {
+			callback.Guard("the Network's Stats", func() { st.Links[k] = n.endpoint.Stats(peer) }, n.crashed)
+			st.Problems[k] = n.links.problemWith(peer)
 		}
 	}
-	st.Problems, st.Alarms, st.Panics = n.links.problemsByMember(), n.alarms.all(), n.panics.Load()
+	st.Alarms, st.Panics = n.alarms.all(), n.panics.Load()
 	return st
 }
 
@@ -108,7 +110,9 @@ func (n *Node) replicaStatus() replica.Status {
 	ask := sync.OnceFunc(func() { n.tell(statusWanted{reply: reply}) })
 	for n.ctx.Err() == nil {
 		if n.watchdog.send.age() > stuckAfter {
-			return replica.Status{Peers: make([]replica.PeerStatus, n.cfg.Replica.Group.N)}
+			st := n.blankStatus()
+			st.Peers = make([]replica.PeerStatus, st.Group.N)
+			return st
 		}
 		ask()
 		select {
@@ -118,5 +122,11 @@ func (n *Node) replicaStatus() replica.Status {
 		case <-n.ctx.Done():
 		}
 	}
-	return replica.Status{}
+	return n.blankStatus()
+}
+
+func (n *Node) blankStatus() replica.Status {
+	m, _ := n.Membership()
+	self, _ := m.Trusted.Seat(n.cfg.Link.Self)
+	return replica.Status{Epoch: m.Trusted, Group: instance.Group{N: len(m.Trusted.Members), Self: self}}
 }

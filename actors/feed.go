@@ -94,6 +94,13 @@ func (f *feed) markApplied(height uint64, isCutOff bool) (ended []*replica.Submi
 	return ended
 }
 
+// hasFinished reports whether some submissions wait for nothing.
+func (f *feed) hasFinished() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return len(f.finished) > 0 && f.finished[0].height <= f.passed
+}
+
 // wakeReaders has those who wait for the application look again.
 func (f *feed) wakeReaders() {
 	f.mu.Lock()
@@ -153,4 +160,20 @@ func (n *Node) AwaitHeight(ctx context.Context, height uint64) error {
 		}
 	}
 	return ctx.Err()
+}
+
+// awaitDrained returns once the application needs no more of the blocks so far, and no submission waits for it.
+func (f *feed) awaitDrained(ctx context.Context) {
+	for ctx.Err() == nil {
+		f.mu.Lock()
+		isDrained, caughtUp := f.passed >= f.height && len(f.finished) == 0, f.caughtUp
+		f.mu.Unlock()
+		if isDrained {
+			return
+		}
+		select {
+		case <-caughtUp:
+		case <-ctx.Done():
+		}
+	}
 }

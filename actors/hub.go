@@ -34,7 +34,7 @@ type hub struct {
 	flushBy   time.Duration // 0 if nothing waits to be flushed
 	restUntil time.Duration // no flush before then: see Replica.FlushPause
 	writing   bool
-	credits   []int64 // for each peer, the weight of its frames since the last flush
+	credits   map[int]int64 // for each peer, the weight of its frames since the last flush
 	waiters   map[wire.Slot][]*requested
 	passages  map[uint64]*passage // by round
 
@@ -54,7 +54,7 @@ func newHub(n *Node, r *replica.Replica, stored uint64) *hub {
 		headStart:    newHeadStart(&n.cfg.Replica, stored),
 		machineProps: actor.PropsFromFunc(runMachine, actor.WithDispatcher(n.dispatcher)),
 		children:     make(map[*machine.Task]*child),
-		credits:      make([]int64, n.cfg.Replica.Group.N),
+		credits:      make(map[int]int64),
 		waiters:      make(map[wire.Slot][]*requested),
 		passages:     make(map[uint64]*passage),
 	}
@@ -114,6 +114,10 @@ func (h *hub) handle(ctx actor.Context) {
 		h.replica.Up(m.peer)
 	case linkDown:
 		h.replica.Down(m.peer, m.cause)
+	case turnedAway:
+		h.replica.TurnedAway(m.peer)
+	case approved:
+		h.replica.Approve(m.Approval)
 	case submitted:
 		h.replica.Submit(m.Submission)
 	case *requested:
@@ -229,6 +233,15 @@ func (h *hub) conclude(c *replica.Commit) {
 		if h.waiters[result.Slot] = waiting; len(waiting) == 0 {
 			delete(h.waiters, result.Slot)
 		}
+	}
+	if c.Membership != nil {
+		h.node.endServing(c.Membership.Trusted)
+	}
+	for _, a := range c.Approvals {
+		a.Notify()
+	}
+	if c.Removed {
+		h.node.workers.Go(h.node.leave)
 	}
 	h.passBarriers(c.Passage)
 	for _, s := range c.Serves {

@@ -21,11 +21,11 @@ const (
 
 // links is the node's wire.Handler. It passes what happens on to the hub.
 type links struct {
-	node   *Node
-	quotas []*semaphore.Weighted
+	node *Node
 
 	mu       sync.Mutex
-	problems []problem
+	quotas   map[int]*semaphore.Weighted
+	problems map[int]*problem // of the members
 	loggedAt map[topic]time.Time
 }
 
@@ -36,12 +36,8 @@ type topic struct {
 
 // newLinks also has the network report to it what a handler does not see.
 func newLinks(n *Node) *links {
-	size := n.cfg.Replica.Group.N
-	l := &links{node: n, problems: make([]problem, size), loggedAt: make(map[topic]time.Time)}
-	n.cfg.Link.Monitor = wire.Monitor{CallFailed: l.callFailed, SocketDead: l.socketDead, RunningTwice: l.runningTwice}
-	for range size {
-		l.quotas = append(l.quotas, semaphore.NewWeighted(inboundQuota))
-	}
+	l := &links{node: n, quotas: make(map[int]*semaphore.Weighted), problems: make(map[int]*problem), loggedAt: make(map[topic]time.Time)}
+	n.cfg.Link.Monitor = wire.Monitor{CallFailed: l.callFailed, SocketDead: l.socketDead, RunningTwice: l.runningTwice, TurnedAway: l.turnedAway}
 	return l
 }
 
@@ -64,9 +60,7 @@ func (l *links) Down(peer int, cause error) {
 }
 
 func (l *links) Refused(peer int, cause error) {
-	if l.node.cfg.Replica.Group.Has(peer) {
-		l.note(peer, func(p *problem) { p.refused, p.refusedAt = cause, time.Now() })
-	} else {
+	if !l.note(peer, func(p *problem) { p.refused, p.refusedAt = cause, time.Now() }) {
 		peer = -1
 	}
 	l.log(slog.LevelWarn, topic{peer, "refused"}, "handshake refused", slog.Any("cause", cause))
@@ -79,18 +73,31 @@ func (l *links) Receive(peer int, msgs []wire.Message) {
 		weight += len(msgs[i].Payload)
 	}
 	f := &frame{peer: peer, msgs: msgs, weight: int64(min(weight, inboundQuota))}
-	if l.running() && l.quotas[peer].Acquire(l.node.ctx, f.weight) == nil {
+	if l.running() && l.quota(peer).Acquire(l.node.ctx, f.weight) == nil {
 		l.node.tell(f)
 	}
 }
 
-// release gives the peers back what their frames took of their quotas, and zeroes it.
-func (l *links) release(credits []int64) {
+func (l *links) quota(peer int) *semaphore.Weighted {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.quotas[peer] == nil {
+		l.quotas[peer] = semaphore.NewWeighted(inboundQuota)
+	}
+	return l.quotas[peer]
+}
+
+// release gives the peers back what their frames took of their quotas, and clears it.
+func (l *links) release(credits map[int]int64) {
 	for peer, weight := range credits {
-		if weight > 0 {
-			l.quotas[peer].Release(weight)
-			credits[peer] = 0
-		}
+		l.quota(peer).Release(weight)
+	}
+	clear(credits)
+}
+
+func (l *links) turnedAway(peer int) {
+	if l.running() {
+		l.node.tell(turnedAway{peer: peer})
 	}
 }
 

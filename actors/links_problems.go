@@ -1,11 +1,13 @@
 package actors
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
 
 	"github.com/dbft/dbft/internal/node/alarm"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // refusalStands is how long a refused handshake says more than the failed calls since: a
@@ -59,19 +61,30 @@ func (l *links) runningTwice(witnesses []int) {
 	l.node.alarms.set(alarm.RunningTwice, text)
 }
 
-func (l *links) note(peer int, change func(*problem)) {
+// note reports whether the peer is a member.
+func (l *links) note(peer int, change func(*problem)) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	change(&l.problems[peer])
+	p := l.problems[peer]
+	if p != nil {
+		change(p)
+	}
+	return p != nil
 }
 
-// problemsByMember means something only for the members without a link.
-func (l *links) problemsByMember() []string {
+// follow keeps problems for an epoch's members, and no others.
+func (l *links) follow(e *chain.Epoch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	texts := make([]string, len(l.problems))
-	for k := range l.problems {
-		texts[k] = l.problems[k].String()
+	problems := make(map[int]*problem)
+	for _, m := range e.Members {
+		problems[m.Number] = cmp.Or(l.problems[m.Number], new(problem))
 	}
-	return texts
+	l.problems = problems
+}
+
+// problemWith means something only for a member without a link.
+func (l *links) problemWith(peer int) (text string) {
+	l.note(peer, func(p *problem) { text = p.String() })
+	return text
 }

@@ -38,6 +38,14 @@ type (
 		msgs   []wire.Message
 		weight int64
 	}
+	turnedAway struct {
+		quiet
+		peer int
+	}
+	approved struct {
+		quiet
+		*replica.Approval
+	}
 	submitted struct {
 		quiet
 		*replica.Submission

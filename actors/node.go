@@ -44,6 +44,8 @@ type Config struct {
 	Store   store.Store
 	Network wire.Network
 	Link    wire.Config
+	// Peers says whom to link with, and where.
+	Peers func(replica.Membership) wire.Peers
 	// PoolSize bounds the weight of the submissions that are not yet applied.
 	PoolSize int
 	// Apply, unless nil, gets each block after the height Applied, in order.
@@ -91,10 +93,11 @@ type Node struct {
 	repairs    *repairs
 	snapshots  *snapshots
 	results    sharedResults
+	membership membership
 	pool       *semaphore.Weighted
 
 	writes    chan *replica.Commit
-	toServe   []chan replica.Serve
+	toServe   map[int]chan replica.Serve // by member; the hub's
 	workers   sync.WaitGroup
 	joined    chan struct{} // the hub waits for it, since it needs the endpoint
 	hubExited chan struct{}
@@ -111,9 +114,6 @@ var ErrClosed = errors.New("node is closed")
 // Start spawns a node's hub with spawner, which becomes its supervisor.
 func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 	stored := cfg.Store.Height()
-	if cfg.Applied > stored && cfg.Replica.Group.N == 1 {
-		return nil, errors.Join(aheadError(cfg.Applied, stored), cfg.Store.Close())
-	}
 	feed, err := newFeed(cfg.Store, cfg.Replica.Identity)
 	if err != nil {
 		return nil, errors.Join(err, cfg.Store.Close())
@@ -121,9 +121,13 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 	system := innerSystem(spawner.ActorSystem())
 	n := newNode(cfg, system.Root, feed)
 	core, err := replica.New(n.cfg.Replica, cfg.Store)
+	if err == nil && cfg.Applied > stored && len(core.Membership().Trusted.Members) == 1 {
+		err = aheadError(cfg.Applied, stored)
+	}
 	if err != nil {
 		return nil, errors.Join(err, n.release())
 	}
+	n.beginMembership(core.Membership())
 	h := newHub(n, core, stored)
 	n.hub = spawner.Spawn(actor.PropsFromProducer(func() actor.Actor { return h }, actor.WithDispatcher(n.dispatcher), spawnIn(system)))
 	if err := n.join(); err != nil {
@@ -149,7 +153,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 		dispatcher: newDispatcher(),
 		pool:       semaphore.NewWeighted(int64(cfg.PoolSize)),
 		writes:     make(chan *replica.Commit, 1),
-		toServe:    make([]chan replica.Serve, cfg.Replica.Group.N),
+		toServe:    make(map[int]chan replica.Serve),
 		joined:     make(chan struct{}),
 		hubExited:  make(chan struct{}),
 		done:       make(chan struct{}),
@@ -219,17 +223,20 @@ func (n *Node) release() error {
 	return n.cfg.Store.Close()
 }
 
-// Close stops the node and waits for its goroutines, also for stuck ones. It returns what Err does.
+// Close stops the node and waits for its goroutines, also for stuck ones. It returns what Err does,
+// but nil for a member that was removed.
 func (n *Node) Close() error {
 	n.cancel(ErrClosed)
-	<-n.done
+	if <-n.done; n.err == errLeft { //nolint:errorlint // nothing else has gone wrong
+		return nil
+	}
 	return n.err
 }
 
 // Done is closed when the node has stopped.
 func (n *Node) Done() <-chan struct{} { return n.done }
 
-// Err returns why the node failed, or nil if it is running or was closed.
+// Err returns why the node failed or that it was removed, or nil if it is running or was closed.
 func (n *Node) Err() error {
 	select {
 	case <-n.done:

@@ -20,6 +20,16 @@ func (n *Node) serve(s replica.Serve) {
 	offer(n.toServe[s.Peer], s)
 }
 
+// endServing ends the goroutines of those who are no members of an epoch, once they have served what is queued.
+func (n *Node) endServing(e *chain.Epoch) {
+	for peer, queue := range n.toServe {
+		if _, isMember := e.Seat(peer); !isMember {
+			close(queue)
+			delete(n.toServe, peer)
+		}
+	}
+}
+
 // cachedStore reads blocks from the feed if they are there.
 type cachedStore struct{ *Node }
 

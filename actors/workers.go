@@ -3,16 +3,15 @@ package actors
 import (
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/replica"
-	"github.com/dbft/dbft/wire"
 )
 
-// each calls do with what arrives on a channel, until that fails or the node stops.
+// each calls do with what arrives on a channel, until that fails, the channel closes or the node stops.
 func each[T any](n *Node, items <-chan T, do func(T) bool) {
 	callback.Guard("a worker", func() {
 		for {
 			select {
-			case item := <-items:
-				if !do(item) {
+			case item, ok := <-items:
+				if !ok || !do(item) {
 					return
 				}
 			case <-n.ctx.Done():
@@ -38,8 +37,11 @@ func (n *Node) carryOut(c *replica.Commit) bool {
 		n.fail(err)
 		return false
 	}
-	callback.Guard("the Network's Send", func() { n.send(c.Sends) }, n.crashed)
-	if len(c.Group.Blocks) > 0 || c.Group.Jump != nil {
+	if c.Membership != nil {
+		n.changeMembership(*c.Membership)
+	}
+	callback.Guard("the Network's Send", func() { n.send(c) }, n.crashed)
+	if len(c.Group.Blocks)+len(c.Finished) > 0 || c.Group.Jump != nil {
 		n.feed.publish(&c.Group, c.Finished)
 	}
 	return true
@@ -53,11 +55,11 @@ func (n *Node) store(c *replica.Commit) error {
 	return n.cfg.Store.Append(&c.Group)
 }
 
-func (n *Node) send(sends [][]wire.Message) {
+func (n *Node) send(c *replica.Commit) {
 	defer n.watchdog.send.start().stop()
-	for peer, msgs := range sends {
+	for i, msgs := range c.Sends {
 		if len(msgs) > 0 {
-			n.endpoint.Send(peer, msgs)
+			n.endpoint.Send(c.To[i], msgs)
 		}
 	}
 }

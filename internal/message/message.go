@@ -90,6 +90,9 @@ func (k Kind) IsVote() bool { return k >= Init && k <= Aux }
 // IsNotice reports whether messages of this kind are for a node as a whole.
 func (k Kind) IsNotice() bool { return k >= Status && k < endOfKinds }
 
+// IsForVoters reports whether messages of this kind pass only between members that vote in the same epoch.
+func (k Kind) IsForVoters() bool { return k.IsVote() || k >= Join && k <= Got }
+
 // HasPayload reports whether messages of this kind travel with their Payload.
 func (k Kind) HasPayload() bool {
 	return k == Init || k == Answer || k == Header || k == Part || k == Snapshot || k == Offers

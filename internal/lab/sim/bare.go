@@ -129,6 +129,9 @@ func (c *bareCore) Down(int, error) {}
 func (c *bareCore) send(peer int, msgs ...message.Message) {
 	if c.commit.Sends == nil {
 		c.commit.Sends = make([][]message.Message, c.cfg.Group.N)
+		for k := range c.cfg.Group.N {
+			c.commit.To = append(c.commit.To, k)
+		}
 	}
 	for _, m := range msgs {
 		if m.Kind == message.Echo {

@@ -263,8 +263,8 @@ func (n *node) carryOut(c *replica.Commit) {
 			n.readElsewhere()
 		}
 	}
-	for peer, msgs := range c.Sends {
-		n.send(peer, msgs)
+	for i, msgs := range c.Sends {
+		n.send(c.To[i], msgs)
 	}
 	for _, s := range c.Serves {
 		n.serve(s)

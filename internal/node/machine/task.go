@@ -85,6 +85,7 @@ type Output struct {
 // passes back and forth between a replica and its driver for the machine's life.
 type Task struct {
 	Address
+	Epoch  uint32
 	Events []Event
 	Output Output
 	// Probe, if set, is called after each event. Tests panic in it.

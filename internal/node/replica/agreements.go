@@ -15,7 +15,7 @@ import (
 // proposal for a slot counts; a later request just gets the result again.
 type Request struct {
 	Slot message.Slot
-	// Sender is the broadcasting member in LaneRB, and 0 elsewhere.
+	// Sender is the broadcasting member's number in LaneRB, and 0 elsewhere.
 	Sender int
 	// Value, in the lanes that have one, is valid and within the limit.
 	Value []byte
@@ -70,11 +70,11 @@ type single struct {
 
 // call is what a slot remembers of a request.
 type call struct {
-	sender    int
-	abandoned func() bool
+	Request
+	sender int // its seat
 }
 
-func (c call) waits() bool { return c.abandoned == nil || !c.abandoned() }
+func (c call) waits() bool { return c.Abandoned == nil || !c.Abandoned() }
 
 func (c call) listens(lane message.Lane, self int) bool {
 	return lane == message.LaneRB && c.sender != self
@@ -91,7 +91,14 @@ func newAgreements(ss *slots) agreements {
 }
 
 func (a *agreements) request(q Request) {
-	l, s := &a.lanes[q.Slot.Lane], a.byID[q.Slot]
+	l, s, c := &a.lanes[q.Slot.Lane], a.byID[q.Slot], call{Request: q}
+	if q.Slot.Lane == message.LaneRB {
+		var isMember bool
+		if c.sender, isMember = a.peers.epoch.Seat(q.Sender); !isMember {
+			a.refuse(q, fmt.Errorf("sender %d is %w: no current member has that number", q.Sender, ErrInvalid))
+			return
+		}
+	}
 	if s == nil && q.Slot.Number >= l.closed {
 		if !a.hasRoomFor(q.Slot) {
 			a.reportBusy(q, "%d slots of this kind are under way", MaxSlots)
@@ -99,10 +106,9 @@ func (a *agreements) request(q Request) {
 		}
 		s = a.join(q.Slot)
 	}
-	c := call{q.Sender, q.Abandoned}
 	switch lane := q.Slot.Lane; {
 	case s == nil, q.Slot.Number < l.closed:
-		if s == nil || s.retired || !a.report(s, q.Sender) {
+		if s == nil || s.retired || !a.report(s, c.sender) {
 			a.reportRetired(q.Slot, q.Sender)
 		}
 		return
@@ -117,7 +123,7 @@ func (a *agreements) request(q Request) {
 		s.valueSize = len(q.Value)
 		a.broadcast(s, q.Value)
 	}
-	if !a.report(s, q.Sender) {
+	if !a.report(s, c.sender) {
 		s.calls, l.stale = append(slices.DeleteFunc(s.calls, func(c call) bool { return !c.waits() }), c), true
 	}
 }
@@ -135,7 +141,11 @@ func (a *agreements) hasRoomFor(id message.Slot) bool {
 }
 
 func (a *agreements) reportBusy(q Request, format string, limit int) {
-	a.results = append(a.results, Result{Slot: q.Slot, Sender: q.Sender, Err: fmt.Errorf("%w: "+format, ErrBusy, limit)})
+	a.refuse(q, fmt.Errorf("%w: "+format, ErrBusy, limit))
+}
+
+func (a *agreements) refuse(q Request, err error) {
+	a.results = append(a.results, Result{Slot: q.Slot, Sender: q.Sender, Err: err})
 }
 
 func (a *agreements) proposeBit(s *slot, bit instance.Bit) {
@@ -196,10 +206,12 @@ func (a *agreements) onOutput(s *slot, t *machine.Task) {
 
 // report gives out a slot's result, and says whether there is one yet.
 func (a *agreements) report(s *slot, sender int) bool {
-	result, m := Result{Slot: s.id, Sender: sender}, &s.instances[sender]
+	result, m := Result{Slot: s.id}, &s.instances[sender]
 	switch lane := s.id.Lane; {
+	case a.isFrozen(s.id): // its machines have counted votes that are held back
+		return false
 	case lane == message.LaneRB && m.delivery != nil:
-		result.Value = m.delivery.Payload
+		result.Sender, result.Value = a.peers.numbers[sender], m.delivery.Payload
 	case lane == message.LaneBV && m.binValues != 0:
 		result.Bits = m.binValues
 	case lane == message.LaneBit && m.decision != nil:

@@ -36,8 +36,8 @@ func (r *Replica) standingFor(k int) message.Standing {
 	p, era := &r.peers.all[k], r.marks.Era
 	return message.Standing{
 		Height: r.height(), Head: message.Tag(r.history.head().Hash),
-		Fenced: r.isFenced(), Stranded: r.isStranded(), Blank: r.isBlank(), Era: era.ID, Copy: era.Copy(r.group.Self),
-		YourCopy: era.Copy(k), YourHeight: p.highestBefore, Forked: p.rift == otherChain,
+		Fenced: r.isFenced(), Stranded: r.isStranded(), Blank: r.lacksEra(), Era: era.ID, Copy: era.Copy(r.cfg.Group.Self),
+		YourCopy: era.Copy(r.peers.numbers[k]), YourHeight: p.highestBefore, Forked: p.rift == otherChain,
 	}
 }
 
@@ -45,7 +45,7 @@ func (r *Replica) vouchTo(k int) {
 	p := &r.peers.all[k]
 	// The hash at the peer's height is only on disk, so the peer has to compare the two.
 	if !p.probed && p.height > 0 && p.height < r.history.oldest() {
-		p.probed, r.commit.Serves = true, append(r.commit.Serves, Serve{Peer: k, Height: p.height, Hashes: 1})
+		p.probed, r.commit.Serves = true, append(r.commit.Serves, Serve{Peer: r.peers.numbers[k], Height: p.height, Hashes: 1})
 	}
 	from, to := max(p.vouched, p.height)+1, min(r.height(), p.height+VouchWindow)
 	if from > to {
@@ -53,7 +53,7 @@ func (r *Replica) vouchTo(k int) {
 	}
 	p.vouched = to
 	if end := min(to+1, r.history.oldest()); from < end {
-		r.commit.Serves = append(r.commit.Serves, Serve{Peer: k, Height: from, Hashes: int(end - from)})
+		r.commit.Serves = append(r.commit.Serves, Serve{Peer: r.peers.numbers[k], Height: from, Hashes: int(end - from)})
 		from = end
 	}
 	for ; from <= to; from++ {
@@ -66,15 +66,21 @@ func (r *Replica) onStatus(k int, m *message.Message) {
 	if !r.meet(k, &standing) {
 		return
 	}
-	if before, isFirst := r.peers.onStatus(k, standing, r.clock.now); isFirst {
+	before, isFirst := r.peers.onStatus(k, standing, r.clock.now)
+	if isFirst {
 		if r.heedWitness(k, standing.YourHeight); standing.Fenced {
 			r.catchUp.withdraw(k) // it may have given up another chain
 		}
+	}
+	if r.votes && r.peers.admitVoter(k) {
 		r.forEachSlot(func(s *slot) { r.slots.resend(s, k, 0) })
 	} else if r.peers.all[k].height > before {
 		for s := range r.heights(max(before+2*r.w, r.floor())) {
 			r.slots.resend(s, k, 0)
 		}
+	}
+	if r.isNew {
+		r.learnEra(r.group.OneCorrect())
 	}
 	r.lowerFence()
 	r.streams.recheckLinks()

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"math"
 	"slices"
 	"time"
 
@@ -30,9 +29,6 @@ type barrier struct {
 	questions []uint64     // the last of each
 }
 
-// unanswered stands for an answer that has not come.
-const unanswered = math.MaxUint64
-
 // Passage says that the rounds of barriers up to Round have ended. Their callers may read once
 // the application has applied Height.
 type Passage struct{ Round, Height uint64 }
@@ -46,7 +42,13 @@ func (r *Replica) Barrier() (round uint64) {
 
 func (b *barrier) begin() {
 	b.round, b.isRunning, b.isWanted, b.begunAt = b.round+1, true, false, b.clock.now
-	b.asked, b.answers, b.needed = instance.Set{}, slices.Repeat([]uint64{unanswered}, b.peers.N), unanswered
+	b.asked, b.answers, b.needed = instance.Set{}, slices.Repeat([]uint64{never}, b.peers.N), never
+}
+
+// reseat has a running round begin again, since its answers were another epoch's.
+func (b *barrier) reseat() {
+	b.isWanted, b.isRunning = b.isWanted || b.isRunning, false
+	b.askers, b.questions = instance.Set{}, make([]uint64, b.peers.N)
 }
 
 func (b *barrier) resetSession(k int) {
@@ -87,7 +89,7 @@ func (b *barrier) answer(k int, reach uint64) {
 // reach is the highest height that may have been committed with this member's help. One that is
 // fenced cannot know it.
 func (r *Replica) reach() uint64 {
-	reach := r.height()
+	reach := max(r.height(), r.peers.epoch.Since) // with an invitation it has given up its earlier votes
 	for s := range r.heights(reach) {
 		if s.reach[r.group.Self] > 0 {
 			reach = s.id.Number
@@ -107,6 +109,9 @@ func (r *Replica) passBarriers() {
 		}
 		if !r.isFenced() {
 			b.note(r.group.Self, r.reach())
+		}
+		if !r.votes || r.chain.HasEnded() { // these members' answers say nothing of the next epoch
+			return
 		}
 		if b.needed > r.height() {
 			if b.needed <= r.active && r.clock.due(max(b.begunAt, r.committedAt)+r.pace.roundTrip()) {

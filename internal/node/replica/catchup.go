@@ -23,6 +23,10 @@ type catchUp struct {
 	upTo      uint64 // blocks up to here are fetched, not waited for
 }
 
+func newCatchUp(s *shared) catchUp {
+	return catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, s.group.N)}
+}
+
 type wantedBlock struct {
 	vouched  instance.Set
 	vouchers map[chain.Hash]instance.Set

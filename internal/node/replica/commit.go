@@ -16,8 +16,11 @@ type Commit struct {
 	Write bool
 	Group store.Group
 
-	// Sends holds the messages for each peer, by member number, or is nil.
+	// Membership, unless nil, has changed. It says whom to link with, from before the Sends on.
+	Membership *Membership
+	// Sends holds the messages for each of the members To, or is nil.
 	Sends [][]message.Message
+	To    []int
 	// Serves are to be sent as fast as the peer reads.
 	Serves []Serve
 	// Suspect, unless 0, is a height for a store.Mender to examine, and Repairs are for it to store.
@@ -25,8 +28,11 @@ type Commit struct {
 	Repairs []*chain.Block
 	Chores  []*Chore
 	// Finished are the submissions that the Group has completed, ruled out or skipped.
-	Finished []*Submission
-	Results  []Result
+	Finished  []*Submission
+	Results   []Result
+	Approvals []*Approval
+	// Removed means that this member has done its last duty. The driver stops it once the application has the blocks.
+	Removed bool
 	// Passage is zero unless a round of barriers has ended.
 	Passage Passage
 	// Faults are the first few that were seen. Status counts them all.
@@ -54,15 +60,26 @@ func (r *Replica) Flush() *Commit {
 	}
 	c := r.commit
 	c.Group.Votes, c.Group.Marks, c.Sends, c.Results, c.Faults = r.journal, r.marks, r.peers.takeSends(), r.agreements.results, r.peers.faults
+	if c.To = r.peers.numbers; r.farewell != nil {
+		r.farewell.flush(&c)
+	}
+	if m := r.Membership(); m != r.membership {
+		r.membership, c.Membership = m, new(m)
+	}
 	r.commit, r.journal, r.agreements.results, r.peers.faults = Commit{}, nil, nil, nil
 	c.Repairs, r.repairs.fetched, r.endsAStep = r.repairs.fetched, nil, false
 	c.Chores, r.chores, c.Group.Retention = r.chores, nil, r.keeper.retention(r.application.applied)
 	c.Write = c.Write || len(c.Group.Votes)+len(c.Group.Blocks) > 0 || c.Group.Retention != r.retention && r.standby == nil
 	r.retention = c.Group.Retention
-	if !c.Write && c.Suspect == 0 && c.Passage.Round == 0 && len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Chores)+len(c.Results)+len(c.Faults) == 0 {
+	if c.isEmpty() {
 		return nil
 	}
 	return new(c)
+}
+
+func (c *Commit) isEmpty() bool {
+	return !c.Write && !c.Removed && c.Membership == nil && c.Suspect == 0 && c.Passage.Round == 0 &&
+		len(c.Sends)+len(c.Serves)+len(c.Repairs)+len(c.Chores)+len(c.Finished)+len(c.Results)+len(c.Approvals)+len(c.Faults) == 0
 }
 
 // FlushPause is how long a driver should let votes gather after it has sent some, unless what is

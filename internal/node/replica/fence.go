@@ -14,12 +14,15 @@ func (s *shared) isFenced() bool { return s.marks.Fence > s.height() }
 
 func (r *Replica) isBlank() bool { return r.marks.Fence == store.FenceUnknown }
 
+func (r *Replica) lacksEra() bool { return r.isNew || r.isBlank() }
+
 // lowerFence bounds the heights at which this member voted before it lost its data.
 //
 // If it had committed height h, then n−2t correct peers have committed h−W, so at
 // most 2t−1 peers claim less, and the 2t-th lowest claim is at least h−W. It voted
 // up to h+2W at most. Each further claim can only lower the bound, and once all
-// correct peers have spoken, no liar can keep it high.
+// correct peers have spoken, no liar can keep it high. That holds within an epoch,
+// from its start on.
 func (r *Replica) lowerFence() {
 	if !r.isFenced() {
 		return
@@ -28,12 +31,12 @@ func (r *Replica) lowerFence() {
 	if r.isBlank() {
 		r.learnEra(rank)
 	}
-	if claims := r.claimsIn(r.marks.Era.ID); len(claims) >= rank {
-		if fence := max(claims[rank-1]+3*r.w, r.height()); fence < r.marks.Fence {
+	if claims := r.claimsIn(r.marks.Era.ID); len(claims) >= rank && !r.isOutdated() {
+		if fence := max(max(claims[rank-1], r.peers.epoch.Since)+3*r.w, r.height()); fence < r.marks.Fence {
 			r.marks.Fence, r.commit.Write = fence, true
 		}
 	}
-	if r.marks.Fence == r.height() {
+	if r.marks.Fence == r.height() && r.votes {
 		r.streams.passFence()
 	}
 }
@@ -42,7 +45,7 @@ func (r *Replica) lowerFence() {
 // too have no say: with more than t of them, the bound would be too low.
 func (r *Replica) claimsIn(era uint32) (heights []uint64) {
 	for k := range r.peers.linked.All() {
-		if p := &r.peers.all[k]; !p.said.Fenced && p.said.Era == era {
+		if p := &r.peers.all[k]; !p.said.Fenced && !p.said.Blank && p.said.Era == era {
 			heights = append(heights, p.height)
 		}
 	}
@@ -53,9 +56,9 @@ func (r *Replica) claimsIn(era uint32) (heights []uint64) {
 // learnEra enters the era of so many peers, if they have one in common, and parts from the rest.
 func (r *Replica) learnEra(count int) {
 	for k := range r.peers.linked.All() {
-		if era := r.peers.all[k].said.Era; r.isBlank() && len(r.claimsIn(era)) >= count {
-			if r.marks.Fence, r.commit.Write = maxHeight, true; era != 0 {
-				r.marks.Era = store.Era{ID: era}.With(r.group.Self, store.Rejoined)
+		if era := r.peers.all[k].said.Era; r.lacksEra() && len(r.claimsIn(era)) >= count {
+			if r.isNew, r.marks.Fence, r.commit.Write = false, min(r.marks.Fence, maxHeight), true; era != 0 {
+				r.marks.Era = store.Era{ID: era}.With(r.cfg.Group.Self, store.Rejoined)
 			}
 		}
 	}

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"iter"
 	"slices"
 	"time"
@@ -51,14 +52,19 @@ func (r *Replica) heights(above uint64) iter.Seq[*slot] {
 }
 
 // anchor returns the block that the proposals of an open height build on.
-func (r *Replica) anchor(height uint64) *chain.Anchor { return r.history.at(minus(height, r.w)) }
+func (r *Replica) anchor(height uint64) *chain.Anchor {
+	return r.history.at(max(minus(height, r.w), r.peers.epoch.Since))
+}
+
+// lastHeight is the epoch's, as far as that is known.
+func (r *Replica) lastHeight() uint64 { return cmp.Or(r.chain.Ballot().End, never) }
 
 // invite asks the peers to run the heights up to one, as far as the pipeline goes. They do while
 // empty blocks have been few.
 func (r *Replica) invite(height uint64) {
-	for k := range r.peers.linked.All() {
+	for k := range r.peers.voters.All() {
 		p := &r.peers.all[k]
-		if target := min(height, r.height()+r.w, p.height+r.w); target > max(p.invited, p.height) {
+		if target := min(height, r.height()+r.w, p.height+r.w, r.lastHeight()); target > max(p.invited, p.height) {
 			p.invited = target
 			r.peers.send(k, message.Message{Kind: message.Join, Slot: logSlot(target)})
 		}
@@ -69,7 +75,7 @@ func (r *Replica) invite(height uint64) {
 // It reports false for a proposal that is too large to be echoed.
 func (r *Replica) noteVote(s *slot, from int, m *message.Message) bool {
 	proposes := m.Kind == message.Init && m.Index == from
-	if m.Kind == message.Init && len(m.Payload) > chain.MaxProposal && !r.history.at(min(minus(s.id.Number, r.w), r.height())).Old {
+	if m.Kind == message.Init && len(m.Payload) > chain.MaxProposal && !r.anchor(min(s.id.Number, r.height()+r.w)).Old {
 		return false // format 1 had batches here, and is over
 	}
 	if (proposes || machine.RoleOf(m.Kind) != machine.RB) && s.joined.Add(from) {

@@ -1,6 +1,8 @@
 package replica
 
 import (
+	"slices"
+
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -14,6 +16,12 @@ func (h *history) add(a chain.Anchor) {
 	h.height++
 	h.anchors = append(h.anchors, a)
 	h.anchors = h.anchors[max(len(h.anchors)-recentBlocks, 0):]
+}
+
+// replaceHead puts an epoch's first anchor in the place of the last of the epoch before. Of the
+// earlier ones, only the hashes still mean anything.
+func (h *history) replaceHead(a chain.Anchor) {
+	h.anchors = append(slices.Clip(h.anchors[:len(h.anchors)-1]), a)
 }
 
 // oldest is the lowest height that is remembered.

@@ -60,7 +60,7 @@ func (hs *holders) underWay(h *holder, r request) time.Duration {
 // by the quickest answer, if t+1 holders are at least as slow: so none can make a trickle pass for
 // a slow link. Answers that are still to come count only if the caller can bear that they never do.
 func (hs *holders) transferTime(countOwed bool) time.Duration {
-	quickest, times := slowestTransfer(hs.cfg.BatchSize), make([]time.Duration, 0, 16)
+	quickest, times := slowestTransfer(hs.batchSize()), make([]time.Duration, 0, 16)
 	for k := range hs.all {
 		if h := &hs.all[k]; h.answeredAt != 0 && hs.clock.now-h.answeredAt < transferMemory {
 			quickest, times = min(quickest, h.took), append(times, h.took)

@@ -9,13 +9,28 @@ import (
 )
 
 // Up starts a session with a peer. Votes follow once it has said its height.
-func (r *Replica) Up(k int) {
+func (r *Replica) Up(member int) {
+	if k, ok := r.peers.seatOf(member); ok {
+		r.peers.all[k].epoch, r.peers.all[k].hasSpoken = 0, false
+		r.departure.turnedAway.Remove(k)
+		r.beginSession(k)
+	}
+}
+
+func (r *Replica) beginSession(k int) {
 	r.resetSession(k, true)
 	r.forEachSlot(func(s *slot) { r.slots.reconnect(s, k) })
 }
 
 // Down ends a session.
-func (r *Replica) Down(k int, cause error) {
+func (r *Replica) Down(member int, cause error) {
+	k, ok := r.peers.seatOf(member)
+	if !ok {
+		if r.farewell != nil && r.farewell.member == member {
+			r.farewell = nil
+		}
+		return
+	}
 	r.resetSession(k, false)
 	if r.catchUp.sources[k].open > 0 {
 		r.catchUp.avoid(k) // or one that keeps reconnecting would be asked for ever
@@ -53,11 +68,19 @@ func (r *Replica) forEachSlot(visit func(*slot)) {
 }
 
 // Receive takes messages from a peer, and lets in those within the windows.
-func (r *Replica) Receive(from int, msgs []message.Message) {
+func (r *Replica) Receive(member int, msgs []message.Message) {
+	if k, ok := r.peers.seatOf(member); ok {
+		r.receive(k, msgs)
+	} else if r.farewell != nil && r.farewell.member == member {
+		r.commit.Serves = append(r.commit.Serves, r.farewell.receive(msgs)...)
+	}
+}
+
+func (r *Replica) receive(from int, msgs []message.Message) {
 	var s *slot // most messages are for the slot of the one before
 	for i := range msgs {
 		switch m := &msgs[i]; {
-		case r.screensOut(from, m):
+		case !r.admitsEpoch(from, m), r.screensOut(from, m):
 		case !r.wellFormed(m):
 			r.peers.blame(from, instance.MalformedVote)
 		case r.standby != nil:
@@ -118,6 +141,7 @@ func (r *Replica) admit(from int, id message.Slot) *slot {
 	case r.marks.Retired(id, 0):
 	case inLog && id.Number > r.height()+2*r.w:
 		r.keptWindow(from, false)
+	case inLog && id.Number > r.lastHeight():
 	case inLog && id.Number > r.marks.Fence:
 		return r.addHeight(id.Number)
 	default:

@@ -11,12 +11,14 @@ import (
 
 // judgeProposal is the part of valid() that needs no chain. The anchor and the names are
 // looked at once the height is open.
-func (c *Config) judgeProposal(d instance.Delivery) machine.Verdict {
-	p, err := chain.ParseProposal(d.Payload, d.Digest, c.Group.N)
-	if err != nil || p.Old != nil && !c.acceptsAll(p.Old.Batch) {
-		return machine.Verdict{}
+func (c *Config) judgeProposal(n int) machine.Judge {
+	return func(d instance.Delivery) machine.Verdict {
+		p, err := chain.ParseProposal(d.Payload, d.Digest, n)
+		if err != nil || p.Old != nil && !c.acceptsAll(p.Old.Batch) {
+			return machine.Verdict{}
+		}
+		return machine.Verdict{Valid: true, Proposal: p}
 	}
-	return machine.Verdict{Valid: true, Proposal: p}
 }
 
 // checkBatch is what a batch must pass before this member echoes it.

@@ -232,29 +232,53 @@ func (r *Replica) jumpAhead() {
 	r.jump.consider(r.catchUp.vouchersOf(r.height()+1), r.committedAt)
 	state := r.jump.advance()
 	// An application that cannot be restored first gets what blocks there are.
-	if state == nil || len(r.commit.Group.Blocks) > 0 || r.cfg.App == PlainApp && r.application.applied < r.height() {
+	if state == nil || r.isNew || len(r.commit.Group.Blocks) > 0 || r.cfg.App == PlainApp && r.application.applied < r.height() {
 		return
 	}
-	height, self := state.Height(), r.group.Self
+	height, wasFenced := state.Height(), r.isFenced()
+	r.commit.Finished = append(r.commit.Finished, r.skipOwnBatches(state)...)
+	if state.Seats().Number != r.peers.epoch.Number {
+		r.stopVoting()
+	}
 	for s := range r.heights(r.floor()) {
 		if s.id.Number <= height {
 			r.slots.retire(s)
 		}
 	}
-	skipped := r.sender.onSnapshot(r.streams.next(self), state.Anchor().Next[self], state.TxsOf(self)-r.chain.TxsOf(self))
-	wasFenced := r.isFenced()
 	r.chain, r.history = state, history{height, state.Recent()}
-	r.marks.Floors[message.LaneLog], r.marks.Streams = height+1, r.history.head().Next
-	if wasFenced && !r.isFenced() {
-		r.streams.passFence()
+	if r.marks.Floors[message.LaneLog] = height + 1; r.isOutdated() {
+		r.onEpochEnd(wasFenced)
 	}
-	r.streams.retire(r.marks.Streams)
-	r.streams.recheckLinks()
+	if r.followEpochs(); r.votes {
+		r.marks.Streams = r.history.head().Next
+		if wasFenced && !r.isFenced() {
+			r.streams.passFence()
+		}
+		r.streams.retire(r.marks.Streams)
+		r.streams.recheckLinks()
+	}
 	r.catchUp.dropUpTo(height)
 	r.commit.Group.Jump = &store.Jump{Height: height, Head: r.history.head().Hash, KeepsOld: r.cfg.Retain == 0}
-	r.commit.Finished, r.commit.Write = append(r.commit.Finished, skipped...), true
+	r.commit.Write = true
 	r.application.sizes, r.application.bytes = nil, 0
 	r.keeper.reliedOn, r.keeper.changed = []uint64{height}, true
 	r.jump.transfer, r.committedAt, r.peers.changed = nil, r.clock.now, true
 	r.announceSoon()
+}
+
+// skipOwnBatches returns the submissions whose outcome a jump to a state hides.
+func (r *Replica) skipOwnBatches(state *chain.State) []*Submission {
+	if !r.votes {
+		return nil
+	}
+	before, _ := r.chain.TxsOf(r.cfg.Group.Self)
+	after, isMember := state.TxsOf(r.cfg.Group.Self)
+	if !isMember {
+		after = never
+	}
+	next := uint64(never)
+	if state.Seats().Number == r.peers.epoch.Number {
+		next = state.Anchor().Next[r.group.Self]
+	}
+	return r.sender.onSnapshot(r.streams.next(r.group.Self), next, after-before)
 }

@@ -78,10 +78,11 @@ func (t *snapshotFetch) begin(part snapshot.Part) {
 // load reads the log's state. If the file turns out damaged it leaves the shelf, and is fetched again.
 func (t *snapshotFetch) load() {
 	var state *chain.State
+	rules := t.cfg.Rules()
 	t.await(func(shelf *snapshot.Shelf) error {
-		base, err := shelf.LogState(t.rules, t.Height)
+		base, err := shelf.LogState(rules, t.Height)
 		if err == nil {
-			state, err = chain.Resume(t.rules, base, nil, t.Height)
+			state, err = chain.Resume(rules, base, nil, t.Height)
 		} else if errors.Is(err, snapshot.ErrDamaged) || errors.Is(err, fs.ErrNotExist) {
 			return nil
 		}

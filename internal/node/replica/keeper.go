@@ -68,6 +68,15 @@ func (kp *keeper) resume(st store.Reader, g chain.Growth) {
 	}
 }
 
+func (kp *keeper) reseat(from, to *chain.Epoch) {
+	kp.members, kp.pins = chain.Reseat(kp.members, from, to), chain.Reseat(kp.pins, from, to)
+	for k := range kp.members {
+		if k != kp.group.Self {
+			kp.resetSession(k)
+		}
+	}
+}
+
 func (kp *keeper) own() *offers { return &kp.members[kp.group.Self] }
 
 func (kp *keeper) onBlock(b *chain.Block) {
@@ -236,7 +245,7 @@ func (kp *keeper) describeDifference() string {
 		}
 		if unlike.Len() >= kp.group.OneCorrect() {
 			return fmt.Sprintf("this node's snapshot of height %d differs from those of %s: an application must write the same bytes at every member, "+
-				"and blocks are pruned only up to a snapshot that %d members share", h.Height, ListMembers(unlike), kp.group.Quorum())
+				"and blocks are pruned only up to a snapshot that %d members share", h.Height, ListMembers(kp.peers.epoch, unlike), kp.group.Quorum())
 		} else if others.Len()-unlike.Len() >= kp.group.OneCorrect() {
 			return ""
 		}

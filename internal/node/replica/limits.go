@@ -36,6 +36,7 @@ const (
 	tinyCluster        = 5   // members, up to which a height costs less than a wait to share it
 	largeCluster       = 13  // members, from which on sharing a height is worth waiting for the one before
 	maxFaultsPerCommit = 64
+	maxApprovals       = 64
 	// farBehind is how many blocks an application must lag before the status says so.
 	farBehind = 512
 )
@@ -115,6 +116,9 @@ const (
 	keeperPatience, maxKeeperPatience = 10 * time.Second, time.Minute
 	// cutOffPatience is in place of the first if a jump would cut the application off, and the others may be liars.
 	cutOffPatience = 10 * time.Minute
+
+	// departurePatience is how long a removed member waits for the last of the others: for those without a link, and with one.
+	departurePatience, maxDeparturePatience = 10 * time.Second, time.Minute
 
 	stallDelay                      = 100 * time.Millisecond
 	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute

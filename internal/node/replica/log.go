@@ -27,7 +27,7 @@ func (r *Replica) waitsForApplication() bool {
 // commitBlocks extends the chain, with the one height that comes next, from
 // whichever of consensus and catch-up has it first.
 func (r *Replica) commitBlocks() {
-	for r.err == nil && !r.waitsForApplication() {
+	for r.followEpochs(); r.err == nil && !r.waitsForApplication(); r.followEpochs() {
 		s := r.at(r.height() + 1)
 		if s != nil && s.open {
 			r.advanceHeight(s)
@@ -40,6 +40,7 @@ func (r *Replica) commitBlocks() {
 			}
 			block = r.chain.Build(accepted, r.streams.batch)
 		} else if header, batches := r.fetchedBlock(); header != nil {
+			r.turn()
 			block, r.err = r.chain.Adopt(header, batches)
 		}
 		if block == nil {
@@ -53,17 +54,23 @@ func (r *Replica) commitBlocks() {
 }
 
 func (r *Replica) onBlock(b *chain.Block) {
+	wasFenced := r.isFenced()
 	r.history.add(r.chain.Anchor())
 	if a := &r.application; r.cfg.MaxUnapplied > 0 {
 		a.sizes, a.bytes = append(a.sizes, b.Size()), a.bytes+b.Size()
 	}
-	if b.Height == r.marks.Fence {
-		r.streams.passFence()
+	if r.isOutdated() && b.Next != nil {
+		r.onEpochEnd(wasFenced)
 	}
 	r.committedAt, r.peers.changed = r.clock.now, true
 	r.commit.Group.Blocks = append(r.commit.Group.Blocks, b)
-	r.commit.Finished = append(r.commit.Finished, r.sender.onBlock(b, r.chain, r.streams.next(r.group.Self), r.clock.now)...)
-	r.streams.commit(&b.Header)
+	if r.votes {
+		if b.Height == r.marks.Fence {
+			r.streams.passFence()
+		}
+		r.commit.Finished = append(r.commit.Finished, r.sender.onBlock(b, r.chain, r.streams.next(r.group.Self), r.clock.now)...)
+		r.streams.commit(&b.Header)
+	}
 	r.keeper.onBlock(b)
 	r.compareVouches(b.Height)
 	r.catchUp.forget(b)
@@ -101,32 +108,34 @@ func (r *Replica) retireUpTo(floor uint64) {
 			r.slots.retire(s)
 		}
 	}
-	r.marks.Floors[message.LaneLog], r.marks.Streams = floor+1, r.history.at(floor).Next
-	r.streams.retire(r.marks.Streams)
+	if r.marks.Floors[message.LaneLog] = floor + 1; r.votes {
+		r.marks.Streams = r.history.at(floor).Next
+		r.streams.retire(r.marks.Streams)
+	}
 }
 
 // fetchBlocks asks for the blocks that consensus will not bring, or not soon.
 func (r *Replica) fetchBlocks() {
 	next, ok := r.catchUp.trustedSince(r.height() + 1)
-	if !ok {
+	if !ok || r.isNew {
 		return
 	}
 	upTo := r.height()
 	holders := &r.streams.holders
-	stalled := r.clock.due(max(next, r.committedAt, holders.answeredAt) + stallDelay + r.pace.quorumTime + holders.transferTime(false))
+	stalled := r.areAhead() || r.clock.due(max(next, r.committedAt, holders.answeredAt)+stallDelay+r.pace.quorumTime+holders.transferTime(false))
 	for h := range r.catchUp.window(r.height()) {
 		// Votes travel ahead of hashes, so if too few have come, no more will.
 		if s := r.at(h); stalled || s == nil || s.heard.Len()+1 < r.group.Quorum() {
 			upTo = h
 		}
 	}
-	r.catchUp.ask(r.height(), upTo, r.streams.holdsAny())
+	r.catchUp.ask(r.height(), upTo, r.votes && r.streams.holdsAny())
 }
 
 // onBlockPiece takes a header or a part. The parts that are here already need not be fetched.
 func (r *Replica) onBlockPiece(from int, m *message.Message) {
 	header := r.catchUp.onPiece(from, m, r.height())
-	if header == nil {
+	if header == nil || !r.votes {
 		return
 	}
 	for i := range header.Parts {

@@ -31,6 +31,13 @@ func newPace(n int) *pace {
 	return &pace{withholdsUntil: make([]time.Duration, n), debts: make([]int, n), costs: make([]time.Duration, n)}
 }
 
+// reseat keeps what is known of the network, and forgives all.
+func (p *pace) reseat(n int) {
+	fresh := newPace(n)
+	fresh.quorumTime, fresh.broadcastTime = p.quorumTime, p.broadcastTime
+	*p = *fresh
+}
+
 // smooth takes a sample into a mean. It caps it, so that a partition leaves no slow pace behind.
 func smooth(mean *time.Duration, sample time.Duration) (capped time.Duration) {
 	sample = min(sample, 2**mean+graceSlack)

@@ -1,20 +1,25 @@
 package replica
 
 import (
+	"math"
 	"slices"
 	"time"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // peers is what a replica knows of the other members, and what it has for them.
 type peers struct {
 	instance.Group
-	all []peer
-	// linked holds the peers that have said their height in this session.
-	linked instance.Set
-	faults []instance.Fault // since the last Flush
+	epoch   *chain.Epoch // the trusted one
+	numbers []int        // by seat; never changed
+	all     []peer
+	// linked holds the peers that have said their height in this session, and voters those of them
+	// that vote in the same epoch as this node.
+	linked, voters instance.Set
+	faults         []instance.Fault // since the last Flush
 
 	// witnesses know this member at a height that it has not reached, and putBackTo is where it was when t+1 did.
 	witnesses instance.Set
@@ -27,12 +32,16 @@ type peers struct {
 
 type peer struct {
 	session
+	// epoch is the highest in its messages on this connection, if it hasSpoken.
+	epoch     uint32
+	hasSpoken bool
+
 	height  uint64 // committed, by its own account
 	highest uint64 // of its heights, since it last rejoined
 	faults  map[instance.FaultKind]uint64
 }
 
-// session is the part of a peer's state that starts afresh with each connection.
+// session is the part of a peer's state that starts afresh with each connection, and each epoch of either end.
 type session struct {
 	up            bool
 	highestBefore uint64 // the highest of its heights in earlier sessions
@@ -53,8 +62,47 @@ type session struct {
 // maxHeight keeps sums with a peer's claim from overflowing.
 const maxHeight = 1 << 62
 
-func newPeers(g instance.Group) *peers {
-	return &peers{Group: g, all: make([]peer, g.N), changed: true}
+// never is beyond all heights and numbers.
+const never = math.MaxUint64
+
+func newPeers(e *chain.Epoch, self int) *peers {
+	ps := &peers{Group: instance.Group{N: len(e.Members)}, epoch: e, all: make([]peer, len(e.Members)), changed: true}
+	ps.Self, _ = e.Seat(self)
+	for _, m := range e.Members {
+		ps.numbers = append(ps.numbers, m.Number)
+	}
+	return ps
+}
+
+// reseat keeps what outlives a session.
+func (ps *peers) reseat(to *chain.Epoch) {
+	old := *ps
+	*ps = *newPeers(to, old.numbers[old.Self])
+	ps.all, ps.faults, ps.putBackTo = chain.Reseat(old.all, old.epoch, to), old.faults, old.putBackTo
+	for k := range ps.all {
+		ps.resetSession(k, ps.all[k].up)
+	}
+}
+
+// seatOf finds a peer by its number.
+func (ps *peers) seatOf(member int) (seat int, ok bool) {
+	seat, ok = slices.BinarySearch(ps.numbers, member)
+	return seat, ok && seat != ps.Self
+}
+
+// admitVoter reports whether a linked peer has just turned out to vote in the trusted epoch.
+func (ps *peers) admitVoter(k int) bool {
+	return ps.all[k].epoch == ps.epoch.Number && ps.all[k].height >= ps.epoch.Since && ps.voters.Add(k)
+}
+
+// ahead returns the peers that are in a later epoch.
+func (ps *peers) ahead() (ahead instance.Set) {
+	for k := range ps.all {
+		if ps.all[k].epoch > ps.epoch.Number {
+			ahead.Add(k)
+		}
+	}
+	return ahead
 }
 
 func (ps *peers) send(k int, m message.Message) {
@@ -66,6 +114,7 @@ func (ps *peers) send(k int, m message.Message) {
 func (ps *peers) resetSession(k int, up bool) {
 	ps.all[k].session, ps.changed = session{up: up, highestBefore: ps.all[k].highest}, true
 	ps.linked.Remove(k)
+	ps.voters.Remove(k)
 }
 
 // onStatus returns the peer's height before, and whether that is from an earlier session.
@@ -83,6 +132,9 @@ func (ps *peers) onStatus(k int, s message.Standing, now time.Duration) (before 
 
 // hasQuorum reports whether this node can talk to n−t members, itself included.
 func (ps *peers) hasQuorum() bool { return ps.linked.Len()+1 >= ps.Quorum() }
+
+// canVote reports whether as many vote with it.
+func (ps *peers) canVote() bool { return ps.voters.Len()+1 >= ps.Quorum() }
 
 // rank works out what the members' heights prove, given this node's.
 func (ps *peers) rank(own uint64) {
@@ -117,7 +169,7 @@ func (ps *peers) blame(k int, kind instance.FaultKind) {
 	}
 	p.faults[kind]++
 	if len(ps.faults) < maxFaultsPerCommit {
-		ps.faults = append(ps.faults, instance.Fault{Member: k, Kind: kind})
+		ps.faults = append(ps.faults, instance.Fault{Member: ps.numbers[k], Kind: kind})
 	}
 }
 
@@ -130,6 +182,9 @@ func (ps *peers) takeSends() (sends [][]message.Message) {
 		}
 		if sends == nil {
 			sends = make([][]message.Message, ps.N)
+		}
+		for i := 0; i < len(p.outbox) && ps.epoch.Number > 0; i++ {
+			p.outbox[i].Epoch = ps.epoch.Number
 		}
 		sends[k], p.outbox = p.outbox, nil
 	}

@@ -13,15 +13,22 @@ import (
 // along with a proposal need not wait for the spacing.
 func (r *Replica) sealBatches(spacing time.Duration) {
 	self, s := r.group.Self, &r.sender
-	if r.isFenced() || !r.peers.hasQuorum() {
+	if r.isFenced() || !r.peers.canVote() || r.chain.HasEnded() {
 		return
 	}
-	mayHaveUsed := !s.closing && s.sealed < s.tail && r.streams.mayHaveEchoed(self, s.next)
-	if mayHaveUsed || s.shouldClose(r.clock, r.peers.linked) {
+	items, approval := r.nextItems()
+	hasItems := items != chain.Items{}
+	mayHaveUsed := !s.closing && (s.sealed < s.tail || hasItems) && r.streams.mayHaveEchoed(self, s.next)
+	if mayHaveUsed || s.shouldClose(r.clock, r.peers.voters) {
 		s.closing = true
 		r.streams.broadcast(chain.Closing(r.streams.next(self)), nil)
 	}
-	for s.wantsBatch(r.clock, spacing, r.pace.quick()) {
+	if hasItems && s.hasRoom() {
+		r.approvals.sent, r.approvals.pending = approval, new(s.next)
+		r.streams.broadcast(s.sealItems(items, r.clock.now))
+	}
+	// A leaver's last batches have all the epoch's last heights to commit.
+	for !r.isLeaving() && s.wantsBatch(r.clock, spacing, r.pace.quick()) {
 		r.streams.broadcast(s.seal(r.clock.now))
 	}
 }
@@ -33,7 +40,7 @@ func (r *Replica) atOnce() uint64 { return min(uint64(max(lightInstances/r.group
 // openHeights opens, in order, the heights that this node has a reason for. An idle cluster
 // opens none, and faulty members cannot change that by much.
 func (r *Replica) openHeights() {
-	last, first := r.height()+r.w, max(r.floor(), r.marks.Fence)
+	last, first := min(r.height()+r.w, r.lastHeight()), max(r.floor(), r.marks.Fence)
 	if first >= last {
 		return
 	}
@@ -75,7 +82,7 @@ func (r *Replica) follows(s *slot) bool {
 			if name.Member != k || name.Closes() || r.anchor(s.id.Number).Excluded.Has(k) || r.isCovered(k, name.Last+1) {
 				continue
 			}
-			if s.id.Number == r.height()+1 && r.streams.isDeliveredUpTo(name) {
+			if s.id.Number == r.height()+1 && r.streams.isDeliveredUpTo(name) && r.streams.all[k].find(name.Last).hasTxs() {
 				return true
 			}
 			worthIt = worthIt || r.streams.isValid(k, name.Last)
@@ -96,7 +103,7 @@ func (r *Replica) isCovered(k int, end uint64) bool {
 
 // wantsHeight reports whether this node sees a reason of its own to open a height now.
 func (r *Replica) wantsHeight(h uint64) bool {
-	if !r.peers.hasQuorum() || h > r.height()+r.atOnce() {
+	if !r.peers.canVote() || h > r.height()+r.atOnce() {
 		return false
 	}
 	hasChores := false
@@ -108,14 +115,18 @@ func (r *Replica) wantsHeight(h uint64) bool {
 			hasChores = true
 		default:
 			for end := name.Last + 1; !r.isCovered(k, end); end-- {
-				batches = append(batches, r.streams.all[k].find(end-1))
+				if b := r.streams.all[k].find(end - 1); b.hasTxs() {
+					batches = append(batches, b)
+				} else {
+					hasChores = true
+				}
 			}
 		}
 	}
 	for k := range r.history.head().Excluded.All() {
 		hasChores = hasChores || !r.anchor(h).Excluded.Has(k) // better empty heights wait for it than transactions
 	}
-	return (r.areDue(batches, h) || hasChores && r.pace.mayRiskEmptyBlock(r.clock, r.w)) &&
+	return (r.lastHeight() != never || r.areDue(batches, h) || hasChores && r.pace.mayRiskEmptyBlock(r.clock, r.w)) &&
 		(h == r.height()+1 || r.clock.due(r.pace.openedAt+r.pace.spacing(r.atOnce())))
 }
 
@@ -165,7 +176,7 @@ func (r *Replica) open(s *slot) {
 	// Once the network is timely all correct members are linked, so this guess leaves none of them out.
 	var absent instance.Set
 	for k := range r.group.N {
-		if k != r.group.Self && !r.peers.linked.Has(k) && !s.excluded.Has(k) && !s.waiting.Has(k) {
+		if k != r.group.Self && !r.peers.voters.Has(k) && !s.excluded.Has(k) && !s.waiting.Has(k) {
 			absent.Add(k)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/alarm"
+	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // This file judges whether a transaction could commit. A member's word counts only for itself,
@@ -74,7 +75,7 @@ func (r *Replica) chainAlarm() (alarm.Kind, string) {
 	for k := range r.peers.linked.All() {
 		if p := &r.peers.all[k]; p.said.Stranded {
 			stranded.Add(k)
-		} else if !p.said.Fenced && p.height+r.w < p.linkedAt {
+		} else if !p.said.Fenced && p.height+r.w < p.linkedAt && r.peers.voters.Has(k) {
 			fallenBack.Add(k)
 		}
 	}
@@ -88,7 +89,7 @@ func (r *Replica) chainAlarm() (alarm.Kind, string) {
 		return alarm.NeedsRestore, r.adviseRestore(stranded)
 	case fallenBack.Len() > 2*r.group.T(): // n−t members had block h−W on disk before any committed h
 		return alarm.OtherChain, fmt.Sprintf("the data of %s has been put back to before blocks that this node has, so they will go on with another chain: %s",
-			ListMembers(fallenBack), restoreSteps)
+			ListMembers(r.peers.epoch, fallenBack), restoreSteps)
 	case r.jump.describeLack() != "":
 		return alarm.BlocksGone, r.jump.describeLack()
 	case r.isFenced() && r.peers.putBackTo != nil && r.height() > *r.peers.putBackTo: // a new block shows that the chain is the same
@@ -105,7 +106,7 @@ const restoreSteps = "stop all members, run `cluster restore NODEDIR --from NODE
 
 func (r *Replica) adviseRestore(lost instance.Set) string {
 	text := fmt.Sprintf("the votes of %s are lost with their data, and only %d of the %d members can rejoin at a time, so nothing can commit: %s",
-		ListMembers(lost), r.group.T(), r.group.N, restoreSteps)
+		ListMembers(r.peers.epoch, lost), r.group.T(), r.group.N, restoreSteps)
 	if !r.isDurable() {
 		text += "; without data folders, start all members afresh, and none with Rejoin"
 	}
@@ -114,11 +115,18 @@ func (r *Replica) adviseRestore(lost instance.Set) string {
 
 func (s *shared) isDurable() bool { return s.cfg.MaxUnapplied == 0 }
 
-// ListMembers names a set in words.
-func ListMembers(members instance.Set) string {
+func numbersOf(e *chain.Epoch, seats instance.Set) (numbers []int) {
+	for k := range seats.All() {
+		numbers = append(numbers, e.Members[k].Number)
+	}
+	return numbers
+}
+
+// ListMembers names the members on some seats in words.
+func ListMembers(e *chain.Epoch, seats instance.Set) string {
 	var numbers []string
-	for k := range members.All() {
-		numbers = append(numbers, strconv.Itoa(k))
+	for _, number := range numbersOf(e, seats) {
+		numbers = append(numbers, strconv.Itoa(number))
 	}
 	if len(numbers) == 1 {
 		return "member " + numbers[0]

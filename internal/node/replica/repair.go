@@ -78,6 +78,14 @@ func (rs *repairs) set(damaged []store.Damage) {
 	rs.blocks, rs.changed, rs.news = blocks, true, true
 }
 
+// reseat begins all searches again.
+func (rs *repairs) reseat(g instance.Group) {
+	rs.sources, rs.helper, rs.changed = make([]time.Duration, g.N), g.Self+1, true
+	for _, b := range rs.blocks {
+		*b = damagedBlock{Damage: b.Damage}
+	}
+}
+
 // advance keeps up to MaxRepairs blocks under way, the lowest first. Those that have been
 // through more rounds come later, so blocks that nobody has hold up none that somebody has.
 func (rs *repairs) advance(ps *peers, c *clock) {

@@ -12,15 +12,18 @@
 //	barrier     finds the height that a read must wait for
 //	states      compares the hashes of the applications' states
 //	clocks      compares the members' wall clocks
+//	approvals   puts this member's approvals of changes into the chain
+//	departure   finds out when a removed member may stop; farewell serves it until then
 //	peers       sessions, heights, outboxes and faults
 //	pace        how long to wait, and whom to complain about
 //	scheduler   events and timers for machines
 //
-// The Replica itself opens heights, commits blocks and passes events to the parts.
+// The Replica itself opens heights, commits blocks, goes from epoch to epoch and passes events to the
+// parts. Those name a member by its seat in the trusted epoch, and the driver by its number.
 // The actors and the simulator both drive it, like this:
 //
-//  1. Tick, with the time, then any inputs: Up, Down, Receive, Submit, Request, Barrier,
-//     Applied, Hashed, Repair, Unvouched, Shelved, NeedsState, and Done and ChoreDone for what has run.
+//  1. Tick, with the time, then any inputs: Up, Down, Receive, TurnedAway, Submit, Request, Barrier,
+//     Approve, Applied, Hashed, Repair, Unvouched, Shelved, NeedsState, and Done and ChoreDone for what has run.
 //  2. Tick again and SetWallClock, then Tasks, whose tasks may run in any order and concurrently.
 //  3. Flush, as often as suits. Each [Commit] is carried out whole and in order.
 //  4. Deadline, for when to come back if nothing else happens.
@@ -28,6 +31,7 @@ package replica
 
 import (
 	"cmp"
+	"fmt"
 	"time"
 
 	"github.com/dbft/dbft/instance"
@@ -39,13 +43,18 @@ import (
 
 // Config describes a replica. Only the functions may be left out.
 type Config struct {
-	Group    instance.Group
+	// Group has the number of founders, and this member's number, which may be beyond theirs.
+	Group instance.Group
+	// Founders is as in chain.Rules.
+	Founders []chain.Key
 	Identity chain.Hash
+	// Invitation, unless nil, is an epoch with this member in it, on its operator's word.
+	Invitation *chain.Epoch
 	// Pipeline is W, the number of heights that run at once.
 	Pipeline int
 	// MaxTx is the size of the largest transaction, and of the largest value.
 	MaxTx int
-	// BatchSize is the size up to which this member fills a batch.
+	// BatchSize is the size up to which this member fills a batch, or 0 for one that suits the number of members.
 	BatchSize int
 	// Share is chain.Rules.Share, or 0 for chain.ShareAmong.
 	Share int
@@ -81,17 +90,19 @@ const (
 	RestorableApp         // or a snapshot in their place
 )
 
-// Rules returns those of the chain.
+// Rules returns those with which the chain was founded.
 func (cfg *Config) Rules() chain.Rules {
 	n := cfg.Group.N
-	return chain.Rules{N: n, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon, Pipeline: cfg.Pipeline}
+	return chain.Rules{N: n, Founders: cfg.Founders, Share: cmp.Or(cfg.Share, chain.ShareAmong(n)), KeyHorizon: cfg.KeyHorizon, Pipeline: cfg.Pipeline}
 }
 
 // shared is what the parts of a replica have in common.
 type shared struct {
-	cfg   Config
+	cfg Config
+	// group and rules are the trusted epoch's, and votes says that the chain is in it.
 	group instance.Group
 	rules chain.Rules
+	votes bool
 	w     uint64 // the pipeline length
 
 	clock     *clock
@@ -103,6 +114,13 @@ type shared struct {
 	journal   []message.Message // own votes since the last Flush
 	endsAStep bool              // one of them does
 	chores    []*Chore          // since the last Flush
+}
+
+// batchSize must be large, for a batch to be worth its n² votes. Larger ones than this add latency
+// and memory, and no throughput.
+func (s *shared) batchSize() int {
+	const blockSize, maxBatch = 8 << 20, 512 << 10
+	return cmp.Or(s.cfg.BatchSize, min(blockSize/s.group.N, maxBatch))
 }
 
 func (s *shared) height() uint64 { return s.history.height }
@@ -125,18 +143,26 @@ type Replica struct {
 	states      states
 	clocks      clocks
 	application application
-	standby     *standby // or nil
+	approvals   approvals
+	departure   departure
+	farewell    *farewell // or nil
+	standby     *standby  // or nil
+	held        []Request // until this member votes
 
 	chain       *chain.State
 	active      uint64 // the highest height that has had a slot
+	isNew       bool   // invited, and yet to learn the era
 	wasLeftOut  bool   // this member's last proposal to be decided on
 	committedAt time.Duration
 	announceAt  time.Duration // or 0
 	revouchAt   time.Duration // or 0
 
-	commit    Commit
-	retention store.Retention // in the last Commit
-	err       error
+	commit Commit
+	// What the last Commit has said.
+	retention  store.Retention
+	membership Membership
+
+	err error
 }
 
 // New returns a replica that goes on from what the store holds. Its clock starts
@@ -144,28 +170,33 @@ type Replica struct {
 // it needs is damaged, it stands by until a peer's copy has repaired that.
 func New(cfg Config, st store.Store) (*Replica, error) {
 	votes, marks := st.Recovered()
-	r, from := newReplica(cfg, new(clock), newPeers(cfg.Group)), &recovered{st, votes, marks}
+	trusted := cfg.trustedAtStart(&marks)
+	if _, isMember := trusted.Seat(cfg.Group.Self); !isMember {
+		return nil, fmt.Errorf("%w, after block %d", ErrRemoved, trusted.Since)
+	}
+	r, from := newReplica(cfg, new(clock), newPeers(trusted, cfg.Group.Self)), &recovered{st, votes, marks}
 	err := from.resume(r)
-	if needs := store.DamagedHeight(err); needs != 0 && cfg.Group.N > 1 {
-		return standBy(cfg, from, needs)
+	if needs := store.DamagedHeight(err); needs != 0 && r.group.N > 1 {
+		r = standBy(cfg, trusted, from, needs)
 	} else if err != nil {
 		return nil, err
 	}
+	r.membership = r.Membership()
 	return r, nil
 }
 
 func newReplica(cfg Config, c *clock, ps *peers) *Replica {
-	n, rules := cfg.Group.N, cfg.Rules()
-	state := chain.NewState(rules, cfg.Identity)
+	n, rules := ps.N, cfg.Rules().In(ps.epoch)
+	state := chain.NewState(cfg.Rules(), cfg.Identity)
 	s := &shared{
-		cfg: cfg, group: cfg.Group, rules: rules, w: uint64(cfg.Pipeline), clock: c, peers: ps,
+		cfg: cfg, group: ps.Group, rules: rules, w: uint64(cfg.Pipeline), clock: c, peers: ps,
 		pace: newPace(n), history: history{anchors: state.Recent()},
 	}
 	r := &Replica{
 		shared: s, chain: state, keeper: newKeeper(s), streams: newStreams(s), slots: newSlots(s),
-		sender:  sender{group: cfg.Group, rules: rules, batchSize: cfg.BatchSize, quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
-		catchUp: catchUp{clock: s.clock, peers: s.peers, pace: s.pace, wanted: make(map[uint64]*wantedBlock), sources: make([]source, n)},
-		repairs: repairs{sources: make([]time.Duration, n), helper: cfg.Group.Self + 1},
+		sender:  sender{group: ps.Group, rules: rules, batchSize: s.batchSize(), quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
+		catchUp: newCatchUp(s),
+		repairs: repairs{sources: make([]time.Duration, n), helper: ps.Self + 1},
 		barrier: barrier{peers: ps, clock: c, nonce: cfg.Nonce, questions: make([]uint64, n)},
 		states:  states{peers: ps, own: make(map[uint64]*ownHash), told: make([]uint64, n)},
 		clocks:  clocks{peers: ps, clock: c, members: make([]peerClock, n)},
@@ -185,19 +216,20 @@ func (r *Replica) Tick(now time.Duration) {
 
 // Submit adds a submission, of one transaction or more, to the pool.
 func (r *Replica) Submit(s *Submission) {
-	if r.standby != nil {
-		r.standby.submissions = append(r.standby.submissions, s)
-	} else {
-		r.sender.add(s)
-	}
+	r.sender.add(s)
 }
 
 // Request starts on a request. A [Result] follows in some later [Commit].
 func (r *Replica) Request(q Request) {
-	if r.standby != nil {
-		r.requestInStandby(q)
-	} else {
+	switch {
+	case r.votes:
 		r.agreements.request(q)
+	case len(r.held) < maxHeld:
+		r.held = append(r.held, q)
+	case r.standby != nil:
+		r.agreements.refuse(q, fmt.Errorf("%w: it waits for the repair of block %d", ErrBusy, r.standby.needs))
+	default:
+		r.agreements.refuse(q, fmt.Errorf("%w: it is catching up with a change of members", ErrBusy))
 	}
 }
 
@@ -207,6 +239,7 @@ func (r *Replica) Request(q Request) {
 func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.clock.wake = 0
 	if r.repairs.advance(r.peers, r.clock); r.standby != nil {
+		r.depart()
 		return nil, nil
 	}
 	r.disownApplication()
@@ -215,6 +248,22 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	if r.commitBlocks(); r.err != nil {
 		return nil, nil
 	}
+	r.depart()
+	if r.settleApprovals(); r.votes {
+		r.advanceLog()
+	} else if r.peers.changed {
+		r.peers.rank(r.height())
+	}
+	r.fetchBlocks()
+	r.vouchAgain()
+	r.passBarriers()
+	r.keeper.advance(r.chain, r.jump.pin, r.committedAt)
+	r.agreements.advance()
+	r.slots.startTransfers()
+	return r.machines.take()
+}
+
+func (r *Replica) advanceLog() {
 	r.approachFence()
 	for s := range r.heights(r.floor()) {
 		if s.open {
@@ -226,19 +275,13 @@ func (r *Replica) Tasks() (run, retired []*machine.Task) {
 	r.retireHeights()
 	r.openHeights()
 	r.streams.advance()
-	r.fetchBlocks()
-	r.vouchAgain()
-	r.passBarriers()
-	r.keeper.advance(r.chain, r.jump.pin, r.committedAt)
-	r.agreements.advance()
-	r.slots.startTransfers()
-	return r.machines.take()
 }
 
 // Done takes back a task that has run, and passes each of its outputs on. The votes of one that
 // has retired meanwhile were never sent, and never will be.
 func (r *Replica) Done(t *machine.Task) {
 	switch s := r.slots.byID[t.Slot]; {
+	case !r.votes || t.Epoch != r.machines.epoch:
 	case t.Slot.Lane == message.LaneBatch:
 		if r.streams.done(t) && t.Index == r.group.Self {
 			r.sender.onDelivered(t.Slot.Number, r.clock.now, r.pace.quick())

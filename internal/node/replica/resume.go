@@ -10,14 +10,18 @@ import (
 // resume takes up the stored chain, and binds the machines to the stored votes.
 // What peers sent is not stored: they send it again on the next connection.
 func (r *Replica) resume(st store.Store) error {
-	state, err := store.StateAt(st, r.rules, r.cfg.Identity, st.Height())
+	state, err := store.StateAt(st, r.cfg.Rules(), r.cfg.Identity, st.Height())
 	if err != nil {
 		return err
+	}
+	votes, marks := st.Recovered()
+	trusted := r.peers.epoch
+	if state.Epoch().Number == marks.EpochNumber() {
+		state.Turn()
 	}
 	r.chain, r.history = state, history{state.Height(), state.Recent()}
 	r.keeper.resume(st, state.Growth())
 	r.jump.resume(st)
-	votes, marks := st.Recovered()
 	r.marks, r.application.applied = marks, r.chain.Height()
 	if r.cfg.App != NoApp {
 		r.application.applied = min(r.height(), r.cfg.AppHeight)
@@ -26,6 +30,15 @@ func (r *Replica) resume(st store.Store) error {
 		r.marks.Fence = store.FenceUnknown
 	}
 	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.height(), r.w)+1, st.First())
+	r.isNew = trusted.Number > 0 && r.height() == 0 && r.marks.Fence == 0 && marks.Era.ID == 0
+	if r.checkInvitation(state.Epoch()); r.err != nil || trusted.Number != marks.EpochNumber() || trusted.Number != state.Seats().Number {
+		return r.err // it follows, and any votes are of an epoch that is over
+	}
+	r.takeSeat()
+	return r.resumeVotes(st, votes)
+}
+
+func (r *Replica) resumeVotes(st store.Store, votes []message.Message) error {
 	if err := r.resumeStreams(st); err != nil {
 		return err
 	}
@@ -46,6 +59,7 @@ func (r *Replica) resume(st store.Store) error {
 		}
 	}
 	r.agreements.resume(singles)
+	r.agreements.followBallot(r.chain.Ballot())
 	return nil
 }
 

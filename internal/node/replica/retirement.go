@@ -43,7 +43,7 @@ func (a *agreements) tell(l *lane, retired message.Message) {
 	if below := retired.Slot.Number + 1; below > l.stored {
 		l.stored, l.told, a.journal = below, instance.Set{}, append(a.journal, retired)
 	}
-	for k := range a.peers.linked.All() {
+	for k := range a.peers.voters.All() {
 		if l.told.Add(k) {
 			a.peers.send(k, retired)
 		}
@@ -87,7 +87,7 @@ func (a *agreements) endStrandedCalls(l *lane, below uint64) {
 		}
 		if l.absentFrom(s, a.group.Self) >= a.group.OneCorrect() || a.clock.due(s.giveUpAt) {
 			for _, c := range s.calls {
-				a.reportRetired(s.id, c.sender)
+				a.reportRetired(s.id, c.Sender)
 			}
 			s.calls = nil
 		} else if l.wakeAt == 0 || s.giveUpAt < l.wakeAt {
@@ -108,5 +108,8 @@ func (a *agreements) forgetLowest(l *lane) {
 
 func (a *agreements) reportRetired(id message.Slot, sender int) {
 	err := fmt.Errorf("%w: members keep the highest %d, and %d is not among them", ErrSlotRetired, SlotWindow, id.Number)
+	if first := a.peers.epoch.FirstSlots[id.Lane]; id.Number < first {
+		err = fmt.Errorf("%w: %d belongs to an earlier epoch, and the present members begin at %d", ErrSlotRetired, id.Number, first)
+	}
 	a.results = append(a.results, Result{Slot: id, Sender: sender, Err: err})
 }

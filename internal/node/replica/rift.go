@@ -27,16 +27,16 @@ const (
 // riftWith judges a peer by its STATUS. Of two chains, the longer has the hash to compare.
 func (r *Replica) riftWith(k int, s *message.Standing) Rift {
 	switch era := &r.marks.Era; {
-	case s.Blank || r.isBlank(): // it has no votes, and is yet to learn the era
+	case s.Blank || r.lacksEra(): // it has no votes, and is yet to learn the era
 	case s.Era != era.ID && s.Era == 0:
 		return peerNotRestored
 	case s.Era != era.ID && era.ID == 0:
 		return selfNotRestored
 	case s.Era != era.ID:
 		return otherRestore
-	case isReplaced(era.Copy(k), s.Copy):
+	case isReplaced(era.Copy(r.peers.numbers[k]), s.Copy):
 		return peerRestoredAgain
-	case isReplaced(s.YourCopy, era.Copy(r.group.Self)):
+	case isReplaced(s.YourCopy, era.Copy(r.cfg.Group.Self)):
 		return selfRestoredAgain
 	}
 	// A member without blocks can be told so only by a STATUS that was meant for its last process.
@@ -63,8 +63,8 @@ func (r *Replica) meet(k int, s *message.Standing) bool {
 		r.part(k, rift, s.Height)
 		return false
 	}
-	if era := &r.marks.Era; era.ID != 0 && !s.Blank && era.Copy(k) != s.Copy {
-		*era, r.commit.Write = era.With(k, max(s.Copy, store.Rejoined)), true
+	if era, member := &r.marks.Era, r.peers.numbers[k]; era.ID != 0 && !s.Blank && era.Copy(member) != s.Copy {
+		*era, r.commit.Write = era.With(member, max(s.Copy, store.Rejoined)), true
 	}
 	return true
 }
@@ -156,5 +156,5 @@ func (r *Replica) adviseOnRifts() string {
 	}
 	return fmt.Sprintf("this node is on another chain than %s, and cannot vote with them: member %d %s; if the others are ready, stop this node, "+
 		"move its data folder away and start it with `cluster node --rejoin` (Config.Rejoin); if nobody is, %s",
-		ListMembers(parted), last, r.peers.all[last].rift, restoreSteps)
+		ListMembers(r.peers.epoch, parted), r.peers.numbers[last], r.peers.all[last].rift, restoreSteps)
 }

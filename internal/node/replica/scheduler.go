@@ -11,6 +11,7 @@ import (
 
 // scheduler queues events and timers for machines, and says which of them are to run.
 type scheduler struct {
+	epoch    uint32 // of the machines that have not retired
 	runnable []*handle
 	stopped  []*machine.Task
 	timers   []timer // by time
@@ -60,7 +61,7 @@ func weightOf(e *machine.Event) int { return int(unsafe.Sizeof(*e)) + len(e.Vote
 func (s *scheduler) take() (run, retired []*machine.Task) {
 	for _, h := range s.runnable {
 		if !h.retired {
-			h.task.Events, h.inbox = h.inbox, nil
+			h.task.Epoch, h.task.Events, h.inbox = s.epoch, h.inbox, nil
 			h.running, h.started = true, true
 			run = append(run, h.task)
 		}

@@ -48,7 +48,7 @@ type ownBatch struct {
 	number   uint64
 	payload  []byte
 	from     uint64 // its first transaction in the pool
-	count    int    // 0 if it is from before a restart
+	count    int    // 0 if it has items, or is from before a restart
 	sealedAt time.Duration
 	ahead    int // the undelivered bytes, with its own, when it was sealed
 
@@ -74,15 +74,20 @@ type Refusal struct {
 // costs as many votes, so those are spaced out. While earlier ones take longer than quick, a link
 // is the bottleneck, and the next loses nothing by growing as large as all that are on it.
 func (s *sender) wantsBatch(c *clock, spacing, quick time.Duration) bool {
-	uncommitted, undelivered := s.inFlight()
+	_, undelivered := s.inFlight()
 	waiting := s.bytesFrom(s.sealed)
 	switch {
-	case waiting == 0 || s.closing || uint64(len(s.batches)) >= s.rules.InFlight() || uncommitted >= s.rules.Share:
+	case waiting == 0 || !s.hasRoom():
 		return false
 	case len(s.batches) == 0 || waiting >= s.batchSize || s.tail-s.sealed >= chain.MaxBatchTxs:
 		return true
 	}
 	return (waiting >= undelivered || !s.isOverdue(c.now, quick)) && c.due(s.sealedAt+spacing)
+}
+
+func (s *sender) hasRoom() bool {
+	uncommitted, _ := s.inFlight()
+	return !s.closing && uint64(len(s.batches)) < s.rules.InFlight() && uncommitted < s.rules.Share
 }
 
 // isOverdue reports whether a batch is slow to be delivered, or has been lost by the disk.
@@ -102,7 +107,15 @@ func (s *sender) inFlight() (uncommitted, undelivered int) {
 
 func (s *sender) seal(now time.Duration) (number uint64, payload []byte) {
 	runs, count := s.take(s.sealed, s.batchSize)
-	b := ownBatch{number: s.next, payload: chain.EncodeBatch(count, runs...), from: s.sealed, count: count, sealedAt: now}
+	return s.push(chain.EncodeBatch(count, runs...), count, now)
+}
+
+func (s *sender) sealItems(items chain.Items, now time.Duration) (number uint64, payload []byte) {
+	return s.push(items.Encode(), 0, now)
+}
+
+func (s *sender) push(payload []byte, count int, now time.Duration) (uint64, []byte) {
+	b := ownBatch{number: s.next, payload: payload, from: s.sealed, count: count, sealedAt: now}
 	_, b.ahead = s.inFlight()
 	if b.ahead += len(b.payload); len(s.batches) == 0 {
 		s.firstSince = now
@@ -218,7 +231,7 @@ func (s *sender) onBlock(b *chain.Block, state *chain.State, next uint64, now ti
 		}
 	}
 	if b.Closed.Has(s.group.Self) {
-		finished = append(finished, s.failRefused()...)
+		finished = append(finished, s.failRefused(state.Seats())...)
 		s.batches, s.closing = nil, false
 	}
 	s.goOnFrom(next)
@@ -245,6 +258,28 @@ func (s *sender) onSnapshot(from, next, txs uint64) (finished []*Submission) {
 	return finished
 }
 
+// beginEpoch drops the batches of the last, which can no longer commit. Their transactions go into new ones.
+func (s *sender) beginEpoch(in *shared, next uint64) {
+	*s = sender{
+		pool: s.pool, group: in.group, rules: in.rules, batchSize: in.batchSize(), sealed: s.head, next: next,
+		heededAt: make([]time.Duration, in.group.N), quickSize: s.quickSize,
+	}
+}
+
+// failAll ends a removed member's submissions. Those in batches are in doubt, unless the chain has reached the end.
+func (s *sender) failAll(hasLastBlock bool) []*Submission {
+	failed := s.queue
+	for _, f := range failed {
+		if f.start < s.sealed && !hasLastBlock {
+			f.Err = errRemovedInFlight
+		} else if f.Err == nil {
+			f.Err = removedError(len(f.Positions), len(f.ends))
+		}
+	}
+	s.pool, s.batches, s.sealed = pool{}, nil, 0
+	return failed
+}
+
 func (s *sender) goOnFrom(next uint64) {
 	if s.next = max(s.next, next); len(s.batches) == 0 {
 		s.sealed = s.head
@@ -253,7 +288,7 @@ func (s *sender) goOnFrom(next uint64) {
 
 // failRefused ends the submissions with a transaction in a refused batch, now that none of the
 // batches can commit. The other submissions go into new ones.
-func (s *sender) failRefused() []*Submission {
+func (s *sender) failRefused(e *chain.Epoch) []*Submission {
 	refused := slices.DeleteFunc(s.batches, func(b ownBatch) bool { return !s.isRefused(&b) })
 	if len(refused) == 0 {
 		return nil
@@ -264,7 +299,7 @@ func (s *sender) failRefused() []*Submission {
 	})
 	for _, f := range failed {
 		f.Err = fmt.Errorf("the batch with this transaction is %w for members %v, whose Valid differs from this node's; of the %d transactions submitted together, the first %d have committed and the rest never will",
-			ErrInvalid, slices.Collect(s.ruledOut.By.All()), len(f.ends), len(f.Positions))
+			ErrInvalid, numbersOf(e, s.ruledOut.By), len(f.ends), len(f.Positions))
 	}
 	return failed
 }

@@ -17,7 +17,7 @@ import (
 // Serve is something that a peer needs from the store. The replica does not read that itself,
 // since a slow disk would hold up its votes.
 type Serve struct {
-	Peer   int
+	Peer   int // its number
 	Height uint64
 	// Hashes, unless 0, asks to vouch for so many blocks from Height on, and not for a block.
 	Hashes  int
@@ -130,16 +130,16 @@ func unpackParts(d instance.Digest) (parts instance.Set) {
 }
 
 func (r *Replica) onGetBlock(from int, m *message.Message) {
-	r.serve(Serve{Peer: from, Height: m.Slot.Number, leftOut: unpackParts(m.Digest)})
+	r.serve(from, Serve{Height: m.Slot.Number, leftOut: unpackParts(m.Digest)})
 }
 
 func (r *Replica) onGetSnapshot(from int, m *message.Message) {
-	r.serve(Serve{Peer: from, Height: m.Slot.Number, part: m.Digest})
+	r.serve(from, Serve{Height: m.Slot.Number, part: m.Digest})
 }
 
-func (r *Replica) serve(s Serve) {
-	if p := &r.peers.all[s.Peer]; s.Height >= 1 && p.serves < MaxFetches {
-		p.serves++
+func (r *Replica) serve(k int, s Serve) {
+	if p := &r.peers.all[k]; s.Height >= 1 && p.serves < MaxFetches {
+		p.serves, s.Peer = p.serves+1, r.peers.numbers[k]
 		r.commit.Serves = append(r.commit.Serves, s)
 	}
 }

@@ -21,6 +21,8 @@ type slots struct {
 	// dropped has, for each peer and lane, one more than the highest slot for which a vote
 	// was dropped because this node had not joined it.
 	dropped [][message.NumLanes]uint64
+	// limit is nil unless the epoch is ending. Single agreements from there on are frozen.
+	limit *chain.Slots
 }
 
 // slot is one agreement.
@@ -140,7 +142,7 @@ func (ss *slots) newTask(a machine.Address) *machine.Task {
 	case a.Role == machine.Binary:
 		return machine.NewBinary(a, instance.NewPsync(ss.group, ss.cfg.Timeouts))
 	case a.Slot.Lane == message.LaneLog:
-		return machine.NewRB(a, ss.group, ss.pace.patienceWith(a.Index, ss.clock.now), ss.cfg.judgeProposal)
+		return machine.NewRB(a, ss.group, ss.pace.patienceWith(a.Index, ss.clock.now), ss.cfg.judgeProposal(ss.group.N))
 	default:
 		return machine.NewRB(a, ss.group, ss.pace.roundTrip(), ss.cfg.judgeValue(a.Slot.Lane))
 	}

@@ -9,8 +9,7 @@ import (
 	"github.com/dbft/dbft/internal/node/store"
 )
 
-// maxHeld bounds the requests that wait in standby, and each peer's FETCHes. The driver's pool
-// bounds the submissions.
+// maxHeld bounds the requests that wait until this member votes, and each peer's FETCHes in standby.
 const maxHeld = 4 * SlotWindow
 
 // standby is the state of a replica that cannot resume until a damaged block is repaired. It
@@ -20,9 +19,7 @@ type standby struct {
 	store *recovered
 	needs uint64
 
-	sessions    []heldSession // by peer
-	submissions []*Submission
-	requests    []Request
+	sessions []heldSession // by peer
 }
 
 // heldSession is what a peer says only once in a session, and before it has heard this member's height.
@@ -32,12 +29,11 @@ type heldSession struct {
 }
 
 // standBy returns a replica that waits for a block. Its other parts are those of an empty chain.
-func standBy(cfg Config, st *recovered, needs uint64) (*Replica, error) {
-	r := newReplica(cfg, new(clock), newPeers(cfg.Group))
-	err := r.resume(store.NewMemory())
-	r.standby = &standby{store: st, needs: needs, sessions: make([]heldSession, cfg.Group.N)}
-	r.marks.Fence, r.application.applied, r.commit.Suspect = 0, st.Height(), needs
-	return r, err
+func standBy(cfg Config, trusted *chain.Epoch, st *recovered, needs uint64) *Replica {
+	r := newReplica(cfg, new(clock), newPeers(trusted, cfg.Group.Self))
+	r.standby = &standby{store: st, needs: needs, sessions: make([]heldSession, r.group.N)}
+	r.marks.Floors[message.LaneLog], r.application.applied, r.commit.Suspect = 1, st.Height(), needs
+	return r
 }
 
 func (r *Replica) receiveInStandby(from int, m *message.Message) {
@@ -58,15 +54,6 @@ func (r *Replica) receiveInStandby(from int, m *message.Message) {
 	}
 }
 
-func (r *Replica) requestInStandby(q Request) {
-	if s := r.standby; len(s.requests) < maxHeld {
-		s.requests = append(s.requests, q)
-		return
-	}
-	err := fmt.Errorf("%w: it waits for the repair of block %d", ErrBusy, r.standby.needs)
-	r.agreements.results = append(r.agreements.results, Result{Slot: q.Slot, Sender: q.Sender, Err: err})
-}
-
 // tryToResume ends the standby, unless another block is damaged. The links' sessions go on.
 func (r *Replica) tryToResume() {
 	held, next := r.standby, newReplica(r.cfg, r.clock, r.peers)
@@ -78,16 +65,15 @@ func (r *Replica) tryToResume() {
 		return
 	}
 	next.repairs, next.commit.Serves, next.agreements.results = r.repairs, r.commit.Serves, r.agreements.results
+	next.sender.pool, next.approvals, next.departure, next.membership = r.sender.pool, r.approvals, r.departure, r.membership
 	next.Applied(r.application.applied)
 	next.jump.stateFrom, next.barrier, next.states, next.clocks = r.jump.stateFrom, r.barrier, r.states, r.clocks
+	requests := r.held
 	*r = *next
 	for k, s := range held.sessions {
-		r.Receive(k, slices.Concat(s.status, s.offers, s.fetches))
+		r.receive(k, slices.Concat(s.status, s.offers, s.fetches))
 	}
-	for _, s := range held.submissions {
-		r.Submit(s)
-	}
-	for _, q := range held.requests {
+	for _, q := range requests {
 		r.Request(q)
 	}
 }

@@ -73,6 +73,14 @@ func (ss *states) add(height uint64, hash chain.Hash) {
 	}
 }
 
+// reseat forgets who has said what. The peers say it again.
+func (ss *states) reseat() {
+	ss.told = make([]uint64, ss.peers.N)
+	for _, s := range ss.own {
+		s.others, s.dissenters = nil, instance.Set{}
+	}
+}
+
 func (ss *states) resetSession(k int) { ss.told[k] = 0 }
 
 // tell sends a peer the recent hashes that it has not had in this session.
@@ -121,11 +129,11 @@ func (ss *states) judge(s *ownHash, alike instance.Set) {
 	case alike.Len() >= enough:
 		ss.divergedAt, ss.scatter = s.height, ""
 		ss.divergence = fmt.Errorf("%w from height %d on, where %s agree; this node votes, but gives no receipts, reads or snapshots: "+
-			"make the application deterministic, and restart the node with the application emptied", ErrDiverged, s.height, ListMembers(alike))
+			"make the application deterministic, and restart the node with the application emptied", ErrDiverged, s.height, ListMembers(ss.peers.epoch, alike))
 	case s.dissenters.Len() >= enough && ss.divergedAt == 0:
 		ss.scatterLasts = keptHashes
 		ss.scatter = cmp.Or(ss.scatter, fmt.Sprintf("the application's state differs from those of %s from height %d on, and no %d of them agree, so nobody can tell "+
-			"which is right: make the application deterministic, and restart the nodes with it emptied", ListMembers(s.dissenters), s.height, enough))
+			"which is right: make the application deterministic, and restart the nodes with it emptied", ListMembers(ss.peers.epoch, s.dissenters), s.height, enough))
 	}
 }
 

@@ -11,6 +11,15 @@ import (
 
 // Status describes a replica at one moment. Its height may be a little ahead of the store's.
 type Status struct {
+	// Epoch is the trusted one. Peers, instances and sets go by its seats, and Group has this member's.
+	Epoch *chain.Epoch
+	Group instance.Group
+	// Follows means that the chain is in another epoch, Ended that it is at this one's last block,
+	// and Removed that a later one does not have this member.
+	Follows, Ended, Removed bool
+	// Ahead are the peers in a later epoch.
+	Ahead instance.Set
+
 	Height uint64
 	Head   chain.Hash
 	// Txs counts the transactions in all the chain's batches, omitted repeats included.
@@ -26,7 +35,7 @@ type Status struct {
 
 	PoolTxs, PoolBytes int
 	Linked             int // members that this one can talk to, itself included
-	// Fenced and Hopeless are those of them that cannot vote: they rejoin, or are too far behind.
+	// Fenced and Hopeless are those of them that cannot vote: they rejoin, or are too far behind or in another epoch.
 	Fenced, Hopeless  instance.Set
 	CatchingUp        bool
 	ApplicationBehind bool
@@ -77,10 +86,12 @@ type InstanceStatus struct {
 func (r *Replica) Status() Status {
 	head, pool := r.history.head(), &r.sender.pool
 	st := Status{
+		Epoch: r.peers.epoch, Group: r.group, Follows: !r.votes && r.standby == nil, Ended: r.votes && r.chain.HasEnded(),
+		Removed: r.chain.Epoch().HasRemoved(r.cfg.Group.Self), Ahead: r.peers.ahead(),
 		Height: r.height(), Head: head.Hash, Txs: r.chain.Txs(), Frontier: r.peers.frontier, Retired: r.floor(), Fence: r.marks.Fence,
 		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(), Transfer: r.jump.transfer.status(),
 		Linked:            r.peers.linked.Len() + 1,
-		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced() || r.jump.isDue() || r.jump.stateFrom > 0,
+		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced() || r.jump.isDue() || r.jump.stateFrom > 0 || !r.votes && r.standby == nil,
 		DivergedAt:        r.states.divergedAt,
 		Conditions:        r.Alarms(),
 		ApplicationBehind: r.waitsForApplication() || r.application.applied+farBehind <= r.height(),
@@ -93,11 +104,12 @@ func (r *Replica) Status() Status {
 			p.height = p.said.Height
 		}
 		known := k == r.group.Self || r.peers.linked.Has(k)
-		st.Peers = append(st.Peers, PeerStatus{p.up, known, !known || head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift, r.clocks.errorOf(k)})
+		votes := k == r.group.Self || r.peers.voters.Has(k)
+		st.Peers = append(st.Peers, PeerStatus{p.up, known, !votes || r.votes && head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift, r.clocks.errorOf(k)})
 		st.Broadcasts += len(r.streams.all[k].broadcasts)
 		if p.said.Fenced {
 			st.Fenced.Add(k)
-		} else if known && r.isHopeless(&p) {
+		} else if known && (r.isHopeless(&p) || r.votes && !votes) {
 			st.Hopeless.Add(k)
 		}
 	}

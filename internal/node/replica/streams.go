@@ -87,6 +87,14 @@ func (b *broadcast) timeUntil(at time.Duration) time.Duration {
 
 func (b *broadcast) closes() bool { return b.number == chain.Closing(b.number) }
 
+// hasTxs is false only for a batch that is known to have items, which a faulty member could send without end.
+func (b *broadcast) hasTxs() bool {
+	if b != nil && b.batch != nil {
+		return b.batch.Len() > 0
+	}
+	return b == nil || b.held == nil || !chain.HasItems(b.held.Payload)
+}
+
 // holds reports whether the payload with a digest, if there is one, is here.
 func (b *broadcast) holds(d *instance.Digest) bool {
 	return b.held != nil && d != nil && b.held.Digest == *d
@@ -303,7 +311,7 @@ func (ss *streams) ripen(k int) {
 			return
 		}
 		isSlow := b.timeUntil(b.deliveredAt) > ss.pace.quick()
-		for peer := range ss.peers.linked.All() {
+		for peer := range ss.peers.voters.All() {
 			if isSlow && !b.echoed.Has(peer) && !ss.history.head().Excluded.Has(peer) && !s.clock.due(b.deliveredAt+b.slack) {
 				return
 			}

@@ -99,7 +99,7 @@ func (ss *streams) mayHaveEchoed(k int, number uint64) bool {
 // which of their numbers it will not echo, so that they can move on before they need its ECHO.
 func (ss *streams) passFence() {
 	ss.marks.Forgotten = ss.history.head().Next
-	for k := range ss.peers.linked.All() {
+	for k := range ss.peers.voters.All() {
 		ss.peers.send(k, message.Message{Kind: message.Abstain, Slot: message.Slot{Lane: message.LaneBatch, Number: ss.next(k)}})
 	}
 }

@@ -111,7 +111,7 @@ func (ss *streams) fetchTime(b *broadcast) time.Duration {
 	switch {
 	case b.asked != nil && ss.peers.all[*b.asked].up:
 		return b.askedAt + ss.answerTime(b) + time.Duration(b.ahead+1)*ss.holders.transferTime(true)
-	case b.askedAt != 0, b.skipped, b.held != nil, !ss.peers.linked.Has(b.member), ss.seemsWithheld(b):
+	case b.askedAt != 0, b.skipped, b.held != nil, !ss.peers.voters.Has(b.member), ss.seemsWithheld(b):
 		return 0
 	case b.named: // and correct members name a slow batch only after waiting for this one's ECHO
 		return max(b.agreedAt, b.namedAt) + 2*ss.pace.jitter() + ss.holders.transferTime(false)
@@ -145,7 +145,7 @@ func (ss *streams) onAnswer(from int, b *broadcast, size int) {
 // answerTime is how long a payload may take: as long as it took to reach a quorum. Its owner can
 // stretch that, so it does not count once the log is waiting.
 func (ss *streams) answerTime(b *broadcast) time.Duration {
-	took := ss.pace.roundTrip() + min(b.timeUntil(b.agreedAt), slowestTransfer(ss.cfg.BatchSize))
+	took := ss.pace.roundTrip() + min(b.timeUntil(b.agreedAt), slowestTransfer(ss.batchSize()))
 	if b.named {
 		return doubled(ss.pace.roundTrip(), b.asks-1, took)
 	}

@@ -33,7 +33,7 @@ func (ss *streams) reportSize() uint64 { return uint64(min(ss.rules.Share/8, 32<
 
 // window is how many bytes of batches may be on a link before the next has to wait.
 func (ss *streams) window(l *flow) uint64 {
-	smallest := max(ss.reportSize(), uint64(ss.cfg.BatchSize*3/2)) + 1
+	smallest := max(ss.reportSize(), uint64(ss.batchSize()*3/2)) + 1
 	return smallest << l.doublings
 }
 
@@ -127,7 +127,7 @@ func (b *broadcast) init() message.Message {
 func (ss *streams) sendBatches() {
 	s := &ss.all[ss.group.Self]
 	closing := s.find(chain.Closing(ss.next(ss.group.Self)))
-	for k := range ss.peers.linked.All() {
+	for k := range ss.peers.voters.All() {
 		l := &ss.links[k]
 		ss.restIfLate(l)
 		first, _ := s.index(l.next)
@@ -170,10 +170,10 @@ func (ss *streams) tell(b *broadcast, k int, m message.Message) {
 
 // updatePeers sends a broadcast's votes to the peers whose windows have come to include it.
 func (ss *streams) updatePeers(b *broadcast) {
-	if b.current == ss.peers.linked {
+	if b.current == ss.peers.voters {
 		return
 	}
-	for k := range ss.peers.linked.All() {
+	for k := range ss.peers.voters.All() {
 		height := min(ss.peers.all[k].height, ss.history.height)
 		if b.current.Has(k) || height < ss.history.oldest() {
 			continue

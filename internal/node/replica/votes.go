@@ -46,7 +46,7 @@ func (ss *slots) recall(s *slot, m *message.Message) {
 // countOwnVote notes a new vote at a height.
 func (ss *slots) countOwnVote(s *slot, kind message.Kind) {
 	s.cast[kind]++
-	running := ss.peers.linked.Len() + 1 - s.excluded.Len()
+	running := ss.peers.voters.Len() + 1 - s.excluded.Len()
 	ss.endsAStep = ss.endsAStep || kind == message.Init || s.cast[kind] >= running
 }
 
@@ -63,13 +63,15 @@ func (ss *slots) flush() {
 	for _, s := range ss.unflushed {
 		remaining += len(s.unsent)
 	}
-	for _, s := range ss.unflushed {
+	ss.unflushed = slices.DeleteFunc(ss.unflushed, func(s *slot) bool {
+		if ss.isFrozen(s.id) {
+			return s.retired
+		}
 		own := len(s.unsent)
 		ss.flushSlot(s, remaining)
 		remaining -= own
-	}
-	clear(ss.unflushed)
-	ss.unflushed = ss.unflushed[:0]
+		return true
+	})
 }
 
 func (ss *slots) flushSlot(s *slot, remaining int) {
@@ -84,7 +86,7 @@ func (ss *slots) flushSlot(s *slot, remaining int) {
 		s.keep(m)
 	}
 	s.unsent = nil
-	for k := range ss.peers.linked.All() {
+	for k := range ss.peers.voters.All() {
 		if p := &ss.peers.all[k]; ss.inWindowOf(k, s.id) {
 			p.outbox = slices.Grow(p.outbox, remaining+2) // and a Status and a Vouch
 			for _, m := range s.sent[first:] {
@@ -124,7 +126,7 @@ func (ss *slots) resend(s *slot, k, fromRound int) {
 // inWindowOf reports whether a peer is sure to accept votes for a slot, and may need them.
 func (ss *slots) inWindowOf(k int, id message.Slot) bool {
 	height := ss.peers.all[k].height
-	return ss.peers.linked.Has(k) && (id.Lane != message.LaneLog || id.Number <= height+2*ss.w && id.Number+ss.w > height)
+	return ss.peers.voters.Has(k) && (id.Lane != message.LaneLog || id.Number <= height+2*ss.w && id.Number+ss.w > height)
 }
 
 // reconnect starts a slot afresh with a peer.

@@ -26,6 +26,8 @@ var _ [message.NumLanes]message.Lane = storedLanes
 // commit is a journal record. A group exists once its commit is on disk.
 type commit struct {
 	marks Marks
+	// namesEpoch means that the record has the marks' Epoch, which is large and seldom changes.
+	namesEpoch bool
 	// unused has, for each member so far, the bytes of its payloads in the block log that no block holds.
 	unused []uint64
 	// base is zero unless it changes.
@@ -69,7 +71,13 @@ func (c *commit) append(b []byte) []byte {
 	for _, e := range c.blocks {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
-	return c.marks.Era.append(appendVotes(b, c.votes))
+	if b = appendVotes(b, c.votes); c.marks.Era.ID != 0 || c.namesEpoch {
+		b = c.marks.Era.append(b)
+	}
+	if c.namesEpoch {
+		b = append(b, c.marks.Epoch.Encode()...)
+	}
+	return b
 }
 
 func appendVotes(b []byte, votes []vote) []byte {
@@ -136,6 +144,11 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 		c.blocks[i] = indexEntry{d.hash(), d.extent()}
 	}
 	c.votes, c.marks.Era = d.votes(), d.era()
+	if c.namesEpoch = len(d.rest) > 0; c.namesEpoch {
+		var err error
+		c.marks.Epoch, err = chain.ParseEpoch(d.take(len(d.rest)))
+		d.failed = err != nil
+	}
 	return c, d.done()
 }
 

@@ -125,7 +125,9 @@ func (d *Disk) append(g *Group) error {
 	if err := d.journal.commit(c); err != nil {
 		return err
 	}
-	if retires {
+	if c.namesEpoch {
+		clear(d.payloads)
+	} else if retires {
 		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return g.Marks.Retired(k.slot, k.proposer) })
 	}
 	d.hasGrown = true
@@ -139,6 +141,9 @@ func (d *Disk) stage(g *Group) (*commit, error) {
 	next, err := newDraft(d.view(), d.payloads, d.state.unused, g)
 	if err != nil {
 		return nil, err
+	}
+	if next.namesEpoch = g.Marks.EpochNumber() != d.state.marks.EpochNumber(); next.namesEpoch {
+		next.unused = nil // it is kept by seat
 	}
 	if next.end-d.state.end() <= maxCarried {
 		next.carried = slices.Concat(next.pieces...)

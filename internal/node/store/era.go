@@ -10,7 +10,7 @@ import (
 type Era struct {
 	// ID follows from what was restored, so it is the same at all members with the same source.
 	ID uint32
-	// copies has a number for each member's data folder, as far as this one has met them. Each
+	// copies has a number for each member's data folder, by the member's number and as far as this one has met them. Each
 	// restore draws a new one, so a member cannot enter an era twice unnoticed. It is never changed.
 	copies []uint64
 }
@@ -30,14 +30,9 @@ func (e Era) With(member int, number uint32) Era {
 
 func (e Era) equal(other Era) bool { return e.ID == other.ID && slices.Equal(e.copies, other.copies) }
 
-// append writes an era at the end of a commit, where the zero value takes no room.
-func (e Era) append(b []byte) []byte {
-	if e.ID == 0 {
-		return b
-	}
-	return appendList(appendUints(b, uint64(e.ID)), e.copies)
-}
+func (e Era) append(b []byte) []byte { return appendList(appendUints(b, uint64(e.ID)), e.copies) }
 
+// era reads one at the end of a commit, where the zero value may be left out.
 func (d *decoder) era() Era {
 	if len(d.rest) == 0 {
 		return Era{}

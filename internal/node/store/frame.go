@@ -8,7 +8,7 @@ import (
 
 const (
 	formatVersion = 2
-	// membershipEpoch numbers the membership, which cannot change yet.
+	// membershipEpoch fills a field that is always 0: blocks and commits say their epochs themselves.
 	membershipEpoch = 0
 
 	frameSize   = 16

@@ -27,7 +27,9 @@ func (d *Disk) jump(g *Group) error {
 		}
 	}
 	start := (s.end() + size - 1) / size * size
-	s.live = slices.DeleteFunc(s.live, func(v vote) bool { return g.Marks.Retired(v.Slot, v.Index) })
+	s.live = slices.DeleteFunc(s.live, func(v vote) bool {
+		return g.Marks.Retired(v.Slot, v.Index) || g.Marks.EpochNumber() != s.marks.EpochNumber()
+	})
 	if _, err := d.rescueVotes(start); err != nil {
 		return err
 	}
@@ -51,7 +53,7 @@ func (d *Disk) jump(g *Group) error {
 // writeLeftJournal gives it no votes and an unknown fence, so that a node on that folder could only rejoin.
 func (d *Disk) writeLeftJournal(height uint64) error {
 	c := d.state.wholeCommit()
-	c.votes, c.marks = nil, Marks{Fence: FenceUnknown}
+	c.votes, c.marks = nil, Marks{Fence: FenceUnknown, Epoch: c.marks.Epoch}
 	j := &journal{journalHeader: journalHeader{d.folder.label, 1, salt(d.folder.fs.Salt()), formatVersion}}
 	err := d.folder.appendTo(leftName(height), 0, func(a *appender) error { return j.begin(a, c) })
 	return errors.Join(err, d.folder.fs.SyncDir(d.folder.dir))

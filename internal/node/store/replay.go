@@ -61,7 +61,7 @@ func (f *folder) replay(generation uint64, segment *journalReader) (*contents, e
 		}
 		if frame.kind == kindVotes {
 			ahead, ok = parseVotes(ahead, body)
-		} else if next, parsed := parseCommit(frame.version, body); parsed && frame.kind == kindCommit && c.follows(next) {
+		} else if next, parsed := parseCommit(frame.version, body); parsed && frame.kind == kindCommit && c.follows(c.complete(next)) {
 			next.votes = append(ahead, next.votes...)
 			c.apply(next)
 			ahead, hasBase = nil, true

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/dbft/dbft/internal/message"
@@ -50,7 +51,7 @@ func (s *state) idleCommit() *commit {
 // wholeCommit returns the commit that makes this state out of none.
 func (s *state) wholeCommit() *commit {
 	c := s.idleCommit()
-	c.base, c.carried, c.blocks, c.votes = s.base, s.tail, s.recent, s.live
+	c.base, c.carried, c.blocks, c.votes, c.namesEpoch = s.base, s.tail, s.recent, s.live, s.marks.Epoch != nil
 	return c
 }
 
@@ -61,6 +62,12 @@ func (s *state) follows(c *commit) bool {
 		c.indexed <= max(s.pruned, c.base.pruned)+uint64(c.synced)/frameSize &&
 		(c.base.pruned == 0 || s.canPrune(c)) &&
 		!s.marks.above(c.marks)
+}
+
+// complete fills in the epoch, which a record has only if that is new.
+func (s *state) complete(c *commit) *commit {
+	c.marks.Epoch = cmp.Or(c.marks.Epoch, s.marks.Epoch)
+	return c
 }
 
 // canPrune reports whether a commit's base is beyond the last one, and within the chain.
@@ -81,6 +88,9 @@ func (s *state) apply(c *commit) {
 	}
 	s.tail = append(s.tail, c.carried...)
 	s.recent = append(s.recent, c.blocks...)
+	if c.marks.EpochNumber() != s.marks.EpochNumber() {
+		s.live = nil
+	}
 	for _, v := range c.votes {
 		if v.Kind == message.Retired { // it covers the earlier ones of its lane
 			s.live = slices.DeleteFunc(s.live, func(old vote) bool { return old.Kind == v.Kind && old.Slot.Lane == v.Slot.Lane })
@@ -109,8 +119,11 @@ func entry(list []uint64, member int) uint64 {
 	return list[member]
 }
 
-// above reports whether any floor is higher than the other's.
+// above reports whether any floor is higher than the other's, as all are in a later epoch.
 func (m *Marks) above(other Marks) bool {
+	if own := m.EpochNumber(); own != other.EpochNumber() {
+		return own > other.EpochNumber()
+	}
 	for lane, floor := range m.Floors {
 		if floor > other.Floors[lane] {
 			return true

@@ -90,6 +90,17 @@ type Marks struct {
 	// Forgotten has each stream's next number at the fence, once the node has passed that.
 	Forgotten []uint64
 	Era       Era
+	// Epoch is the last that the node has voted in, or nil for the first. A later one ends all
+	// votes, and its Streams start afresh.
+	Epoch *chain.Epoch
+}
+
+// EpochNumber is that of the Epoch.
+func (m *Marks) EpochNumber() uint32 {
+	if m.Epoch == nil {
+		return 0
+	}
+	return m.Epoch.Number
 }
 
 // FenceUnknown keeps a node from voting at any height.

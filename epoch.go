@@ -1,0 +1,83 @@
+package dbft
+
+import (
+	"slices"
+
+	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/wire"
+)
+
+// Epoch is a run of blocks with the same members. Each change of members begins another.
+type Epoch struct {
+	// Number counts from 0.
+	Number uint64
+	// Height and BlockHash are those of the last block before it, and zero in epoch 0.
+	Height    uint64
+	BlockHash Hash
+	// Members are in the order of their numbers.
+	Members []EpochMember
+}
+
+// EpochMember is one of an epoch's members.
+type EpochMember struct {
+	// Number is its own for life, and never given to another.
+	Number int
+	// Name is the one with which it was added. A founder has none.
+	Name string
+	// Member has the address at which this node would call it, which another node's Config may override.
+	Member
+}
+
+func (e *Epoch) internal() *chain.Epoch {
+	if e == nil || e.Number == 0 {
+		return nil
+	}
+	internal := &chain.Epoch{Number: uint32(e.Number), Since: e.Height, Hash: chain.Hash(e.BlockHash)}
+	for _, m := range e.Members {
+		internal.Members = append(internal.Members, chain.Member{Number: m.Number, Key: chain.Key(m.Key), Address: m.Address, Name: m.Name})
+	}
+	return internal
+}
+
+func (c *Config) describe(e *chain.Epoch) Epoch {
+	described := Epoch{Number: uint64(e.Number), Height: e.Since, BlockHash: Hash(e.Hash)}
+	for _, m := range e.Members {
+		described.Members = append(described.Members, EpochMember{m.Number, m.Name, Member{Address: c.addressOf(m), Key: PublicKey(m.Key)}})
+	}
+	return described
+}
+
+func (c *Config) addressOf(m chain.Member) string {
+	if address, ok := c.Addresses[PublicKey(m.Key)]; ok {
+		return address
+	}
+	if c.Invitation != nil {
+		if i := slices.IndexFunc(c.Invitation.Members, func(invited EpochMember) bool { return invited.Number == m.Number }); i >= 0 {
+			return c.Invitation.Members[i].Address
+		}
+	}
+	if m.Number < len(c.Members) {
+		return c.Members[m.Number].Address
+	}
+	return m.Address
+}
+
+func (c *Config) founders() (keys []chain.Key) {
+	for _, m := range c.Members {
+		keys = append(keys, chain.Key(m.Key))
+	}
+	return keys
+}
+
+// peers links with the trusted epoch's members, and turns away those who have left before it.
+func (c *Config) peers(m replica.Membership) wire.Peers {
+	p := wire.Peers{Members: make(map[int]Member)}
+	for _, member := range c.describe(m.Trusted).Members {
+		p.Members[member.Number] = member.Member
+	}
+	for _, key := range m.Newest.At(min(m.Trusted.Number, m.Newest.Number)).Retired() {
+		p.Retired = append(p.Retired, PublicKey(key))
+	}
+	return p
+}
