@@ -19,7 +19,7 @@ func TestJumpDoesNotHideThatTheApplicationIsOfAnotherChain(t *testing.T) {
 	}{{50, 50, nil}, {50, applied, callback.ErrAhead}, {50, 200, callback.ErrAhead}, {applied, 200, nil}} {
 		s := newHeadStart(&replica.Config{Group: instance.Group{N: 4}, AppHeight: applied}, 0)
 		s.reached = c.reached
-		if err := s.check(&store.Group{Jump: &store.Jump{Height: c.jump}}, new(replica.Status)); !errors.Is(err, c.want) {
+		if err := s.check(&store.Group{Jump: &store.Jump{Height: c.jump}}, &replica.Status{Epoch: new(chain.Epoch), Group: instance.Group{N: 4}}); !errors.Is(err, c.want) {
 			t.Errorf("%+v: %v", c, err)
 		}
 	}
