@@ -2,14 +2,12 @@ package dbft
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/dbft/dbft/actors"
-	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/node/alarm"
-	"github.com/dbft/dbft/internal/node/replica"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -17,6 +15,8 @@ import (
 type Status struct {
 	// Self is this member's number.
 	Self int
+	// Epoch is the number of the one whose members the node links with: see [Node.Membership].
+	Epoch uint64
 	// Height and BlockHash are those of the last committed block. At height 0 the
 	// hash is the cluster's identity.
 	Height    uint64
@@ -37,7 +37,7 @@ type Status struct {
 	PoolTxs, PoolBytes int
 
 	// Ready means that a transaction could commit through the node: it and the members that it has
-	// links to are n−t that can vote, and no height has been stuck for long.
+	// links to are n−t that can vote, no height has been stuck for long, and its removal is not decided.
 	Ready      bool
 	CatchingUp bool
 	// Waiting says in words what holds the node up. It is empty if nothing does.
@@ -50,7 +50,8 @@ type Status struct {
 
 	// Refused describes the last batch of this node's that the others found invalid, if any.
 	Refused string
-	// Members describes every member, this one too. It is empty once the node has stopped.
+	// Members describes every member, this one too, at the index of its number. So it keeps an
+	// entry for each former member, marked as Removed. It is empty once the node has stopped.
 	Members []MemberStatus
 	// Open lists the heights that are being agreed on.
 	Open []HeightStatus
@@ -73,8 +74,14 @@ type Alarm struct {
 
 // MemberStatus is what a node knows of a member.
 type MemberStatus struct {
+	// Removed marks a former member, whose other fields are zero.
+	Removed bool
+
 	Address string
-	Linked  bool
+	Key     PublicKey
+	// Name is the one with which it was added. A founder has none.
+	Name   string
+	Linked bool
 	// Problem says why the member is not linked, if that is known: a handshake was refused, calls
 	// fail, the last session ended, or it is on another chain.
 	Problem string
@@ -96,8 +103,10 @@ type MemberStatus struct {
 // HeightStatus describes an open height.
 type HeightStatus struct {
 	Height uint64
-	// Instances has one entry for each member's proposal.
+	// Instances has one entry for each current member's proposal, and Proposers has those
+	// members' numbers, ascending. Until a member is removed, Proposers[i] is i.
 	Instances []InstanceStatus
+	Proposers []int
 }
 
 // InstanceStatus describes the agreement on one member's proposal.
@@ -114,13 +123,11 @@ type InstanceStatus struct {
 func (n *Node) Status() Status {
 	raw := n.engine.Status()
 	st := Status{
-		Self: n.self, Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
+		Self: n.self, Epoch: uint64(raw.Epoch.Number), Height: raw.Height, BlockHash: Hash(raw.Head), Txs: raw.Txs,
 		Applied: raw.Applied, DivergedAt: raw.DivergedAt, FirstHeight: raw.First, SnapshotHeight: raw.Snapshot, Transfer: (*Transfer)(raw.Transfer),
 		PoolTxs: raw.PoolTxs, PoolBytes: raw.PoolBytes, CatchingUp: raw.CatchingUp, Panics: raw.Panics,
 	}
-	group := raw.Group
-	st.Ready = voters(&raw) >= group.Quorum() && !raw.CatchingUp && !raw.Stuck && raw.Restoring == 0
-	st.Waiting, st.Refused = waitingFor(&raw, group), describeRefusal(&raw)
+	st.Ready, st.Waiting, st.Refused = canCommit(&raw), waitingFor(&raw), describeRefusal(&raw)
 	for _, kind := range slices.Backward(alarm.Kinds()) {
 		if text := cmp.Or(raw.Conditions[kind], raw.Alarms[kind]); text != "" {
 			st.Alarms = slices.Insert(st.Alarms, 0, Alarm{string(kind), text})
@@ -129,112 +136,52 @@ func (n *Node) Status() Status {
 			}
 		}
 	}
-	for k, p := range raw.Peers {
-		m := MemberStatus{
-			Address: n.cfg.addressOf(raw.Epoch.Members[k]), Linked: p.Up, Height: p.Height, Absent: p.Absent, WrongClock: p.WrongClock,
-			Faults: make(map[string]uint64), Link: raw.Links[k],
-		}
-		if !p.Up {
-			m.Problem = raw.Problems[k]
-		} else if p.Rift != "" {
-			m.Linked, m.Problem = false, "on another chain: it "+string(p.Rift)
-		}
-		for kind, count := range p.Faults {
-			m.Faults[string(kind)] = count
-		}
-		st.Members = append(st.Members, m)
+	if len(raw.Peers) > 0 {
+		st.Members = n.cfg.describeMembers(&raw)
 	}
 	for _, h := range raw.Open {
 		open := HeightStatus{Height: h.Height}
-		for _, i := range h.Instances {
+		for seat, i := range h.Instances {
 			decided := i.Decision != nil
 			open.Instances = append(open.Instances, InstanceStatus{i.Delivered, i.Round, decided, decided && i.Decision.Bit == 1})
+			open.Proposers = append(open.Proposers, raw.Epoch.Members[seat].Number)
 		}
 		st.Open = append(st.Open, open)
 	}
 	return st
 }
 
-func voters(st *actors.Status) int { return st.Linked - st.Fenced.Len() - st.Hopeless.Len() }
-
-// stalledAfter is how long a height may take before Status says whom it waits for.
-const stalledAfter = 2 * time.Second
-
-func waitingFor(st *actors.Status, g instance.Group) string {
-	switch {
-	case len(st.Peers) == 0:
-		return "the node has stopped"
-	case st.Linked < g.Quorum():
-		return fmt.Sprintf("no quorum: %d of the %d members are needed and %d are in touch; %s", g.Quorum(), g.N, st.Linked, describeMissing(st, g))
-	case st.Refusal != nil && !st.Refusal.Final:
-		return describeRefusal(st)
-	case st.Transfer != nil:
-		return fmt.Sprintf("fetching the snapshot of height %d: %d of %d bytes", st.Transfer.Height, st.Transfer.Received, st.Transfer.Size)
-	case st.Restoring > 0:
-		return fmt.Sprintf("restoring the application from the snapshot of height %d", st.Restoring)
-	case st.ApplicationBehind:
-		return "waiting for this node's application to apply its blocks"
-	case voters(st) < g.Quorum():
-		return describeVoters(st, g)
-	case st.Fence > st.Height:
-		return fmt.Sprintf("rejoining: at height %d, and not voting until it is past all heights where it may have voted", st.Height)
-	case st.CatchingUp:
-		return fmt.Sprintf("catching up: at height %d of %d", st.Height, st.Frontier)
-	case st.Stalled < stalledAfter:
-		return ""
-	}
-	next := st.Open[0]
-	stalled := fmt.Sprintf("height %d has been open for %v", next.Height, st.Stalled.Round(time.Second))
-	if next.Heard.Len()+1 < g.Quorum() {
-		return stalled + "; waiting for votes from " + listMembers(st, func(k int) bool { return k != g.Self && !next.Heard.Has(k) })
-	}
-	return stalled + "; waiting for agreement on the proposals of " + listMembers(st, func(k int) bool {
-		i := next.Instances[k]
-		return i.Decision == nil || i.Decision.Bit == 1 && !i.Delivered
-	})
-}
-
-func describeVoters(st *actors.Status, g instance.Group) string {
-	text := fmt.Sprintf("no quorum: %d of the %d members are needed and %d can vote", g.Quorum(), g.N, voters(st))
-	if st.Fenced.Len() > 0 {
-		text += "; still rejoining: " + replica.ListMembers(st.Epoch, st.Fenced)
-	}
-	if st.Hopeless.Len() > 0 {
-		text += "; far behind: " + replica.ListMembers(st.Epoch, st.Hopeless)
-	}
-	if st.Linked < g.N {
-		text += "; " + describeMissing(st, g)
-	}
-	return text
-}
-
-func describeMissing(st *actors.Status, g instance.Group) string {
-	text := "waiting for " + listMembers(st, func(k int) bool { return !st.Peers[k].Known })
-	if k := slices.IndexFunc(st.Peers, func(p replica.PeerStatus) bool { return p.Rift != "" }); k >= 0 {
-		text += fmt.Sprintf("; member %d is on another chain: it %s", k, st.Peers[k].Rift)
-	}
-	return text
-}
-
-func describeRefusal(st *actors.Status) string {
-	r := st.Refusal
-	if r == nil {
-		return ""
-	}
-	outcome := "waiting for the chain to rule it out"
-	if r.Final {
-		outcome = "its submissions have failed"
-	}
-	return fmt.Sprintf("this node's batch %d, of %d transactions, was refused by %s, whose Valid differs from this node's; %s",
-		r.Number, r.Txs, listMembers(st, r.By.Has), outcome)
-}
-
-func listMembers(st *actors.Status, include func(int) bool) string {
-	var members instance.Set
-	for k := range st.Group.N {
-		if include(k) {
-			members.Add(k)
+// describeMembers has an entry for each number that the node knows of.
+func (c *Config) describeMembers(raw *actors.Status) []MemberStatus {
+	numbered := 0
+	for _, known := range []*chain.Epoch{raw.Epoch, raw.Newest} {
+		for e := range known.Lineage() {
+			numbered = max(numbered, e.Members[len(e.Members)-1].Number+1)
 		}
 	}
-	return replica.ListMembers(st.Epoch, members)
+	members := slices.Repeat([]MemberStatus{{Removed: true}}, numbered)
+	named := func(m chain.Member) MemberStatus {
+		return MemberStatus{Address: c.addressOf(m), Key: PublicKey(m.Key), Name: m.Name, Faults: make(map[string]uint64)}
+	}
+	if raw.Newest.Number > raw.Epoch.Number {
+		for _, later := range raw.Newest.Members {
+			m := named(later)
+			m.Absent, m.Problem = true, "it has joined after the epoch that this node is in"
+			members[later.Number] = m
+		}
+	}
+	for seat, p := range raw.Peers {
+		m := named(raw.Epoch.Members[seat])
+		m.Linked, m.Height, m.Absent, m.WrongClock, m.Link = p.Up, p.Height, p.Absent, p.WrongClock, raw.Links[seat]
+		if !p.Up {
+			m.Problem = raw.Problems[seat]
+		} else if p.Rift != "" {
+			m.Linked, m.Problem = false, "on another chain: it "+string(p.Rift)
+		}
+		for kind, count := range p.Faults {
+			m.Faults[string(kind)] = count
+		}
+		members[raw.Epoch.Members[seat].Number] = m
+	}
+	return members
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/callback"
 	"github.com/dbft/dbft/internal/node/alarm"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/wire"
 )
@@ -62,6 +63,9 @@ func (n *Node) Request(ctx context.Context, q replica.Request, reply func(replic
 // Status describes a node at one moment.
 type Status struct {
 	replica.Status
+	// Newest is the epoch of the next block to be stored, and Ballot is Epoch's, or blank.
+	Newest *chain.Epoch
+	Ballot chain.Ballot
 	// Applied is the application's height, and First the lowest that the store keeps.
 	Applied, First uint64
 	// Snapshot is the height of the newest on the shelf, and Restoring that of one which the application is reading.
@@ -69,6 +73,8 @@ type Status struct {
 	Links               []wire.Stats
 	// Problems has, for each member without a link, why, if that is known.
 	Problems []string
+	// LongGone are those that have had none for so long that they may have left.
+	LongGone instance.Set
 	Alarms   map[alarm.Kind]string
 	Panics   uint64
 	// AwaitsRepair means that damaged blocks hold up the votes or the application.
@@ -83,6 +89,10 @@ func (n *Node) Status() Status {
 		st.Stalled = 0 // no vote leaves during a write, so the peers are not what it waits for
 	}
 	st.Height, st.Head, _ = n.feed.tip()
+	known, _ := n.Membership()
+	if st.Newest = known.Newest; known.Ballot != nil && known.Trusted.Number == st.Epoch.Number {
+		st.Ballot = *known.Ballot
+	}
 	if st.Height < n.cfg.Applied && len(st.Peers) > 0 {
 		st.CatchingUp, st.Frontier = true, max(st.Frontier, n.cfg.Applied)
 	}
@@ -96,7 +106,10 @@ func (n *Node) Status() Status {
 	for k := range st.Peers {
 		if peer := st.Epoch.Members[k].Number; k != st.Group.Self {
 			callback.Guard("the Network's Stats", func() { st.Links[k] = n.endpoint.Stats(peer) }, n.crashed)
-			st.Problems[k] = n.links.problemWith(peer)
+			p := n.links.problemWith(peer)
+			if st.Problems[k] = p.String(); !st.Peers[k].Up && time.Since(p.since) >= goneAfter {
+				st.LongGone.Add(k)
+			}
 		}
 	}
 	st.Alarms, st.Panics = n.alarms.all(), n.panics.Load()

@@ -53,7 +53,7 @@ func (l *links) Up(peer int) {
 
 func (l *links) Down(peer int, cause error) {
 	if l.running() {
-		l.note(peer, func(p *problem) { p.ended, p.failed = cause, nil })
+		l.note(peer, func(p *problem) { p.ended, p.failed, p.since = cause, nil, time.Now() })
 		l.log(slog.LevelInfo, topic{peer, "down"}, "link is down", slog.Any("cause", cause))
 		l.node.tell(linkDown{peer: peer, cause: cause})
 	}

@@ -14,10 +14,13 @@ import (
 // peer may call and be refused, though it cannot be called.
 const refusalStands = 10 * time.Second
 
+// goneAfter is how long a member has had no link before the node wonders whether it has left.
+const goneAfter = 30 * time.Second
+
 // problem is what has gone wrong with a link since it was last up.
 type problem struct {
 	ended, failed, refused error
-	refusedAt              time.Time
+	since, refusedAt       time.Time
 }
 
 func (p *problem) String() string {
@@ -78,13 +81,13 @@ func (l *links) follow(e *chain.Epoch) {
 	defer l.mu.Unlock()
 	problems := make(map[int]*problem)
 	for _, m := range e.Members {
-		problems[m.Number] = cmp.Or(l.problems[m.Number], new(problem))
+		problems[m.Number] = cmp.Or(l.problems[m.Number], &problem{since: time.Now()})
 	}
 	l.problems = problems
 }
 
 // problemWith means something only for a member without a link.
-func (l *links) problemWith(peer int) (text string) {
-	l.note(peer, func(p *problem) { text = p.String() })
-	return text
+func (l *links) problemWith(peer int) (copied problem) {
+	l.note(peer, func(p *problem) { copied = *p })
+	return copied
 }
