@@ -18,7 +18,7 @@ type Hooks struct {
 	// Applied gets each correct node's own blocks, concurrently with other nodes'.
 	Applied func(node int, b *dbft.Block) error
 	// Confirmed gets a block when t+1 correct nodes have committed it, and Settled
-	// when all have. Their calls never overlap.
+	// when all have. Their calls never overlap, and they count founders only.
 	Confirmed, Settled func(b *dbft.Block) error
 }
 
@@ -60,7 +60,7 @@ func (f *follower) audit(node int, b *dbft.Block) error {
 func (f *follower) count(node int, b *dbft.Block) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if b.Height <= f.highest[node] {
+	if node >= len(f.highest) || b.Height <= f.highest[node] {
 		return nil
 	}
 	f.highest[node] = b.Height

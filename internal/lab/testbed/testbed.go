@@ -31,6 +31,7 @@ type Cluster struct {
 	Base uint64
 
 	cfg      Config
+	network  wire.Network
 	twins    []*dbft.Node
 	follower *follower
 	ctx      context.Context
@@ -40,11 +41,11 @@ type Cluster struct {
 // New prepares a cluster, and starts no node. The seed is the adversary's. Unlike
 // Start, it does not check cfg, and so takes any behaviour of package faulty.
 func New(ctx context.Context, cfg Config, seed uint64, hooks Hooks) (*Cluster, error) {
-	configs, err := seededConfigs(cfg, seed)
+	configs, network, err := seededConfigs(cfg, seed)
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{Nodes: make([]*dbft.Node, cfg.N), Configs: configs, cfg: cfg, twins: make([]*dbft.Node, cfg.N), follower: newFollower(cfg, hooks)}
+	c := &Cluster{Nodes: make([]*dbft.Node, cfg.N), Configs: configs, cfg: cfg, network: network, twins: make([]*dbft.Node, cfg.N), follower: newFollower(cfg, hooks)}
 	c.ctx, c.cancel = context.WithCancelCause(ctx)
 	return c, nil
 }
@@ -83,20 +84,23 @@ func Start(ctx context.Context, cfg Config, hooks Hooks) (*Cluster, error) {
 }
 
 // NodeConfigs returns the configs of a cluster's nodes, which share a new network.
-func NodeConfigs(cfg Config) ([]dbft.Config, error) { return seededConfigs(cfg, rand.Uint64()) }
+func NodeConfigs(cfg Config) ([]dbft.Config, error) {
+	configs, _, err := seededConfigs(cfg, rand.Uint64())
+	return configs, err
+}
 
-func seededConfigs(cfg Config, seed uint64) ([]dbft.Config, error) {
+func seededConfigs(cfg Config, seed uint64) ([]dbft.Config, wire.Network, error) {
 	matrix, err := cfg.matrix()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	keys, err := loadKeys(cfg)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	network, addresses, err := newNetwork(cfg, matrix, seed)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	members := make([]dbft.Member, cfg.N)
 	for i := range members {
@@ -109,14 +113,34 @@ func seededConfigs(cfg Config, seed uint64) ([]dbft.Config, error) {
 			cfg.Configure(i, &configs[i])
 		}
 	}
-	return configs, nil
+	return configs, network, nil
 }
+
+// NextConfig returns that of a correct member that may be added next, with a new key, and its address.
+// It lacks an Invitation. Once it is a member, append it to Configs, and nil to Nodes.
+func (c *Cluster) NextConfig() (config dbft.Config, address string, err error) {
+	i := len(c.Configs)
+	config = dbft.Config{Members: c.Configs[0].Members, Key: dbft.GenerateKey(), Network: c.network, Dir: dataDir(c.cfg.Dir, i)}
+	addresses := []string{memoryAddress(i)}
+	if c.cfg.Network != Memory {
+		matrix, _ := c.cfg.matrix() // New has read it
+		if config.Network, addresses, err = newNetwork(Config{N: 1, Bandwidth: c.cfg.Bandwidth}, matrix, 0); err != nil {
+			return config, "", err
+		}
+	}
+	if c.cfg.Configure != nil {
+		c.cfg.Configure(i, &config)
+	}
+	return config, addresses[0], nil
+}
+
+func memoryAddress(i int) string { return "memory:" + strconv.Itoa(i%65535+1) }
 
 func newNetwork(cfg Config, matrix latency.Matrix, seed uint64) (network wire.Network, addresses []string, err error) {
 	if cfg.Network == Memory {
 		network = wire.NewMemory()
 		for i := range cfg.N {
-			addresses = append(addresses, "memory:"+strconv.Itoa(i+1))
+			addresses = append(addresses, memoryAddress(i))
 		}
 	} else if network, addresses, err = wire.Loopback(cfg.N); err != nil {
 		return nil, nil, err
@@ -146,7 +170,7 @@ func (c *Cluster) StartNode(ctx context.Context, i int, config dbft.Config) erro
 	switch {
 	case i >= c.cfg.Faulty:
 		go func() {
-			if <-node.Done(); node.Err() != nil {
+			if <-node.Done(); hasFailed(node) {
 				c.cancel(fmt.Errorf("node %d: %w", i, node.Err()))
 			}
 		}()
@@ -177,7 +201,7 @@ func (c *Cluster) AwaitLinks() error {
 
 // AwaitLinks polls a node's status until it is ready, and linked to all members from first on.
 func AwaitLinks(ctx context.Context, first int, status func() (dbft.Status, error)) error {
-	isDown := func(m dbft.MemberStatus) bool { return !m.Linked }
+	isDown := func(m dbft.MemberStatus) bool { return !m.Linked && !m.Removed }
 	for deadline := time.Now().Add(LinkPatience); ; {
 		st, err := status()
 		switch {
@@ -223,9 +247,13 @@ func (c *Cluster) Close() error {
 	}
 	closing.Wait()
 	for i, node := range c.Nodes {
-		if i >= c.cfg.Faulty && node != nil && node.Err() != nil {
+		if i >= c.cfg.Faulty && node != nil && hasFailed(node) {
 			return fmt.Errorf("node %d: %w", i, node.Err())
 		}
 	}
 	return nil
+}
+
+func hasFailed(node *dbft.Node) bool {
+	return node.Err() != nil && !errors.Is(node.Err(), dbft.ErrRemoved)
 }

@@ -20,6 +20,7 @@ type Cluster struct {
 	Faulty int
 
 	t       testing.TB
+	options []Option
 	tallies auditor
 }
 
@@ -49,9 +50,9 @@ func New(t testing.TB, cfg testbed.Config, hooks testbed.Hooks, options ...Optio
 			option(i, &bed.Configs[i])
 		}
 	}
-	c := &Cluster{Cluster: bed, Faulty: cfg.Faulty, t: t, tallies: auditor{states: make(map[uint64]tallyState)}}
+	c := &Cluster{Cluster: bed, Faulty: cfg.Faulty, t: t, options: options, tallies: auditor{states: make(map[uint64]tallyState)}}
 	t.Cleanup(func() {
-		c.Stop(Range(0, cfg.N)...)
+		c.Stop(Range(0, len(c.Nodes))...)
 		_ = c.Close() // for the twins; Stop has reported the errors
 	})
 	return c
