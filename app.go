@@ -11,7 +11,7 @@ import (
 )
 
 // App is the application that a log is for. It gains abilities by also being an [Executor],
-// a [StateHasher] or a [Snapshotter].
+// a [StateHasher], a [Snapshotter] or a [Governor].
 type App interface {
 	// Applied returns the height of the last block whose effects the application
 	// holds, or 0. It is called once, by Start, so load it before.
@@ -24,7 +24,7 @@ type App interface {
 	// The node stops if it returns an error or panics. If it is slow,
 	// it delays only this node's receipts; but a node without a Dir that gets Config.History
 	// ahead of it stops committing, and counts as a faulty member until it has caught up.
-	// Apply must not wait for a receipt, nor call Close.
+	// Apply must not wait for a receipt or an approval, nor call Close.
 	Apply(*Block) error
 }
 
@@ -33,13 +33,16 @@ func (c *Config) connectApp(parts *actors.Config, p *progress) {
 	if c.App == nil {
 		return
 	}
-	parts.Apply = func(b *chain.Block) error { return p.note(b.Height, c.App.Apply(c.newBlock(b))) }
+	parts.Apply = func(b *chain.Block) error { return p.note(b.Height, c.App.Apply(newBlock(b))) }
 	if app := c.snapshotter(); app != nil {
 		parts.Snapshot = func() snapshot.Write { return app.Snapshot() }
 		parts.Restore = func(height uint64, state io.Reader) error { return p.note(height, app.Restore(height, state)) }
 	}
 	if app, ok := c.App.(StateHasher); ok {
 		parts.StateHash = func() chain.Hash { return chain.Hash(app.StateHash()) }
+	}
+	if app, ok := c.App.(Governor); ok {
+		parts.Wanted = checkWanted(app)
 	}
 	if app, ok := c.App.(Executor); ok {
 		parts.Results = func() []results.Result {

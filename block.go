@@ -42,6 +42,7 @@ type Block struct {
 	// Epoch counts the changes of members before this block.
 	Epoch uint64
 	// Next is nil unless this block is the last of its epoch, and then has the members from here on.
+	// It too is the same everywhere: each member has the address with which it was added, and a founder none.
 	Next *Epoch
 	// Txs are in log order. Their bytes are the node's own: do not change them.
 	Txs [][]byte
@@ -58,10 +59,10 @@ type Batch struct {
 	Txs int
 }
 
-func (c *Config) newBlock(b *chain.Block) *Block {
+func newBlock(b *chain.Block) *Block {
 	block := &Block{Height: b.Height, Hash: Hash(b.Hash), Parent: Hash(b.Parent), Epoch: uint64(b.Epoch)}
 	if b.Next != nil {
-		block.Next = new(c.describe(&chain.Epoch{Number: b.Epoch + 1, Since: b.Height, Hash: b.Hash, Members: b.Next}))
+		block.Next = new(epochOf(&chain.Epoch{Number: b.Epoch + 1, Since: b.Height, Hash: b.Hash, Members: b.Next}))
 	}
 	if b.Time != 0 {
 		block.Time = time.UnixMicro(int64(b.Time)).UTC()
@@ -88,7 +89,7 @@ func (n *Node) readBlock(ctx context.Context, height uint64) (*Block, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return n.cfg.newBlock(b), nil
+	return newBlock(b), nil
 }
 
 // Blocks yields the blocks from a height on: first those that are committed, then each

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net"
 	"slices"
 	"strconv"
 	"time"
@@ -21,7 +22,7 @@ const (
 	DefaultMaxTxSize  = 1 << 20
 	DefaultPipeline   = 8
 	DefaultKeyHorizon = 100_000
-	// MaxMembers is the size of the largest cluster.
+	// MaxMembers is the size of the largest cluster. Former members do not count.
 	MaxMembers = instance.MaxMembers
 
 	maxTxSizeLimit  = 16 << 20
@@ -74,7 +75,8 @@ type Config struct {
 	Existing bool
 	// Rejoin starts a member that has lost its data. It catches up, votes at no
 	// height where it may have voted before, and then takes transactions again. Use
-	// no earlier slot number again with it. Rejoin does nothing if Dir holds data.
+	// no earlier slot number again with it. If the members have changed, give it a fresh Invitation.
+	// Rejoin does nothing if Dir holds data.
 	Rejoin bool
 
 	// Valid judges each transaction, and ValidValue each value given to Propose.
@@ -135,7 +137,7 @@ func (c Config) withDefaults() (Config, error) {
 	if problem := c.problem(); problem != "" {
 		return c, fmt.Errorf("%w: %s", ErrConfig, problem)
 	}
-	return c, nil
+	return c, c.checkPlace()
 }
 
 func (c *Config) problem() string {
@@ -144,8 +146,6 @@ func (c *Config) problem() string {
 		return fmt.Sprintf("a cluster has 1 to %d members, not %d", MaxMembers, len(c.Members))
 	case c.Key == PrivateKey{}:
 		return "Key is missing"
-	case c.self() < 0:
-		return fmt.Sprintf("no member has this node's public key, %v", c.Key.Public())
 	case c.MaxTxSize < 1 || c.MaxTxSize > maxTxSizeLimit:
 		return fmt.Sprintf("MaxTxSize must be 1 to %d, not %d", maxTxSizeLimit, c.MaxTxSize)
 	case c.Pipeline < 1 || c.Pipeline > maxPipeline:
@@ -170,23 +170,50 @@ func (c *Config) problem() string {
 		return "Logger has a nil handler"
 	case c.Existing && c.Dir == "":
 		return "Existing needs a Dir"
-	case c.Rejoin && instance.Group{N: c.firstKnown()}.T() == 0:
-		return "a member cannot rejoin a cluster of fewer than 4, which makes no block without it; use `cluster restore` (dbft.Restore)"
 	}
 	for i, m := range c.Members {
 		if first := c.memberWith(m.Key); first != i {
 			return fmt.Sprintf("members %d and %d have the same key", first, i)
 		}
 	}
+	for key, address := range c.Addresses {
+		if _, _, err := net.SplitHostPort(address); err != nil || key == (PublicKey{}) {
+			return fmt.Sprintf("Addresses maps members' keys to host:port, and not %v to %.80q", key, address)
+		}
+	}
+	if problem := c.invitationProblem(); problem != "" {
+		return "in the invitation, " + problem
+	}
 	return ""
+}
+
+// checkPlace says why this node cannot start among the members that it is told of.
+func (c *Config) checkPlace() error {
+	key := c.Key.Public()
+	if e := c.Invitation; e != nil {
+		if _, isInvited := e.member(key); !isInvited && c.memberWith(key) >= 0 {
+			return fmt.Errorf("%w: by the invitation, which is for epoch %d, %w", ErrConfig, e.Number, ErrRemoved)
+		} else if !isInvited {
+			return fmt.Errorf("%w: no member has this node's public key, %v, in the invitation, which is for epoch %d; "+
+				"a newcomer needs one from after its addition", ErrConfig, key, e.Number)
+		}
+	}
+	switch {
+	case c.self() < 0:
+		return fmt.Errorf("%w: no member has this node's public key, %v; one that was added later needs an invitation", ErrConfig, key)
+	case c.Rejoin && instance.Group{N: c.firstKnown()}.T() == 0:
+		return fmt.Errorf("%w: a member cannot rejoin a cluster of fewer than 4, which makes no block without it; "+
+			"use `cluster restore` (dbft.Restore) or, if the cluster has grown, a fresh invitation", ErrConfig)
+	}
+	return nil
 }
 
 // self returns this member's number, or −1.
 func (c *Config) self() int {
 	key := c.Key.Public()
 	if c.Invitation != nil {
-		if i := slices.IndexFunc(c.Invitation.Members, func(m EpochMember) bool { return m.Key == key }); i >= 0 {
-			return c.Invitation.Members[i].Number
+		if m, ok := c.Invitation.member(key); ok {
+			return m.Number
 		}
 	}
 	return c.memberWith(key)

@@ -1,6 +1,7 @@
 package dbft
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/dbft/dbft/internal/node/chain"
@@ -25,7 +26,7 @@ type EpochMember struct {
 	Number int
 	// Name is the one with which it was added. A founder has none.
 	Name string
-	// Member has the address at which this node would call it, which another node's Config may override.
+	// Member has, except in Block.Next, the address at which this node would call it.
 	Member
 }
 
@@ -40,27 +41,40 @@ func (e *Epoch) internal() *chain.Epoch {
 	return internal
 }
 
-func (c *Config) describe(e *chain.Epoch) Epoch {
-	described := Epoch{Number: uint64(e.Number), Height: e.Since, BlockHash: Hash(e.Hash)}
+func epochOf(e *chain.Epoch) Epoch {
+	epoch := Epoch{Number: uint64(e.Number), Height: e.Since, BlockHash: Hash(e.Hash)}
 	for _, m := range e.Members {
-		described.Members = append(described.Members, EpochMember{m.Number, m.Name, Member{Address: c.addressOf(m), Key: PublicKey(m.Key)}})
+		epoch.Members = append(epoch.Members, EpochMember{m.Number, m.Name, Member{Address: m.Address, Key: PublicKey(m.Key)}})
 	}
-	return described
+	return epoch
+}
+
+// member finds one by its key.
+func (e *Epoch) member(key PublicKey) (m EpochMember, ok bool) {
+	if i := slices.IndexFunc(e.Members, func(m EpochMember) bool { return m.Key == key }); i >= 0 {
+		return e.Members[i], true
+	}
+	return m, false
+}
+
+// describe is epochOf with the addresses that this node calls.
+func (c *Config) describe(e *chain.Epoch) Epoch {
+	epoch := epochOf(e)
+	for i, m := range e.Members {
+		epoch.Members[i].Address = c.addressOf(m)
+	}
+	return epoch
 }
 
 func (c *Config) addressOf(m chain.Member) string {
-	if address, ok := c.Addresses[PublicKey(m.Key)]; ok {
-		return address
-	}
+	var invited EpochMember
 	if c.Invitation != nil {
-		if i := slices.IndexFunc(c.Invitation.Members, func(invited EpochMember) bool { return invited.Number == m.Number }); i >= 0 {
-			return c.Invitation.Members[i].Address
-		}
+		invited, _ = c.Invitation.member(PublicKey(m.Key))
 	}
 	if m.Number < len(c.Members) {
-		return c.Members[m.Number].Address
+		m.Address = c.Members[m.Number].Address
 	}
-	return m.Address
+	return cmp.Or(c.Addresses[PublicKey(m.Key)], invited.Address, m.Address)
 }
 
 func (c *Config) founders() (keys []chain.Key) {

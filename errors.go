@@ -12,8 +12,8 @@ import (
 // The errors that calls wrap. Test for them with errors.Is, and likewise for
 // context.DeadlineExceeded, to which a call adds what the node was waiting for.
 var (
-	// ErrConfig means that a Config cannot work.
-	ErrConfig = errors.New("bad configuration")
+	// ErrConfig means that a Config cannot work. A running node fails with it if its chain belies Config.Invitation.
+	ErrConfig = actors.ErrConfig
 	// ErrNoData means that Config.Existing is set and the folder holds no data.
 	ErrNoData = store.ErrNoData
 	// ErrClosed means that the node has stopped. If it failed, the error wraps the cause too.
@@ -37,7 +37,8 @@ var (
 	ErrNoBlock = store.ErrNoBlock
 	// ErrPruned means that a height is below those that the node keeps. The error is a [*PrunedError].
 	ErrPruned = errors.New("pruned")
-	// ErrRemoved means that this member has been removed from the cluster.
+	// ErrRemoved means that this member has been removed from the cluster. Once its node has stopped, the error
+	// matches ErrClosed too.
 	ErrRemoved = replica.ErrRemoved
 	// ErrBadChange means that a [Change] cannot be made to the present members.
 	ErrBadChange = replica.ErrBadChange

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/dbft/dbft/wire"
@@ -11,10 +12,12 @@ import (
 
 // Local is a whole cluster in one process, for tests and experiments.
 type Local struct {
-	// Nodes are in the order of their member numbers.
+	// Nodes has each member's node at the index of its number. That of a removed member stays, and has
+	// stopped. It is nil only for a later member that could not start, or that Local did not add.
 	Nodes []*Node
 
 	configs []Config
+	options []func(int, *Config)
 }
 
 // StartLocal starts n nodes with new keys, linked by QUIC on free loopback ports.
@@ -36,7 +39,7 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 		keys[i] = GenerateKey()
 		members[i] = Member{Address: addresses[i], Key: keys[i].Public()}
 	}
-	l := &Local{}
+	l := &Local{options: slices.Clone(options)}
 	defer func() {
 		if len(l.Nodes) < n { // also if an option has panicked
 			err = errors.Join(err, l.Close())
@@ -56,9 +59,9 @@ func StartLocal(ctx context.Context, n int, options ...func(i int, cfg *Config))
 	return l, nil
 }
 
-// WaitReady is [Node.WaitReady] for each node in turn.
+// WaitReady is [Node.WaitReady] for each current member's node in turn.
 func (l *Local) WaitReady(ctx context.Context) error {
-	for i, node := range l.Nodes {
+	for i, node := range l.members(l.epoch()) {
 		if err := node.WaitReady(ctx); err != nil {
 			return fmt.Errorf("node %d: %w", i, err)
 		}
@@ -70,13 +73,22 @@ func (l *Local) WaitReady(ctx context.Context) error {
 // changed by the options, into Nodes[i]. A node without a Dir rejoins. Nothing else
 // may use Nodes[i] meanwhile. As at any start, the App gets the blocks after the height
 // that its Applied then returns or, if those are pruned, first a snapshot.
+// One that has missed a change, or rejoins, gets a fresh invitation. For a former member the error is ErrRemoved.
 func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	_ = l.Nodes[i].Close() // if it had failed, that is why it is restarted
-	cfg := l.configs[i]
-	cfg.Rejoin = cfg.Dir == ""
+	cfg, old, latest := l.configs[i], l.Nodes[i], l.epoch()
+	if _, isMember := latest.member(cfg.Key.Public()); !isMember {
+		return fmt.Errorf("node %d: %w", i, ErrRemoved)
+	}
+	if old != nil {
+		_ = old.Close() // if it had failed, that is why it is restarted
+		cfg.Rejoin = cfg.Dir == ""
+	}
+	if latest.Number > 0 && (old == nil || cfg.Rejoin || old.Membership().Epoch.Number < latest.Number) {
+		cfg.Invitation = &latest
+	}
 	for _, option := range options {
 		option(&cfg)
 	}
@@ -92,7 +104,9 @@ func (l *Local) Close() error {
 	errs := make([]error, len(l.Nodes))
 	var closing sync.WaitGroup
 	for i, node := range l.Nodes {
-		closing.Go(func() { errs[i] = node.Close() })
+		if node != nil {
+			closing.Go(func() { errs[i] = node.Close() })
+		}
 	}
 	closing.Wait()
 	return errors.Join(errs...)

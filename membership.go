@@ -1,25 +1,15 @@
 package dbft
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
 	"math"
 	"slices"
 
-	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/replica"
 )
-
-// Change adds a member, removes one, or both at once, which replaces a member or rotates its key.
-// It takes effect once n−t members have approved the very same value.
-type Change struct {
-	// Add, unless zero, is the newcomer, and Name is for its display. No key is ever used twice.
-	Add  Member
-	Name string
-	// Remove, unless zero, is the key of the member that leaves.
-	Remove PublicKey
-}
 
 // Membership is what a node knows of the members.
 type Membership struct {
@@ -36,14 +26,6 @@ type PendingChange struct {
 	Approvers []int
 	// Decided means that they are enough: the change will take effect, and no other in this epoch.
 	Decided bool
-}
-
-func (c Change) internal() chain.Change {
-	return chain.Change{Add: chain.Key(c.Add.Key), Address: c.Add.Address, Name: c.Name, Remove: chain.Key(c.Remove)}
-}
-
-func changeOf(c chain.Change) Change {
-	return Change{Member{Address: c.Address, Key: PublicKey(c.Add)}, c.Name, PublicKey(c.Remove)}
 }
 
 // Membership describes the members, as far as this node has caught up.
@@ -79,6 +61,9 @@ func (n *Node) WaitEpoch(ctx context.Context, number uint64) (Epoch, error) {
 
 // Approve is [Node.ApproveIn] for the cluster's current epoch or, if another change is decided already, for the next.
 func (n *Node) Approve(ctx context.Context, c Change) error {
+	if err := cmp.Or(c.Check(), n.mayApprove(ctx)); err != nil {
+		return err
+	}
 	known, _ := n.engine.Membership()
 	if !known.Newest.HasMade(c.internal()) {
 		if err := n.engine.AwaitLatest(ctx); err != nil {
@@ -97,11 +82,11 @@ func (n *Node) Approve(ctx context.Context, c Change) error {
 // change is decided or made. It takes the place of this member's last approval. If the context ends
 // first, it may commit all the same.
 //
-// It fails with ErrOvertaken if another change ends that epoch, and waits for a later one to begin.
-// So an App that passes a block's Epoch approves nothing anew when it applies old blocks.
+// It waits for that epoch to begin. It fails with ErrOvertaken if another change ends it, and with
+// ErrBadChange if the change is malformed or does not fit the members. An App that is to approve is a [Governor].
 func (n *Node) ApproveIn(ctx context.Context, epoch uint64, c Change) error {
-	if c == (Change{}) {
-		return fmt.Errorf("%w: it neither adds a member nor removes one", ErrBadChange)
+	if err := c.Check(); err != nil {
+		return err
 	}
 	return n.approve(ctx, epoch, c)
 }
@@ -112,8 +97,15 @@ func (n *Node) Withdraw(ctx context.Context) error {
 	return n.approve(ctx, uint64(known.Trusted.Number), Change{})
 }
 
+func (n *Node) mayApprove(ctx context.Context) error {
+	if _, ok := n.cfg.App.(Governor); ok {
+		return fmt.Errorf("%w: this node approves only what its application wants, which is a Governor", ErrBadChange)
+	}
+	return ctx.Err()
+}
+
 func (n *Node) approve(ctx context.Context, epoch uint64, c Change) error {
-	if err := ctx.Err(); err != nil {
+	if err := n.mayApprove(ctx); err != nil {
 		return err
 	}
 	done := make(chan struct{})

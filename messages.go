@@ -91,6 +91,34 @@ type (
 	// BecameReady is the result of a WaitReady.
 	BecameReady struct{ Err error }
 
+	// Approve is answered by Approved. To be sure of their order, send the next
+	// Approve, ApproveIn or Withdraw only after the answer.
+	Approve struct{ Change Change }
+	// ApproveIn is answered by Approved too.
+	ApproveIn struct {
+		Epoch  uint64
+		Change Change
+	}
+	// Approved is the result of an Approve or an ApproveIn.
+	Approved struct {
+		Change Change
+		Err    error
+	}
+
+	// Withdraw is answered by Withdrawn.
+	Withdraw struct{}
+	// Withdrawn is the result of a Withdraw.
+	Withdrawn struct{ Err error }
+
+	// GetMembership is answered by GotMembership as soon as the epoch has that number or a
+	// higher one, so at once for 0.
+	GetMembership struct{ Epoch uint64 }
+	// GotMembership is the result of a GetMembership.
+	GotMembership struct {
+		Membership Membership
+		Err        error
+	}
+
 	// GetStatus is answered by a *Status.
 	GetStatus struct{}
 )

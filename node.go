@@ -69,7 +69,7 @@ func start(spawner actor.SpawnerContext, cfg Config, p *progress) (_ *Node, err 
 }
 
 // Close stops the node and waits for its goroutines. It returns the error with
-// which the node failed, if it did. A transaction that has no receipt by then may
+// which the node failed, if it did: being removed is no failure. A transaction that has no receipt by then may
 // commit or not.
 //
 // No callback runs after Close has returned, so it waits for one that is stuck, and for a
@@ -79,11 +79,12 @@ func (n *Node) Close() error {
 	return n.engine.Close()
 }
 
-// Done is closed once the node has stopped, by Close or by a failure.
+// Done is closed once the node has stopped, by Close, a failure or its removal.
 func (n *Node) Done() <-chan struct{} { return n.engine.Done() }
 
 // Err returns, once Done is closed, why the node failed: the disk, the application,
-// the network, or a machine that kept panicking. It is nil before that, and after a plain Close.
+// the network, or a machine that kept panicking. At a member that was removed it
+// matches ErrRemoved. It is nil before Done, and after a plain Close.
 func (n *Node) Err() error { return n.engine.Err() }
 
 // await waits for a value, unless the context ends or the node stops first.

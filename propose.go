@@ -25,6 +25,8 @@ import (
 // it again, for the other members may need it. But at that limit the lowest call gives way,
 // with ErrSlotRetired, if hundreds of later ones have ended, if it waits for another member's
 // Broadcast, or if the new call is not for the highest slot.
+//
+// A change of members retires the slots that are in use. Calls for higher ones go on among the new members.
 func (n *Node) Propose(ctx context.Context, slot uint64, value []byte) ([]byte, error) {
 	return n.requestValue(ctx, valueRequest(wire.LaneQuorum, slot, 0, value))
 }

@@ -2,6 +2,7 @@ package dbft
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -15,13 +16,17 @@ import (
 // Props describes an actor that runs a node, for spawning under a supervisor of
 // your own. The node's actors are its descendants, and stopping it closes the node.
 // It takes [Submit], [Propose], [ProposeBit], [Broadcast], [BroadcastBit],
-// [GetBlock], [Barrier], [WaitReady] and [GetStatus]. Requests that are open when it stops
+// [GetBlock], [Barrier], [WaitReady], [Approve], [ApproveIn], [Withdraw], [GetMembership]
+// and [GetStatus]. Requests that are open when it stops
 // or restarts are answered with ErrClosed, and so are those that a stop finds in its mailbox.
 //
 // If the node cannot start, or fails, the actor logs that error and panics with it, which is
 // the reason that the supervisor sees. A restart resumes from cfg.Dir or, without
 // one, rejoins. It calls App.Applied again. If that returns the same as the last time,
 // the App goes on after the last block that it has applied, or was restored to.
+//
+// The removal of the member is no failure, at a start either: the actor answers its
+// requests with ErrRemoved and stops, so its parent gets Terminated.
 func Props(cfg Config) *actor.Props {
 	past := new(pastRuns)
 	return actor.PropsFromProducer(func() actor.Actor { return &nodeActor{cfg: cfg, past: past} }, actor.WithMailbox(newMailbox))
@@ -46,7 +51,7 @@ func (a *nodeActor) Receive(ctx actor.Context) {
 	case *actor.Stopping, *actor.Restarting:
 		a.isLeaving = true // protoactor stops the hub next, and that closes the node
 	case *actor.Terminated:
-		a.onHubStopped()
+		a.onHubStopped(ctx)
 	case *actor.Stopped:
 		a.hasStopped = true
 	default:
@@ -59,9 +64,17 @@ func (a *nodeActor) start(ctx actor.Context) {
 	if err != nil {
 		a.closed = fmt.Errorf("%w: %w", ErrClosed, err)
 		a.logStartError(ctx, err)
-		panic(err)
+		a.quit(ctx, err)
 	}
 	a.node = node
+}
+
+// quit leaves a failure to the supervisor. A restart could not mend a removal.
+func (a *nodeActor) quit(ctx actor.Context, cause error) {
+	if !errors.Is(cause, ErrRemoved) {
+		panic(cause)
+	}
+	ctx.Stop(ctx.Self())
 }
 
 func (a *nodeActor) logStartError(ctx actor.Context, err error) {
@@ -74,7 +87,7 @@ func (a *nodeActor) logStartError(ctx actor.Context, err error) {
 }
 
 // onHubStopped waits for the rest of the node, and tells the supervisor unless it knows.
-func (a *nodeActor) onHubStopped() {
+func (a *nodeActor) onHubStopped(ctx actor.Context) {
 	if a.node == nil {
 		return
 	}
@@ -83,6 +96,6 @@ func (a *nodeActor) onHubStopped() {
 	a.past.end(failure)
 	a.node, a.closed = nil, context.Cause(a.node.engine.Lifetime())
 	if !a.isLeaving {
-		panic(a.closed)
+		a.quit(ctx, a.closed)
 	}
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/dbft/dbft/wire"
 )
 
-// maxWaiting bounds the GetBlock, Barrier and WaitReady requests that wait at once.
+// maxWaiting bounds the requests that wait at once in goroutines of their own.
 const maxWaiting = 1024
 
 // actorRequest is a message that the actor answers.
@@ -194,6 +194,37 @@ func (WaitReady) refusal(err error) any { return &BecameReady{Err: err} }
 
 func (m WaitReady) serve(a *nodeActor, answer func(any)) {
 	a.wait(m, answer, func(ctx context.Context) (any, error) { return &BecameReady{}, a.node.WaitReady(ctx) })
+}
+
+func (m Approve) refusal(err error) any { return &Approved{m.Change, err} }
+
+func (m Approve) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) {
+		return &Approved{Change: m.Change}, a.node.Approve(ctx, m.Change)
+	})
+}
+
+func (m ApproveIn) refusal(err error) any { return &Approved{m.Change, err} }
+
+func (m ApproveIn) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) {
+		return &Approved{Change: m.Change}, a.node.ApproveIn(ctx, m.Epoch, m.Change)
+	})
+}
+
+func (Withdraw) refusal(err error) any { return &Withdrawn{err} }
+
+func (m Withdraw) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) { return &Withdrawn{}, a.node.Withdraw(ctx) })
+}
+
+func (GetMembership) refusal(err error) any { return &GotMembership{Err: err} }
+
+func (m GetMembership) serve(a *nodeActor, answer func(any)) {
+	a.wait(m, answer, func(ctx context.Context) (any, error) {
+		_, err := a.node.WaitEpoch(ctx, m.Epoch)
+		return &GotMembership{Membership: a.node.Membership()}, err
+	})
 }
 
 func (GetStatus) refusal(err error) any {

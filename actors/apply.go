@@ -14,6 +14,7 @@ import (
 // applyLoop gives the application the stored blocks that it lacks, then each new one. It reads
 // them as any follower does, so a slow application holds up only this node's receipts.
 func (n *Node) applyLoop(height uint64) {
+	governor, isRemoved := newGovernor(n, height), false
 	if n.cfg.Apply != nil {
 		height = min(n.cfg.Applied, height)
 	}
@@ -21,6 +22,7 @@ func (n *Node) applyLoop(height uint64) {
 	n.markApplied(height)
 	for n.ctx.Err() == nil {
 		committed, _, changed := n.feed.tip()
+		membersChanged := governor.follow(height)
 		if height < committed {
 			if next := n.goOn(height, committed); next > height {
 				height = next
@@ -33,8 +35,14 @@ func (n *Node) applyLoop(height uint64) {
 		} else if height >= n.cfg.Applied {
 			n.snapshotIfStill(height)
 		}
+		if isRemoved { // only here are its last receipts sure to be out
+			n.leave()
+		}
 		select {
 		case <-changed:
+		case <-membersChanged:
+		case <-n.removed:
+			isRemoved = true
 		case <-n.snapshots.news:
 		case <-n.ctx.Done():
 		}

@@ -161,19 +161,3 @@ func (n *Node) AwaitHeight(ctx context.Context, height uint64) error {
 	}
 	return ctx.Err()
 }
-
-// awaitDrained returns once the application needs no more of the blocks so far, and no submission waits for it.
-func (f *feed) awaitDrained(ctx context.Context) {
-	for ctx.Err() == nil {
-		f.mu.Lock()
-		isDrained, caughtUp := f.passed >= f.height && len(f.finished) == 0, f.caughtUp
-		f.mu.Unlock()
-		if isDrained {
-			return
-		}
-		select {
-		case <-caughtUp:
-		case <-ctx.Done():
-		}
-	}
-}

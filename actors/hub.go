@@ -2,6 +2,7 @@ package actors
 
 import (
 	"fmt"
+	"maps"
 	"runtime/debug"
 	"slices"
 	"time"
@@ -34,7 +35,7 @@ type hub struct {
 	flushBy   time.Duration // 0 if nothing waits to be flushed
 	restUntil time.Duration // no flush before then: see Replica.FlushPause
 	writing   bool
-	credits   map[int]int64 // for each peer, the weight of its frames since the last flush
+	credits   credits // since the last flush
 	waiters   map[wire.Slot][]*requested
 	passages  map[uint64]*passage // by round
 
@@ -54,7 +55,7 @@ func newHub(n *Node, r *replica.Replica, stored uint64) *hub {
 		headStart:    newHeadStart(&n.cfg.Replica, stored),
 		machineProps: actor.PropsFromFunc(runMachine, actor.WithDispatcher(n.dispatcher)),
 		children:     make(map[*machine.Task]*child),
-		credits:      make(map[int]int64),
+		credits:      make(credits),
 		waiters:      make(map[wire.Slot][]*requested),
 		passages:     make(map[uint64]*passage),
 	}
@@ -109,11 +110,12 @@ func (h *hub) handle(ctx actor.Context) {
 		h.takeBack(ctx, m.Task)
 	case *frame:
 		h.replica.Receive(m.peer, m.msgs)
-		h.credits[m.peer] += m.weight
+		h.credits[m.quota] += m.weight
 	case linkUp:
 		h.replica.Up(m.peer)
 	case linkDown:
 		h.replica.Down(m.peer, m.cause)
+		h.node.endServing(h.replica.Membership().Trusted, m.peer)
 	case turnedAway:
 		h.replica.TurnedAway(m.peer)
 	case approved:
@@ -172,7 +174,7 @@ func (h *hub) settle(ctx actor.Context) {
 		h.flush(now)
 	}
 	if err := h.replica.Err(); err != nil {
-		h.node.fail(err)
+		h.node.fail(classify(err))
 	}
 	if damage, isNews := h.replica.Damage(); isNews {
 		h.node.showDamage(damage)
@@ -201,7 +203,7 @@ func (h *hub) wakeAt(at, now time.Duration) {
 // which is all there is to group commit.
 func (h *hub) flush(now time.Duration) {
 	if !h.replica.Congested() {
-		h.node.links.release(h.credits)
+		h.credits.release()
 	}
 	c := h.replica.Flush()
 	if h.headStart != nil {
@@ -235,13 +237,13 @@ func (h *hub) conclude(c *replica.Commit) {
 		}
 	}
 	if c.Membership != nil {
-		h.node.endServing(c.Membership.Trusted)
+		h.node.endServing(c.Membership.Trusted, slices.Collect(maps.Keys(h.node.toServe))...)
 	}
 	for _, a := range c.Approvals {
 		a.Notify()
 	}
 	if c.Removed {
-		h.node.workers.Go(h.node.leave)
+		close(h.node.removed)
 	}
 	h.passBarriers(c.Passage)
 	for _, s := range c.Serves {

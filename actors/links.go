@@ -1,7 +1,9 @@
 package actors
 
 import (
+	"cmp"
 	"log/slog"
+	"maps"
 	"sync"
 	"time"
 	"unsafe"
@@ -9,6 +11,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -72,8 +75,8 @@ func (l *links) Receive(peer int, msgs []wire.Message) {
 	for i := range msgs {
 		weight += len(msgs[i].Payload)
 	}
-	f := &frame{peer: peer, msgs: msgs, weight: int64(min(weight, inboundQuota))}
-	if l.running() && l.quota(peer).Acquire(l.node.ctx, f.weight) == nil {
+	f := &frame{peer: peer, msgs: msgs, weight: int64(min(weight, inboundQuota)), quota: l.quota(peer)}
+	if l.running() && f.quota.Acquire(l.node.ctx, f.weight) == nil {
 		l.node.tell(f)
 	}
 }
@@ -87,12 +90,28 @@ func (l *links) quota(peer int) *semaphore.Weighted {
 	return l.quotas[peer]
 }
 
-// release gives the peers back what their frames took of their quotas, and clears it.
-func (l *links) release(credits map[int]int64) {
-	for peer, weight := range credits {
-		l.quota(peer).Release(weight)
+// credits is what frames have taken of the peers' quotas.
+type credits map[*semaphore.Weighted]int64
+
+func (c credits) release() {
+	for quota, weight := range c {
+		quota.Release(weight)
 	}
-	clear(credits)
+	clear(c)
+}
+
+// follow keeps what it has for an epoch's members, and for no others. A leaver's last
+// session adds a little again, which goes at the next change.
+func (l *links) follow(e *chain.Epoch) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	problems := make(map[int]*problem)
+	for _, m := range e.Members {
+		problems[m.Number] = cmp.Or(l.problems[m.Number], &problem{since: time.Now()})
+	}
+	l.problems = problems
+	maps.DeleteFunc(l.quotas, func(peer int, _ *semaphore.Weighted) bool { return problems[peer] == nil })
+	maps.DeleteFunc(l.loggedAt, func(t topic, _ time.Time) bool { return problems[t.peer] == nil })
 }
 
 func (l *links) turnedAway(peer int) {

@@ -1,13 +1,11 @@
 package actors
 
 import (
-	"cmp"
 	"fmt"
 	"strings"
 	"time"
 
 	"github.com/dbft/dbft/internal/node/alarm"
-	"github.com/dbft/dbft/internal/node/chain"
 )
 
 // refusalStands is how long a refused handshake says more than the failed calls since: a
@@ -73,17 +71,6 @@ func (l *links) note(peer int, change func(*problem)) bool {
 		change(p)
 	}
 	return p != nil
-}
-
-// follow keeps problems for an epoch's members, and no others.
-func (l *links) follow(e *chain.Epoch) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	problems := make(map[int]*problem)
-	for _, m := range e.Members {
-		problems[m.Number] = cmp.Or(l.problems[m.Number], &problem{since: time.Now()})
-	}
-	l.problems = problems
 }
 
 // problemWith means something only for a member without a link.

@@ -68,9 +68,8 @@ func (n *Node) AwaitLatest(ctx context.Context) error {
 	return err
 }
 
-// leave stops a removed member's node, once its last receipts are out.
+// leave stops a removed member's node.
 func (n *Node) leave() {
-	n.feed.awaitDrained(n.ctx)
 	n.cfg.Logger.Info("this member has been removed, and its node stops")
 	n.cancel(errLeft)
 }

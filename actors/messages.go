@@ -3,6 +3,8 @@ package actors
 import (
 	"context"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/machine"
 	"github.com/dbft/dbft/internal/node/replica"
@@ -37,6 +39,7 @@ type (
 		peer   int
 		msgs   []wire.Message
 		weight int64
+		quota  *semaphore.Weighted
 	}
 	turnedAway struct {
 		quiet

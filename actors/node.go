@@ -59,6 +59,8 @@ type Config struct {
 	StateHash func() chain.Hash
 	// Results, unless nil, describes the block that Apply had last. The node may change the slice.
 	Results func() []results.Result
+	// Wanted, unless nil, gives the change that the application wants, and why that is malformed if it is.
+	Wanted func() (chain.Change, error)
 	// Check, unless nil, is asked after Replica.Valid, and gives its reason.
 	Check  func(tx []byte) error
 	Logger *slog.Logger
@@ -101,6 +103,7 @@ type Node struct {
 	workers   sync.WaitGroup
 	joined    chan struct{} // the hub waits for it, since it needs the endpoint
 	hubExited chan struct{}
+	removed   chan struct{} // closed once the member's last blocks are published
 
 	ctx    context.Context // ends when the node starts to stop
 	cancel context.CancelCauseFunc
@@ -108,8 +111,20 @@ type Node struct {
 	err    error // set before done is closed
 }
 
-// ErrClosed means that the node has stopped.
-var ErrClosed = errors.New("node is closed")
+var (
+	// ErrClosed means that the node has stopped.
+	ErrClosed = errors.New("node is closed")
+	// ErrConfig means that the node cannot work as it is configured.
+	ErrConfig = errors.New("bad configuration")
+)
+
+// classify marks the replica's errors that its configuration is to blame for.
+func classify(err error) error {
+	if errors.Is(err, replica.ErrOtherInvitation) {
+		return fmt.Errorf("%w: %w", ErrConfig, err)
+	}
+	return err
+}
 
 // Start spawns a node's hub with spawner, which becomes its supervisor.
 func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
@@ -125,7 +140,7 @@ func Start(spawner actor.SpawnerContext, cfg Config) (*Node, error) {
 		err = aheadError(cfg.Applied, stored)
 	}
 	if err != nil {
-		return nil, errors.Join(err, n.release())
+		return nil, errors.Join(classify(err), n.release())
 	}
 	n.beginMembership(core.Membership())
 	h := newHub(n, core, stored)
@@ -156,6 +171,7 @@ func newNode(cfg Config, root *actor.RootContext, feed *feed) *Node {
 		toServe:    make(map[int]chan replica.Serve),
 		joined:     make(chan struct{}),
 		hubExited:  make(chan struct{}),
+		removed:    make(chan struct{}),
 		done:       make(chan struct{}),
 	}
 	n.ctx, n.cancel = context.WithCancelCause(context.Background())

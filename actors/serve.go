@@ -20,11 +20,11 @@ func (n *Node) serve(s replica.Serve) {
 	offer(n.toServe[s.Peer], s)
 }
 
-// endServing ends the goroutines of those who are no members of an epoch, once they have served what is queued.
-func (n *Node) endServing(e *chain.Epoch) {
-	for peer, queue := range n.toServe {
-		if _, isMember := e.Seat(peer); !isMember {
-			close(queue)
+// endServing ends the goroutines of those peers that are no members of an epoch, once they have served what is queued.
+func (n *Node) endServing(e *chain.Epoch, peers ...int) {
+	for _, peer := range peers {
+		if _, isMember := e.Seat(peer); !isMember && n.toServe[peer] != nil {
+			close(n.toServe[peer])
 			delete(n.toServe, peer)
 		}
 	}
