@@ -17,6 +17,8 @@ type Membership struct {
 	Epoch Epoch
 	// Pending lists the changes that members have approved in it.
 	Pending []PendingChange
+	// Made lists the changes that have taken effect, as far as the node's chain has come. Made[e] has ended epoch e.
+	Made []Change
 }
 
 // PendingChange is a change with its approvals.
@@ -31,8 +33,14 @@ type PendingChange struct {
 // Membership describes the members, as far as this node has caught up.
 func (n *Node) Membership() Membership {
 	known, _ := n.engine.Membership()
-	m := Membership{Epoch: n.cfg.describe(known.Trusted)}
-	if known.Ballot == nil {
+	m := Membership{Epoch: n.cfg.describe(known.Trusted), Made: make([]Change, known.Newest.Number)}
+	for e := known.Newest; e.Before != nil; e = e.Before {
+		m.Made[e.Before.Number] = changeOf(e.Change)
+	}
+	if known.Newest.HasRemoved(n.self) { // it never enters that epoch, but may invite its successor there
+		m.Epoch = n.cfg.describe(known.Newest)
+		return m
+	} else if known.Ballot == nil {
 		return m
 	}
 	for _, seat := range slices.Sorted(maps.Keys(known.Ballot.Approvals)) {

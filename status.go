@@ -90,6 +90,8 @@ type MemberStatus struct {
 	// Absent means that the node does not wait for this member's proposals: it has no link,
 	// or the chain has excluded it for holding heights up. Its transactions still commit.
 	Absent bool
+	// Rejoining means that the member says it has lost its data, and does not vote yet.
+	Rejoining bool
 	// WrongClock is 0 unless the member's clock is surely more than 2 s off from half the members'.
 	// Then it is how far the clock is ahead or, if negative, behind.
 	WrongClock time.Duration
@@ -173,6 +175,7 @@ func (c *Config) describeMembers(raw *actors.Status) []MemberStatus {
 	for seat, p := range raw.Peers {
 		m := named(raw.Epoch.Members[seat])
 		m.Linked, m.Height, m.Absent, m.WrongClock, m.Link = p.Up, p.Height, p.Absent, p.WrongClock, raw.Links[seat]
+		m.Rejoining = p.Up && raw.Fenced.Has(seat)
 		if !p.Up {
 			m.Problem = raw.Problems[seat]
 		} else if p.Rift != "" {
