@@ -11,22 +11,26 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/node/store"
 	"github.com/dbft/dbft/internal/node/store/vfs"
 	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/control"
 	"github.com/dbft/dbft/internal/service/httpapi"
+	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// Run runs the member whose folder is dir, until the context ends, which is no error, or the
-// node fails. It changes nothing that belongs to the whole process.
+// Run runs the member whose folder is dir, until the context ends or the member is removed, which are
+// no errors, or the node fails. For the folder of a former member it returns [dbft.ErrRemoved].
+// It changes nothing that belongs to the whole process.
 func Run(ctx context.Context, dir string, cfg Config) error {
 	folder, err := clusterfile.LoadNode(dir)
 	if err != nil {
 		return err
+	} else if folder.IsRemoved() {
+		return refuseRemoved(folder)
 	}
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler)).With("node", folder.Self)
 	if err := cfg.override(&folder.Settings); err != nil {
@@ -44,18 +48,29 @@ func Run(ctx context.Context, dir string, cfg Config) error {
 	if err != nil {
 		return err
 	}
-	node, err := startNode(ctx, folder, nodeConfig)
+	node, err := cfg.startNode(ctx, folder, nodeConfig)
 	if err != nil {
 		return errors.Join(err, release())
 	}
-	err = cfg.serve(ctx, folder, node, api, certificate)
-	if err := errors.Join(cmp.Or(node.Close(), err), release()); err != nil {
+	if err := errors.Join(cfg.serve(ctx, folder, node, api, certificate), release()); err != nil {
 		return err
 	}
-	cfg.Logger.Info("node stopped", "height", node.Status().Height)
+	if errors.Is(node.Err(), dbft.ErrRemoved) {
+		cfg.Logger.Warn("node stopped for good: this member has been removed from the cluster; destroy its key", "height", node.Status().Height)
+	} else {
+		cfg.Logger.Info("node stopped", "height", node.Status().Height)
+	}
 	return nil
 }
 
+// refuseRemoved leaves the mark too, by which a service manager knows not to try again.
+func refuseRemoved(folder *clusterfile.Node) error {
+	_ = os.MkdirAll(folder.Path(clusterfile.DataName), 0o700)
+	_ = control.NoteRemoval(folder, remote.Membership{Self: folder.Self}) // mostly it is there
+	return folder.Removal()
+}
+
+// serve closes the node when it returns.
 func (c *Config) serve(ctx context.Context, folder *clusterfile.Node, node *dbft.Node, api httpapi.Config, certificate *tls.Certificate) error {
 	if c.Routes != nil {
 		api.Routes = http.NewServeMux()
@@ -63,7 +78,13 @@ func (c *Config) serve(ctx context.Context, folder *clusterfile.Node, node *dbft
 	}
 	listener, err := net.Listen("tcp", folder.Settings.HTTP)
 	if err != nil {
-		return fmt.Errorf("%w; stop what uses that address, or set http in %s", err, folder.Path(clusterfile.SettingsName))
+		return cmp.Or(node.Close(), fmt.Errorf("%w; stop what uses that address, or set http in %s", err, folder.Path(clusterfile.SettingsName)))
+	}
+	server := httpapi.New(node, api)
+	if stop, err := control.Serve(folder, node, server.Membership, c.Logger); err != nil {
+		c.Logger.Warn("`cluster approve` and `cluster invite` will not reach this node", "error", err)
+	} else {
+		defer stop() // after the mark below, which a command turns to when the node is gone
 	}
 	c.Logger.Info("node started", "height", node.Status().Height, "peers", folder.Settings.Listen, "http", folder.URL())
 	if c.Serving != nil {
@@ -75,7 +96,11 @@ func (c *Config) serve(ctx context.Context, folder *clusterfile.Node, node *dbft
 		defer cancel()
 		watch(ctx, node, c.Logger)
 	}()
-	return httpapi.New(node, api).Serve(ctx, listener, certificate)
+	err = server.Serve(ctx, listener, certificate)
+	if err = cmp.Or(node.Close(), err); errors.Is(node.Err(), dbft.ErrRemoved) {
+		return errors.Join(err, control.NoteRemoval(folder, server.Membership()))
+	}
+	return err
 }
 
 func (c *Config) override(s *clusterfile.Settings) error {
@@ -106,10 +131,8 @@ func configureAPI(folder *clusterfile.Node, logger *slog.Logger) (cfg httpapi.Co
 	mistake := func(format string, args ...any) error {
 		return &clusterfile.Error{Path: folder.Path(clusterfile.SettingsName), Err: fmt.Errorf(format, args...)}
 	}
-	cfg = httpapi.Config{Cluster: folder.Cluster.Name, MaxTxSize: folder.Cluster.MaxTxSize, Pprof: s.Pprof, Logger: logger}
-	for _, m := range folder.Cluster.Members {
-		cfg.Names = append(cfg.Names, m.Name)
-	}
+	file := folder.Cluster
+	cfg = httpapi.Config{Cluster: file.Name, Names: file.Names(), File: file.Config(), MaxTxSize: file.MaxTxSize, Pprof: s.Pprof, Logger: logger}
 	if cfg.Token, err = clusterfile.ReadToken(s.TokenFile); err != nil {
 		return cfg, nil, err
 	}
@@ -140,7 +163,7 @@ func loadCertificate(certFile, keyFile string) (tls.Certificate, error) {
 	return tls.X509KeyPair(chain, key)
 }
 
-func startNode(ctx context.Context, folder *clusterfile.Node, cfg dbft.Config) (*dbft.Node, error) {
+func (c *Config) startNode(ctx context.Context, folder *clusterfile.Node, cfg dbft.Config) (*dbft.Node, error) {
 	if err := prepareFirstStart(folder, cfg); err != nil {
 		return nil, err
 	}
@@ -148,6 +171,9 @@ func startNode(ctx context.Context, folder *clusterfile.Node, cfg dbft.Config) (
 	node, err := dbft.Start(context.WithoutCancel(ctx), cfg)
 	if err != nil {
 		return nil, explainRefusal(folder, err)
+	}
+	if moved := folder.Cluster.Moved; len(moved) > 0 {
+		c.Logger.Info("appended entries in the cluster file give addresses, and add no member; `cluster approve` does that", "entries", len(moved))
 	}
 	if err := rememberCluster(folder); err != nil {
 		return nil, errors.Join(err, node.Close())
@@ -197,14 +223,8 @@ func prepareFirstStart(folder *clusterfile.Node, cfg dbft.Config) error {
 	return errors.Join(os.Remove(mark), vfs.OS{}.SyncDir(folder.Dir))
 }
 
-// rememberedPath is a copy of the cluster file that the data was made with. It serves
-// only to say what has changed: the store has its own check.
-func rememberedPath(folder *clusterfile.Node) string {
-	return filepath.Join(folder.Path(clusterfile.DataName), clusterfile.ClusterName)
-}
-
 func rememberCluster(folder *clusterfile.Node) error {
-	if err := clusterfile.WriteNew(rememberedPath(folder), folder.Cluster.String(), 0o644); !errors.Is(err, fs.ErrExist) {
+	if err := clusterfile.WriteNew(clusterfile.RememberedPath(folder.Dir), folder.Cluster.String(), 0o644); !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return nil
@@ -220,11 +240,14 @@ func explainRefusal(folder *clusterfile.Node, err error) error {
 	case errors.Is(err, dbft.ErrNoData):
 		return fmt.Errorf("data folder %s %w, but this member has run before, and as a new one it could contradict its own votes; "+
 			"mount the disk if it is only missing, or else run `%s --rejoin`", data, dbft.ErrNoData, folder.Command())
+	case errors.Is(err, dbft.ErrRemoved):
+		return refuseRemoved(folder)
 	case errors.Is(err, store.ErrForeign):
-		if old, loadErr := clusterfile.LoadCluster(rememberedPath(folder)); loadErr == nil && folder.Cluster.Difference(old) != "" {
+		if old, loadErr := clusterfile.LoadCluster(clusterfile.RememberedPath(folder.Dir)); loadErr == nil && folder.Cluster.Difference(old) != "" {
+			advice := cmp.Or(folder.Cluster.LacksFounderOf(old), "undo the change")
 			return &clusterfile.Error{Path: folder.Path(clusterfile.ClusterName), Err: fmt.Errorf(
-				"this is a different cluster from the one in %s: %s; undo the change or, if the node first ran with a wrong file, "+
-					"move the data folder away and start with --rejoin", data, folder.Cluster.Difference(old))}
+				"this is a different cluster from the one in %s: %s; %s or, if the node first ran with a wrong file, "+
+					"move the data folder away and start with --rejoin", data, folder.Cluster.Difference(old), advice)}
 		}
 	}
 	return err

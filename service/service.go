@@ -1,6 +1,6 @@
 // Package service makes a node program of your own: `cluster node` with your application in it.
 // It runs a folder that `cluster init` or `cluster keygen` has made, and serves the HTTP API, the
-// dashboard and the metrics, so `cluster status`, `submit` and `log` and package client work with it.
+// dashboard and the metrics, so `cluster status`, `submit`, `log` and `approve` and package client work with it.
 //
 // [Main] is the whole program. One with a command line or a life of its own calls [Run].
 package service
@@ -59,8 +59,8 @@ func (c *Config) AddFlags(flags *flag.FlagSet) {
 // beside any that the program has defined with package flag, until Ctrl-C or SIGTERM. Unless cfg
 // says otherwise, it logs to stderr and prints its URL. In a container it sets Go's soft memory limit.
 //
-// It returns after a clean stop. Otherwise it exits: with 1 after a failure, with 2 for a
-// wrong flag or file, and by SIGABRT after a crash.
+// It returns after a clean stop, as when the member is removed. Otherwise it exits: with 1 after a failure
+// or for a former member's folder, with 2 for a wrong flag or file, and by SIGABRT after a crash.
 func Main(cfg Config) {
 	process.AbortOnCrash()
 	program := filepath.Base(os.Args[0])

@@ -23,7 +23,8 @@ func newKeygenCommand() *cobra.Command {
 		Short: "Make one member's folder, and print its entry for the cluster file",
 		Long: `Make a member's folder with a new private key, which never leaves it. The entry on stdout
 is public. The entries of all members, in one agreed order, are the cluster file: each
-member saves it as NODEDIR/cluster.toml, and then runs "cluster node NODEDIR".
+member saves it as NODEDIR/cluster.toml, and then runs "cluster node NODEDIR". To join a
+running cluster, the entry goes to "cluster approve --add", and the file comes from "cluster invite".
 
 With --show it changes nothing, and prints an existing member's entry again: as in its
 cluster file, or else as it was first printed.`,
@@ -63,7 +64,7 @@ func (o *keygenOptions) create(cmd *cobra.Command, dir string) error {
 	if _, err := fmt.Fprint(cmd.OutOrStdout(), entry); err != nil {
 		return err
 	}
-	cmd.PrintErrf("Made %s. Check the entry's address and send it to the other members; then save all entries as %s.\n",
+	cmd.PrintErrf("Made %s. Check the entry's address and send it to the other members; then save as %s all entries or, to join a running cluster, what `cluster invite` prints.\n",
 		dir, filepath.Join(dir, clusterfile.ClusterName))
 	return nil
 }

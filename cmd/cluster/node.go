@@ -26,6 +26,8 @@ A member whose data has vanished refuses to start as new, for it could contradic
 votes. With --rejoin it fetches the chain, votes at no height where it may have voted
 before, and then takes transactions again.
 
+A member that is removed says so, and ends with status 0. Its folder does not start again.
+
 With --retain it prunes old blocks. From 128MiB on, the data stays within twice the SIZE,
 snapshots aside. Members may differ in what they keep.`,
 		Example: `  cluster node ./demo/node0

@@ -30,7 +30,7 @@ node, or one node's, which gives a line for each of its peers. Fails if no node 
   cluster status --node 127.0.0.1:7400 --json`,
 		Args: o.folderOrNodes,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			nodes, err := nodesToAsk(&o, args)
+			nodes, numbers, err := nodesToAsk(&o, args)
 			if err != nil {
 				return err
 			}
@@ -45,7 +45,7 @@ node, or one node's, which gives a line for each of its peers. Fails if no node 
 			case len(reports) == 1:
 				return printNodeStatus(out, reports[0].Status)
 			default:
-				return printClusterStatus(out, reports, len(args) > 0)
+				return printClusterStatus(out, reports, numbers)
 			}
 		},
 	}
@@ -54,17 +54,21 @@ node, or one node's, which gives a line for each of its peers. Fails if no node 
 	return cmd
 }
 
-func nodesToAsk(o *remoteOptions, args []string) ([]*remote.Node, error) {
+// nodesToAsk knows the members' numbers only from a folder.
+func nodesToAsk(o *remoteOptions, args []string) (_ []*remote.Node, numbers []int, _ error) {
 	if len(args) > 0 {
 		return daemon.DialFolder(args[0])
 	}
 	_, nodes, err := o.connect()
-	return nodes, err
+	return nodes, nil, err
 }
 
 func printNodeStatus(w io.Writer, s *remote.Status) error {
 	fmt.Fprintf(w, "node %d is %s at height %d, with %s committed and %s in its pool\nhash %v\n",
 		s.Self, stateOf(s), s.Height, counted(int(s.Txs), "transaction"), grouped(s.PoolTxs), s.BlockHash)
+	if s.Epoch > 0 {
+		fmt.Fprintf(w, "epoch %d, with %s\n", s.Epoch, counted(len(s.Peers), "member"))
+	}
 	if applied, kept := heightsOf(s); s.SnapshotHeight > 0 {
 		fmt.Fprintf(w, "applied %s, kept %s, snapshot at %d\n\n", applied, kept, s.SnapshotHeight)
 	} else {
@@ -85,18 +89,18 @@ func printNodeStatus(w io.Writer, s *remote.Status) error {
 	return printWithNotes(w, table, addNotesOnMembers(notesOn(s), s))
 }
 
-// printClusterStatus can number the nodes that do not answer only if the reports are in the members' order.
-func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) error {
+// printClusterStatus takes the numbers of the nodes that do not answer from a list, if there is one.
+func printClusterStatus(w io.Writer, reports []daemon.Report, numbers []int) error {
 	var notes []string
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS\tAPPLIED\tKEPT")
+	fmt.Fprintln(table, "NODE\tURL\tSTATE\tHEIGHT\tHASH\tTRANSACTIONS\tLINKS\tFAULTS\tAPPLIED\tKEPT\tEPOCH")
 	for i, r := range reports {
 		if r.Status == nil {
 			number := "?"
-			if inOrder {
-				number = fmt.Sprint(i)
+			if numbers != nil {
+				number = fmt.Sprint(numbers[i])
 			}
-			fmt.Fprintf(table, "%s\t%s\tunreachable\t-\t-\t-\t-\t-\t-\t-\n", number, r.URL)
+			fmt.Fprintf(table, "%s\t%s\tunreachable\t-\t-\t-\t-\t-\t-\t-\t-\n", number, r.URL)
 			notes = append(notes, r.Error)
 			continue
 		}
@@ -110,8 +114,8 @@ func printClusterStatus(w io.Writer, reports []daemon.Report, inOrder bool) erro
 			}
 		}
 		applied, kept := heightsOf(r.Status)
-		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\t%s\t%s\n",
-			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults, applied, kept)
+		fmt.Fprintf(table, "%d\t%s\t%s\t%d\t%.12v\t%s\t%d of %d\t%d\t%s\t%s\t%d\n",
+			r.Self, r.URL, stateOf(r.Status), r.Height, r.BlockHash, grouped(r.Txs), links, len(r.Peers)-1, r.Faults, applied, kept, r.Epoch)
 		notes = addNotesOnMembers(append(notes, notesOn(r.Status)...), r.Status)
 	}
 	return printWithNotes(w, table, notes)
@@ -138,6 +142,8 @@ func heightsOf(s *remote.Status) (applied, kept string) {
 
 func stateOf(s *remote.Status) string {
 	switch {
+	case s.Removed:
+		return "removed"
 	case s.CatchingUp && !waitsForAlarm(s):
 		return "catching up"
 	case !s.Ready || s.Waiting != "":

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -42,6 +43,9 @@ addresses once all are ready. Ctrl-C stops them; the next run continues the chai
 
 If a node dies, the others go on. Bring it back with "cluster node DIR/nodeI".
 
+It leaves out the members that have been removed, and runs the later ones whose folders are
+in DIR. Start one that joins meanwhile with "cluster node".
+
 --retain holds for this run, and goes into each node.toml if DIR is new.`,
 		Example: `  cluster up ./demo
   curl -d hello 127.0.0.1:7400/v1/tx`,
@@ -75,7 +79,12 @@ func (o *upOptions) run(cmd *cobra.Command, dir string) error {
 	}
 	var nodes []runningNode
 	for i, folder := range folders {
-		nodes = append(nodes, runningNode{i, folder.URL(), supervisor.PID(i), folder.Dir})
+		if !folder.IsRemoved() {
+			nodes = append(nodes, runningNode{folder.Self, folder.URL(), supervisor.PID(i), folder.Dir})
+		}
+	}
+	if len(nodes) == 0 {
+		return errors.Join(folders[0].Removal(), supervisor.Stop())
 	}
 	if err := o.print(cmd.OutOrStdout(), nodes); err != nil {
 		_ = supervisor.Stop()
@@ -127,7 +136,7 @@ func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile
 		name string
 		fits bool
 	}{
-		{"nodes", o.init.n == len(folders)},
+		{"nodes", o.init.n == len(cluster.Members)},
 		{"name", o.init.name == cluster.Name},
 		{"base-port", cluster.Members[0].Address == fmt.Sprint("127.0.0.1:", o.init.basePort)},
 	} {
@@ -136,7 +145,7 @@ func (o *upOptions) openOrCreate(cmd *cobra.Command, dir string) ([]*clusterfile
 		}
 	}
 	for _, folder := range folders {
-		if folder.Cluster.String() != cluster.String() {
+		if folder.Cluster.Difference(cluster) != "" || folder.Cluster.Invitation == nil && (folder.Cluster.String() != cluster.String() || !slices.Equal(folder.Cluster.Moved, cluster.Moved)) {
 			cmd.PrintErrf("Warning: %s differs from %s. A node reads only its own copy.\n",
 				folder.Path(clusterfile.ClusterName), filepath.Join(dir, clusterfile.ClusterName))
 		}

@@ -18,7 +18,12 @@ type Cluster struct {
 	MaxTxSize  int
 	Pipeline   int
 	KeyHorizon int
-	Members    []Member
+	// Members are the founders, whether or not they have left.
+	Members []Member
+	// Invitation is nil in format 1.
+	Invitation *dbft.Epoch
+	// Moved are the entries that only give a later member's address.
+	Moved []Member
 }
 
 // Member is one entry of a cluster file.
@@ -38,20 +43,21 @@ type clusterTOML struct {
 	Pipeline   int          `toml:"pipeline"`
 	KeyHorizon int          `toml:"key_horizon"`
 	Members    []memberTOML `toml:"member"`
+	// Format 2 adds these.
+	Founders int          `toml:"founders"`
+	Epoch    epochTOML    `toml:"epoch"`
+	Former   []memberTOML `toml:"former"`
 }
 
-type memberTOML struct {
-	Name    string `toml:"name"`
-	Address string `toml:"address"`
-	Key     string `toml:"key"`
-}
+// LoadCluster reads a cluster file by itself. In format 1, all its entries are then founders.
+func LoadCluster(path string) (*Cluster, error) { return loadCluster(path, dbft.Hash{}) }
 
-// LoadCluster reads a cluster file.
-func LoadCluster(path string) (*Cluster, error) {
+// loadCluster takes the entries after those that make an identity for later members'.
+func loadCluster(path string, identity dbft.Hash) (*Cluster, error) {
 	// These defaults belong to format 1: they are part of the identity of every
 	// cluster whose file leaves them out.
 	raw := clusterTOML{MaxTxSize: 1 << 20, Pipeline: 8, KeyHorizon: 100_000}
-	doc, err := decode(path, &raw)
+	doc, err := decode(path, invitationVersion, &raw)
 	if err != nil {
 		return nil, err
 	}
@@ -65,72 +71,78 @@ func LoadCluster(path string) (*Cluster, error) {
 	}
 	if len(raw.Members) == 0 {
 		return nil, doc.mistake("", "no [[member]]: add the entry that `cluster keygen` printed for each")
-	} else if len(raw.Members) > dbft.MaxMembers {
-		return nil, doc.mistake(memberKey(dbft.MaxMembers, ""), "a cluster has at most %d members", dbft.MaxMembers)
+	}
+	entries, err := doc.readEntries(&raw)
+	if err != nil {
+		return nil, err
 	}
 	c := &Cluster{Name: raw.Name, MaxTxSize: raw.MaxTxSize, Pipeline: raw.Pipeline, KeyHorizon: raw.KeyHorizon}
-	for _, entry := range raw.Members {
-		if err := c.addMember(doc, entry); err != nil {
-			return nil, err
-		}
+	if raw.Version == invitationVersion {
+		err = c.readInvitation(doc, &raw, entries)
+	} else if err = doc.refuseInvitation(&raw); err == nil {
+		err = c.readFounders(doc, entries, identity)
+	}
+	if err != nil {
+		return nil, err
 	}
 	return c, nil
 }
 
-func (c *Cluster) addMember(doc *document, entry memberTOML) error {
-	i := len(c.Members)
-	m := Member{entry.Name, dbft.Member{Address: strings.TrimSpace(entry.Address)}}
-	if err := doc.checkName(memberKey(i, "name"), m.Name); err != nil {
-		return err
+func (c *Cluster) readFounders(doc *document, entries []entry, identity dbft.Hash) error {
+	for _, e := range entries {
+		c.Members = append(c.Members, e.Member)
 	}
-	if err := CheckAddress(m.Address); err != nil {
-		return doc.mistake(memberKey(i, "address"), "member %d: %v", i, err)
+	if n := c.foundersOf(identity); n < len(entries) {
+		c.Members, c.Moved = c.Members[:n:n], c.Members[n:]
 	}
-	if err := m.Key.UnmarshalText([]byte(strings.TrimSpace(entry.Key))); err != nil || m.Key == (dbft.PublicKey{}) {
-		return doc.mistake(memberKey(i, "key"), "member %d needs a key: the 64 hexadecimal digits that `cluster keygen` printed", i)
+	return doc.checkDistinct(entries[:len(c.Members)])
+}
+
+// numbered returns the entries that have a number: the founders, and then the later members of the invitation.
+func (c *Cluster) numbered() (members []dbft.EpochMember) {
+	for number, m := range c.Members {
+		members = append(members, dbft.EpochMember{Number: number, Name: m.Name, Member: m.Member})
 	}
-	for k, other := range c.Members {
-		if field := sharedField(m, other); field != "" {
-			return doc.mistake(memberKey(i, field), "duplicate member: member %d has the same %s as member %d on line %d; each needs its own",
-				i, field, k, doc.line(memberKey(k, field)))
+	if c.Invitation != nil {
+		members = append(members, slices.DeleteFunc(slices.Clone(c.Invitation.Members), func(m dbft.EpochMember) bool { return m.Number < len(c.Members) })...)
+	}
+	return members
+}
+
+func (c *Cluster) find(key dbft.PublicKey) (_ dbft.EpochMember, ok bool) {
+	for _, m := range c.numbered() {
+		if m.Key == key {
+			return m, true
 		}
 	}
-	c.Members = append(c.Members, m)
-	return nil
+	return dbft.EpochMember{}, false
 }
 
-// indexOf returns the number of the member with a key, or −1.
-func (c *Cluster) indexOf(key dbft.PublicKey) int {
-	return slices.IndexFunc(c.Members, func(m Member) bool { return m.Key == key })
-}
-
-func sharedField(a, b Member) string {
-	switch {
-	case a.Key == b.Key:
-		return "key"
-	case canonical(a.Address) == canonical(b.Address):
-		return "address"
-	case a.Name == b.Name && a.Name != "":
-		return "name"
+// Names returns those that the file has, by member number.
+func (c *Cluster) Names() []string {
+	members := c.numbered()
+	names := make([]string, members[len(members)-1].Number+1)
+	for _, m := range members {
+		names[m.Number] = m.Name
 	}
-	return ""
+	return names
 }
 
-func memberKey(i int, field string) string {
-	return strings.TrimSuffix(fmt.Sprintf("member.%d.%s", i, field), ".")
-}
-
-// Config returns what all members' dbft.Config have in common.
+// Config returns the part of a dbft.Config that the file gives.
 func (c *Cluster) Config() dbft.Config {
 	cfg := dbft.Config{Name: c.Name, MaxTxSize: c.MaxTxSize, Pipeline: c.Pipeline, KeyHorizon: c.KeyHorizon}
+	cfg.Invitation, cfg.Addresses = c.Invitation, make(map[dbft.PublicKey]string)
 	for _, m := range c.Members {
 		cfg.Members = append(cfg.Members, m.Member)
+	}
+	for _, m := range c.Moved {
+		cfg.Addresses[m.Key] = m.Address
 	}
 	return cfg
 }
 
 // Difference names the first thing that makes other another cluster, or returns "".
-// Members' names and addresses may differ.
+// Names, addresses and invitations may differ.
 func (c *Cluster) Difference(other *Cluster) string {
 	switch {
 	case c.Name != other.Name:
@@ -152,30 +164,34 @@ func (c *Cluster) Difference(other *Cluster) string {
 	return ""
 }
 
-// String returns the cluster file, with comments.
+// String returns the cluster file, with comments, and without the entries that are Moved.
 func (c *Cluster) String() string {
 	var file strings.Builder
+	version := firstVersion
+	if c.Invitation != nil {
+		version = invitationVersion
+	}
 	fmt.Fprintf(&file, `# A dbft cluster. Every member holds a copy of this file, which has no secrets.
 version = %d
 
-# These settings and the members' keys, in order, are the cluster's identity.
+# These settings and the founders' keys, in order, are the cluster's identity.
 # They must be the same at every member, and cannot change once a node has run.
 name = %q
 max_tx_size = %d # bytes
 pipeline = %d # heights that run at once
 key_horizon = %d # idempotency keys that are remembered
-
-# Members are numbered from 0. An address is the UDP host:port at which the
-# others reach a member. Names and addresses may change at any time.
-`, formatVersion, c.Name, c.MaxTxSize, c.Pipeline, c.KeyHorizon)
+`, version, c.Name, c.MaxTxSize, c.Pipeline, c.KeyHorizon)
+	if c.Invitation != nil {
+		c.writeInvitation(&file)
+		return file.String()
+	}
+	file.WriteString(`
+# The founders are numbered from 0. An address is the UDP host:port at which the
+# others reach a member. Names and addresses may change at any time. To add or
+# remove a member, leave this file as it is, and see "cluster approve".
+`)
 	for _, m := range c.Members {
 		file.WriteString("\n" + m.Entry())
 	}
 	return file.String()
-}
-
-// Entry returns the member's lines of a cluster file.
-func (m Member) Entry() string {
-	// Go and TOML quote printable text alike.
-	return fmt.Sprintf("[[member]]\nname = %q\naddress = %q\nkey = %q\n", m.Name, m.Address, m.Key)
 }

@@ -10,9 +10,8 @@ import (
 	"github.com/pelletier/go-toml/v2"
 )
 
-// formatVersion is that of the cluster file and of a node's settings. A file that
-// states none has format 1.
-const formatVersion = 1
+// The formats of the files. One that states none has the first, and only a cluster file with an invitation needs the second.
+const firstVersion, invitationVersion = 1, 2
 
 // Error is a mistake in a file that the user can mend.
 type Error struct {
@@ -41,8 +40,8 @@ type document struct {
 	keys *keyIndex
 }
 
-// decode reads a TOML file of this format's version, with no key unknown to the struct.
-func decode[T clusterTOML | settingsTOML](path string, into *T) (*document, error) {
+// decode reads a TOML file of a version up to the newest, with no key unknown to the struct.
+func decode[T clusterTOML | settingsTOML](path string, newest int, into *T) (*document, error) {
 	content, err := ReadText(path)
 	if err != nil {
 		return nil, err
@@ -50,22 +49,29 @@ func decode[T clusterTOML | settingsTOML](path string, into *T) (*document, erro
 	doc := &document{path, indexKeys(content)}
 
 	// The version comes first: a newer file may have keys that this version lacks.
-	head := struct{ Version int }{formatVersion}
+	head := struct{ Version int }{firstVersion}
 	if err := toml.Unmarshal(content, &head); err != nil {
 		return nil, doc.explain(err, content)
 	}
 	if clash := doc.keys.clash; clash != nil {
 		return nil, &Error{path, clash.second.line, clash}
 	}
-	if head.Version > formatVersion {
-		return nil, doc.mistake("version", "the file has format version %d, and this program reads version %d; upgrade the program", head.Version, formatVersion)
+	if head.Version > newest {
+		return nil, doc.mistake("version", "the file has format version %d, and this program reads version %d; upgrade the program", head.Version, newest)
 	} else if head.Version < 1 {
-		return nil, doc.mistake("version", "there is no format version %d; write version = %d", head.Version, formatVersion)
+		return nil, doc.mistake("version", "there is no format version %d; write version = %d", head.Version, firstVersion)
+	} else if head.Version == invitationVersion && !doc.has("epoch") {
+		return nil, doc.mistake("version", "format version %d is for a file with an [epoch], as `cluster invite` prints it; without one, write version = %d", head.Version, firstVersion)
 	}
 	if err := toml.NewDecoder(bytes.NewReader(content)).DisallowUnknownFields().Decode(into); err != nil {
 		return nil, doc.explain(err, content)
 	}
 	return doc, nil
+}
+
+func (d *document) has(key string) bool {
+	_, ok := d.keys.places[key]
+	return ok
 }
 
 // line returns the line of a key or, if the file lacks it, of the table where it belongs.

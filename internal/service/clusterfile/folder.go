@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -31,24 +32,11 @@ const (
 	EntryName = "entry.toml"
 	// FirstStartName marks a member that has never run, and so needs no data.
 	FirstStartName = "first-start"
+	// These are in the data folder, the only one that a node must be able to write to. ControlName has
+	// the address at which a running node takes approvals, and RemovedName marks a former member.
+	ControlName = "control"
+	RemovedName = "removed"
 )
-
-// NodeDir returns the folder of a node in a folder that holds a whole cluster.
-func NodeDir(dir string, node int) string { return filepath.Join(dir, "node"+strconv.Itoa(node)) }
-
-// NodeDirs replaces each folder of a whole cluster by those of its nodes.
-func NodeDirs(given []string) (dirs []string) {
-	for _, dir := range given {
-		nodes := 0
-		for ; Exists(NodeDir(dir, nodes)); nodes++ {
-			dirs = append(dirs, NodeDir(dir, nodes))
-		}
-		if nodes == 0 {
-			dirs = append(dirs, dir)
-		}
-	}
-	return dirs
-}
 
 // Node is the content of a member's folder, apart from its data.
 type Node struct {
@@ -72,8 +60,8 @@ func Exists(path string) bool {
 
 // NotNodeDir explains that a folder is no member's.
 func NotNodeDir(dir string) error {
-	if first := NodeDir(dir, 0); Exists(first) {
-		return mistakeIn(dir, "this folder holds a whole cluster; name one node's folder, such as %s", first)
+	if nodes := nodeDirsIn(dir); len(nodes) > 0 {
+		return mistakeIn(dir, "this folder holds a whole cluster; name one node's folder, such as %s", nodes[0])
 	} else if IsAddress(dir) {
 		return mistakeIn(dir, "this is an address, where a node's folder on this machine belongs")
 	} else if !Exists(dir) {
@@ -89,19 +77,35 @@ func LoadNode(dir string) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{Dir: dir, Key: key}
-	if n.Cluster, err = LoadCluster(n.Path(ClusterName)); errors.Is(err, fs.ErrNotExist) {
-		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry")
+	if n.Cluster, err = loadCluster(n.Path(ClusterName), identityIn(dir)); errors.Is(err, fs.ErrNotExist) {
+		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry, or to join a running cluster what `cluster invite` prints")
 	} else if err != nil {
 		return nil, err
 	}
-	if n.Self = n.Cluster.indexOf(key.Public()); n.Self < 0 {
-		return nil, mistakeIn(n.Path(ClusterName), "no member has this node's public key; add its entry, with key = %q", n.Key.Public())
+	self, ok := n.Cluster.find(key.Public())
+	if n.Self = self.Number; !ok {
+		return nil, n.unlisted()
 	}
 	if n.Settings, err = loadSettings(n.Path(SettingsName)); err != nil {
 		return nil, err
 	}
 	n.fillAddresses()
 	return n, nil
+}
+
+// unlisted explains that the cluster file gives the node no number.
+func (n *Node) unlisted() error {
+	advice := "for a new cluster, add its entry; to join a running one, have that approved, and then take the file from `cluster invite`"
+	if Exists(n.RemovalPath()) {
+		advice = "this member has been removed"
+	} else if n.Cluster.Invitation != nil {
+		advice = "its addition was not decided when `cluster invite` printed this file, or it has been removed; `cluster members` shows which"
+	} else if len(n.Cluster.Moved) > 0 {
+		advice = "an appended entry only gives an address, and a later member takes its file from `cluster invite`"
+	} else if Exists(RememberedPath(n.Dir)) {
+		advice = "put its entry back"
+	}
+	return mistakeIn(n.Path(ClusterName), "no member has this node's public key, key = %q; %s", n.Key.Public(), advice)
 }
 
 func loadKey(dir string) (key dbft.PrivateKey, err error) {
@@ -127,30 +131,24 @@ func LoadEntry(dir string) (Member, error) {
 		return Member{}, err
 	}
 	for _, name := range []string{ClusterName, EntryName} {
-		if c, err := LoadCluster(filepath.Join(dir, name)); err == nil && c.indexOf(key.Public()) >= 0 {
-			return c.Members[c.indexOf(key.Public())], nil
+		if c, err := loadCluster(filepath.Join(dir, name), identityIn(dir)); err == nil {
+			if m, ok := c.find(key.Public()); ok {
+				return Member{m.Name, m.Member}, nil
+			}
 		}
 	}
 	return Member{Member: dbft.Member{Key: key.Public()}}, nil
 }
 
-// LoadAll reads a folder that holds a whole cluster.
-func LoadAll(dir string) (*Cluster, []*Node, error) {
-	cluster, err := LoadCluster(filepath.Join(dir, ClusterName))
-	if err != nil {
-		return nil, nil, err
-	}
-	nodes := make([]*Node, len(cluster.Members))
-	for i := range nodes {
-		if nodes[i], err = LoadNode(NodeDir(dir, i)); err != nil {
-			return nil, nil, err
-		}
-	}
-	return cluster, nodes, nil
+// Entry returns the node's own, as its cluster file has it.
+func (n *Node) Entry() Member {
+	members := n.Cluster.numbered()
+	self := members[slices.IndexFunc(members, func(m dbft.EpochMember) bool { return m.Number == n.Self })]
+	return Member{self.Name, self.Member}
 }
 
 func (n *Node) fillAddresses() {
-	listen := n.Cluster.Members[n.Self].Address
+	listen := n.Entry().Address
 	host, port, _ := net.SplitHostPort(listen)
 	// A host's own name often leads to a loopback address, or to a router.
 	if _, err := netip.ParseAddr(host); err != nil && !strings.EqualFold(host, "localhost") {

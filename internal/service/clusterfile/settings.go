@@ -69,7 +69,7 @@ func newSettings(retain string) string {
 // loadSettings reads a node's settings, which need not exist.
 func loadSettings(path string) (Settings, error) {
 	var raw settingsTOML
-	doc, err := decode(path, &raw)
+	doc, err := decode(path, firstVersion, &raw)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Settings{}, nil
 	} else if err != nil {

@@ -53,7 +53,9 @@ func IsWildcard(host string) bool {
 	return host == "" || err == nil && ip.IsUnspecified()
 }
 
-// canonical spells equal addresses alike.
+// SameAddress reports whether two addresses are spellings of one.
+func SameAddress(a, b string) bool { return canonical(a) == canonical(b) }
+
 func canonical(address string) string {
 	if ip, err := netip.ParseAddrPort(address); err == nil {
 		return netip.AddrPortFrom(ip.Addr().Unmap(), ip.Port()).String()

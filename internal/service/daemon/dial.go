@@ -17,6 +17,7 @@ import (
 
 	"github.com/dbft/dbft/client"
 	"github.com/dbft/dbft/internal/service/clusterfile"
+	"github.com/dbft/dbft/internal/service/control"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
@@ -45,7 +46,7 @@ func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
 		}
 	}
 	for i, url := range r.URLs {
-		if strings.ContainsAny(url, `/\`) && (clusterfile.IsNodeDir(url) || clusterfile.Exists(clusterfile.NodeDir(url, 0))) {
+		if strings.ContainsAny(url, `/\`) && (clusterfile.IsNodeDir(url) || clusterfile.IsClusterDir(url)) {
 			return cfg, nil, fmt.Errorf("--node: %s is a folder; give the URL that `cluster status %[1]s --json` shows", url)
 		}
 		if i < len(r.TokenFiles) {
@@ -62,19 +63,41 @@ func (r Remotes) Dial() (cfg client.Config, nodes []*remote.Node, err error) {
 	return cfg, nodes, nil
 }
 
-// DialFolder returns the API of the node that runs a folder, or of each node of a whole cluster's.
-func DialFolder(dir string) (nodes []*remote.Node, err error) {
-	folders := make([]*clusterfile.Node, 1)
-	if clusterfile.Exists(clusterfile.NodeDir(dir, 0)) {
-		_, folders, err = clusterfile.LoadAll(dir)
-	} else {
-		folders[0], err = clusterfile.LoadNode(dir)
+// DialFolder returns the API of the node that runs a folder, or of each node of a whole cluster's, with their numbers.
+func DialFolder(dir string) (nodes []*remote.Node, numbers []int, err error) {
+	folders, err := loadFolders(dir)
+	if err == nil && folders[0].IsRemoved() {
+		return nil, nil, folders[0].Removal()
 	}
-	nodes = make([]*remote.Node, len(folders))
+	nodes, numbers = make([]*remote.Node, len(folders)), make([]int, len(folders))
 	for i := 0; i < len(folders) && err == nil; i++ {
+		numbers[i] = folders[i].Self
 		nodes[i], err = dial(folders[i])
 	}
-	return nodes, err
+	return nodes, numbers, err
+}
+
+func loadFolders(dir string) (folders []*clusterfile.Node, err error) {
+	if clusterfile.IsClusterDir(dir) {
+		_, folders, err = clusterfile.LoadAll(dir)
+		return folders, err
+	}
+	folder, err := clusterfile.LoadNode(dir)
+	return []*clusterfile.Node{folder}, err
+}
+
+// MembersOf asks a folder's node, or the first that answers of a whole cluster's.
+func MembersOf(ctx context.Context, dir string) (m remote.Membership, err error) {
+	folders, err := loadFolders(dir)
+	if err != nil {
+		return m, err
+	}
+	for _, folder := range folders {
+		if m, err = control.NewOperator(folder).Membership(ctx); err == nil {
+			break
+		}
+	}
+	return m, err
 }
 
 // dial returns the API of the node that runs a folder, with the folder's token, and

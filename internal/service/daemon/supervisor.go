@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -125,13 +126,14 @@ func (s *Supervisor) awaitReady(ctx context.Context) error {
 	defer ticker.Stop()
 	deadline := time.Now().Add(readyWait)
 	for _, c := range s.children {
-		for !c.isReady(ctx) {
+		for !c.folder.IsRemoved() && !c.isReady(ctx) {
 			select {
 			case <-ctx.Done():
 				return ctx.Err()
 			case dead := <-s.exited:
-				s.running--
-				return fmt.Errorf("node %d did not start (%s), so the others were stopped", dead.folder.Self, dead.ending())
+				if s.running--; !s.reportRemoval(dead) {
+					return fmt.Errorf("node %d did not start (%s), so the others were stopped", dead.folder.Self, dead.ending())
+				}
 			case <-ticker.C:
 			}
 			if c.serving.Load() && time.Now().After(deadline) {
@@ -141,6 +143,14 @@ func (s *Supervisor) awaitReady(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// reportRemoval says so if a child has ended because it is a member no longer.
+func (s *Supervisor) reportRemoval(c *child) (isRemoved bool) {
+	if isRemoved = c.folder.IsRemoved(); isRemoved {
+		s.Printf("Node %d has been removed from the cluster, and has stopped for good.\n", c.folder.Self)
+	}
+	return isRemoved
 }
 
 // isReady asks only a child that serves: until then, the port may be another program's.
@@ -169,12 +179,12 @@ func (s *Supervisor) Wait(ctx context.Context) error {
 			return s.Stop()
 		case c := <-s.exited:
 			s.running--
-			if ctx.Err() == nil { // a terminal sends Ctrl-C to the children too
+			if ctx.Err() == nil && !s.reportRemoval(c) { // a terminal sends Ctrl-C to the children too
 				s.Printf("Node %d has stopped (%s). Bring it back with `%s`.\n", c.folder.Self, c.ending(), c.folder.Command())
 			}
 		}
 	}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil || !slices.ContainsFunc(s.children, func(c *child) bool { return !c.folder.IsRemoved() }) {
 		return nil
 	}
 	return errors.New("all nodes have stopped")
@@ -196,7 +206,7 @@ func (s *Supervisor) Stop() error {
 
 	var failures []error
 	for ; s.running > 0; s.running-- {
-		if c := <-s.exited; c.err != nil {
+		if c := <-s.exited; c.err != nil && !c.folder.IsRemoved() {
 			failures = append(failures, fmt.Errorf("node %d: %w", c.folder.Self, c.err))
 		}
 	}

@@ -17,13 +17,13 @@ import (
 
 // readiness says whether a transaction could commit through the node.
 type readiness struct {
-	ready bool
+	ready, isLeaving bool
 	// cause says why not, and names no member, address or file. waiting is that of the status.
 	cause, waiting string
 }
 
 func readinessOf(status dbft.Status) readiness {
-	r := readiness{status.Ready, "held up", status.Waiting}
+	r := readiness{ready: status.Ready, cause: "held up", waiting: status.Waiting}
 	switch i := slices.IndexFunc(status.Alarms, func(a dbft.Alarm) bool { return a.Text == status.Waiting }); {
 	case len(status.Members) == 0:
 		r.cause = "the node has stopped"
@@ -55,7 +55,10 @@ func (a *API) readiness() readiness {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if time.Since(h.checkedAt) >= healthLifetime {
-		h.last, h.checkedAt = readinessOf(a.node.Status()), time.Now()
+		status := a.node.Status()
+		if h.last, h.checkedAt = readinessOf(status), time.Now(); !status.Ready && a.isLeaving(status.Self) {
+			h.last.isLeaving, h.last.cause = true, "removed"
+		}
 	}
 	return h.last
 }
@@ -85,6 +88,8 @@ func (a *API) awaitReady(ctx context.Context) error {
 	for deadline := time.Now().Add(a.limits.quorum); ; time.Sleep(healthLifetime) {
 		state := a.readiness()
 		switch {
+		case state.isLeaving || errors.Is(a.node.Err(), dbft.ErrRemoved):
+			return fmt.Errorf("%w, so it took nothing; turn to another member", dbft.ErrRemoved)
 		case a.closing.Err() != nil:
 			return refuse(http.StatusServiceUnavailable, "the node is stopping, so it took nothing")
 		case ctx.Err() != nil: // the client may have turned to another node long ago
@@ -100,8 +105,9 @@ func (a *API) awaitReady(ctx context.Context) error {
 func (a *API) serveStatus(w http.ResponseWriter, _ *http.Request) error {
 	status := remote.FromStatus(a.node.Status())
 	status.Cluster, status.MaxTxSize, status.Latency = a.cfg.Cluster, a.cfg.MaxTxSize, a.meter.latency()
-	for k := range min(len(status.Peers), len(a.cfg.Names)) {
-		status.Peers[k].Name = a.cfg.Names[k]
+	status.Removed = a.isRemoved(a.node.Membership().Epoch, status.Self)
+	for i, p := range status.Peers {
+		status.Peers[i].Name = a.nameOf(p.Member, p.Name)
 	}
 	writeJSON(w, http.StatusOK, status)
 	return nil

@@ -37,7 +37,7 @@ func statusOf(err error) int {
 		return http.StatusUnprocessableEntity
 	case errors.Is(err, dbft.ErrBusy):
 		return http.StatusTooManyRequests
-	case errors.Is(err, dbft.ErrClosed):
+	case errors.Is(err, dbft.ErrClosed), errors.Is(err, dbft.ErrRemoved):
 		return http.StatusServiceUnavailable
 	case errors.Is(err, dbft.ErrNoBlock):
 		return http.StatusNotFound

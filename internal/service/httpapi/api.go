@@ -25,9 +25,11 @@ var openAPI []byte
 
 // Config describes a node's API. The zero value suits loopback.
 type Config struct {
-	// Cluster and Names, of the members, are for display.
+	// Cluster and Names, by member number, are for display.
 	Cluster string
 	Names   []string
+	// File is what the cluster file gives of the node's dbft.Config. Former members are named from it.
+	File dbft.Config
 	// MaxTxSize is that of the node's dbft.Config.
 	MaxTxSize int
 	// Token, unless empty, is asked of every client.
@@ -112,6 +114,7 @@ func (a *API) routes() []route {
 		{get, "/v1/blocks/{height}", clients, a.serveBlock},
 		{get, "/v1/barrier", clients, a.serveBarrier},
 		{get, "/v1/status", clients, a.serveStatus},
+		{get, "/v1/members", clients, a.serveMembers},
 		{get, "/metrics", clients, plain(scrape)},
 		{get, "/healthz", anyone, a.serveAlive},
 		{get, "/readyz", anyone, a.serveReady},

@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"sync"
 	"time"
+
+	"github.com/dbft/dbft"
 )
 
 // ErrNeedsToken means that an API would be open to other machines without a token.
@@ -108,7 +110,7 @@ func (a *API) accept(conn net.Conn) *connection {
 func (a *API) maxConnections() int {
 	const own = 64
 	files := a.limits.openFiles()
-	return min(a.limits.connections, max(files-own-2*len(a.cfg.Names), files/4, 2))
+	return min(a.limits.connections, max(files-own-2*min(len(a.cfg.Names), dbft.MaxMembers), files/4, 2))
 }
 
 // checkRoom keeps an eighth of the connections clear of requests that may take long, so

@@ -77,7 +77,7 @@ func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbf
 	ctx, cancel := context.WithTimeout(r.Context(), a.limits.commit)
 	defer cancel()
 	committed, err := pending.Wait(ctx)
-	if errors.Is(err, dbft.ErrInvalid) {
+	if errors.Is(err, dbft.ErrInvalid) || errors.Is(err, dbft.ErrRemoved) && !errors.Is(err, dbft.ErrUnknownOutcome) && !errors.Is(err, dbft.ErrClosed) {
 		return nil, err
 	} else if err != nil {
 		return nil, refuse(http.StatusGatewayTimeout,

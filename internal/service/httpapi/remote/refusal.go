@@ -21,13 +21,14 @@ type Refusal struct {
 	ByProxy bool
 
 	firstHeight uint64
+	code        string
 }
 
 func readRefusal(response *http.Response) *Refusal {
 	var answer Error
 	body, _ := io.ReadAll(io.LimitReader(response.Body, 4<<10))
 	_ = json.Unmarshal(body, &answer) // a proxy may answer in any form
-	r := &Refusal{response.StatusCode, Printable(cmp.Or(answer.Error, http.StatusText(response.StatusCode))), answer.Error == "", answer.FirstHeight}
+	r := &Refusal{response.StatusCode, Printable(cmp.Or(answer.Error, http.StatusText(response.StatusCode))), answer.Error == "", answer.FirstHeight, answer.Code}
 	switch {
 	case r.ByProxy && r.Status == http.StatusRequestEntityTooLarge:
 		r.Message = "a proxy before the node takes no body this large; raise its limit, which nginx calls client_max_body_size"
@@ -48,6 +49,9 @@ func (n *Node) orPruned(err error, height uint64) error {
 func (r *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", r.Message, r.Status) }
 
 func (r *Refusal) Unwrap() error {
+	if r.code == CodeRemoved && r.Status == http.StatusServiceUnavailable {
+		return dbft.ErrRemoved
+	}
 	return map[int]error{
 		http.StatusNotFound:              dbft.ErrNoBlock,
 		http.StatusRequestEntityTooLarge: dbft.ErrTooLarge,

@@ -33,12 +33,19 @@ type Error struct {
 	Error string `json:"error"`
 	// FirstHeight is set if the error is about a pruned height.
 	FirstHeight uint64 `json:"first_height,omitempty"`
+	// Code names the error for programs, where its status does not.
+	Code string `json:"code,omitempty"`
 }
+
+// CodeRemoved stands for [dbft.ErrRemoved].
+const CodeRemoved = "removed"
 
 // NewError describes an error.
 func NewError(err error) Error {
 	if pruned, ok := errors.AsType[*dbft.PrunedError](err); ok {
-		return Error{err.Error(), pruned.First}
+		return Error{Error: err.Error(), FirstHeight: pruned.First}
+	} else if errors.Is(err, dbft.ErrRemoved) {
+		return Error{Error: err.Error(), Code: CodeRemoved}
 	}
 	return Error{Error: err.Error()}
 }
@@ -54,11 +61,26 @@ type Block struct {
 	Hash    dbft.Hash `json:"hash"`
 	Parent  dbft.Hash `json:"parent"`
 	Time    time.Time `json:"time,omitzero"`
+	Epoch   uint64    `json:"epoch"`
+	Next    *Epoch    `json:"next,omitempty"`
 	Batches []Batch   `json:"batches"`
 	// TxCount and Bytes are those of the whole block, also where Txs is a preview.
 	TxCount int      `json:"tx_count"`
 	Bytes   int      `json:"bytes"`
 	Txs     [][]byte `json:"txs"`
+}
+
+// Epoch is the [dbft.Epoch] that begins after a block. It has no addresses, which differ from node to node.
+type Epoch struct {
+	Number  uint64        `json:"number"`
+	Members []EpochMember `json:"members"`
+}
+
+// EpochMember is a [dbft.EpochMember].
+type EpochMember struct {
+	Number int            `json:"member"`
+	Name   string         `json:"name"`
+	Key    dbft.PublicKey `json:"key"`
 }
 
 // Batch is a run of one member's transactions. A block may have several of one member.
@@ -70,11 +92,17 @@ type Batch struct {
 // FromBlock describes a block, whose transactions it shares.
 func FromBlock(b *dbft.Block) Block {
 	block := Block{
-		Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time,
+		Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time, Epoch: b.Epoch,
 		Batches: []Batch{}, TxCount: len(b.Txs), Txs: b.Txs,
 	}
 	if b.Txs == nil {
 		block.Txs = [][]byte{}
+	}
+	if b.Next != nil {
+		block.Next = &Epoch{Number: b.Next.Number}
+		for _, m := range b.Next.Members {
+			block.Next.Members = append(block.Next.Members, EpochMember{m.Number, m.Name, m.Key})
+		}
 	}
 	for _, batch := range b.Batches {
 		block.Batches = append(block.Batches, Batch(batch))
@@ -85,9 +113,15 @@ func FromBlock(b *dbft.Block) Block {
 	return block
 }
 
-// ToBlock is the inverse of FromBlock.
+// ToBlock is the inverse of FromBlock, but for the addresses in Next.
 func (b *Block) ToBlock() *dbft.Block {
-	block := &dbft.Block{Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time, Txs: b.Txs}
+	block := &dbft.Block{Height: b.Height, Hash: b.Hash, Parent: b.Parent, Time: b.Time, Epoch: b.Epoch, Txs: b.Txs}
+	if b.Next != nil {
+		block.Next = &dbft.Epoch{Number: b.Next.Number, Height: b.Height, BlockHash: b.Hash}
+		for _, m := range b.Next.Members {
+			block.Next.Members = append(block.Next.Members, dbft.EpochMember{Number: m.Number, Name: m.Name, Member: dbft.Member{Key: m.Key}})
+		}
+	}
 	for _, batch := range b.Batches {
 		block.Batches = append(block.Batches, dbft.Batch(batch))
 	}
@@ -98,6 +132,7 @@ func (b *Block) ToBlock() *dbft.Block {
 type Status struct {
 	Cluster   string    `json:"cluster"`
 	Self      int       `json:"self"`
+	Epoch     uint64    `json:"epoch"`
 	Height    uint64    `json:"height"`
 	BlockHash dbft.Hash `json:"block_hash"`
 	Txs       uint64    `json:"txs"`
@@ -114,6 +149,7 @@ type Status struct {
 
 	Ready      bool   `json:"ready"`
 	CatchingUp bool   `json:"catching_up"`
+	Removed    bool   `json:"removed"`
 	Waiting    string `json:"waiting"`
 	Refused    string `json:"refused"`
 	// Faults is the sum over all peers and kinds.
@@ -122,9 +158,10 @@ type Status struct {
 	Panics uint64  `json:"panics"`
 
 	Latency Latency `json:"latency"`
-	// Peers has every member in order, this one too.
-	Peers []Peer       `json:"peers"`
-	Open  []OpenHeight `json:"open"`
+	// Peers has every current member in order, this one too, and Former the numbers of those that have left.
+	Peers  []Peer       `json:"peers"`
+	Former []int        `json:"former"`
+	Open   []OpenHeight `json:"open"`
 }
 
 // Transfer is a [dbft.Transfer].
@@ -167,6 +204,7 @@ type Peer struct {
 type OpenHeight struct {
 	Height    uint64     `json:"height"`
 	Instances []Instance `json:"instances"`
+	Proposers []int      `json:"proposers"`
 }
 
 // Instance is a [dbft.InstanceStatus].
@@ -180,21 +218,24 @@ type Instance struct {
 // FromStatus fills in all that a node knows of itself.
 func FromStatus(st dbft.Status) Status {
 	status := Status{
-		Self: st.Self, Height: st.Height, BlockHash: st.BlockHash, Txs: st.Txs,
+		Self: st.Self, Epoch: st.Epoch, Height: st.Height, BlockHash: st.BlockHash, Txs: st.Txs,
 		PoolTxs: st.PoolTxs, PoolBytes: st.PoolBytes,
 		Applied: st.Applied, FirstHeight: st.FirstHeight, SnapshotHeight: st.SnapshotHeight, DivergedAt: st.DivergedAt, Transfer: (*Transfer)(st.Transfer),
 		Ready: st.Ready, CatchingUp: st.CatchingUp, Waiting: st.Waiting, Refused: st.Refused,
-		Alarms: []Alarm{}, Panics: st.Panics, Peers: []Peer{}, Open: []OpenHeight{},
+		Alarms: []Alarm{}, Panics: st.Panics, Peers: []Peer{}, Former: []int{}, Open: []OpenHeight{},
 	}
 	for _, alarm := range st.Alarms {
 		status.Alarms = append(status.Alarms, Alarm(alarm))
 	}
 	for k, m := range st.Members {
-		if k == st.Self {
+		if m.Removed {
+			status.Former = append(status.Former, k)
+			continue
+		} else if k == st.Self {
 			m.Linked, m.Height = true, st.Height
 		}
 		status.Peers = append(status.Peers, Peer{
-			Member: k, Address: m.Address, Linked: m.Linked, Problem: m.Problem, Height: m.Height,
+			Member: k, Name: m.Name, Address: m.Address, Linked: m.Linked, Problem: m.Problem, Height: m.Height,
 			Absent: m.Absent, WrongClockMS: Milliseconds(m.WrongClock), Faults: m.Faults, RTTMS: Milliseconds(m.Link.RTT),
 			BytesSent: m.Link.BytesSent, BytesReceived: m.Link.BytesReceived,
 		})
@@ -203,7 +244,7 @@ func FromStatus(st dbft.Status) Status {
 		}
 	}
 	for _, h := range st.Open {
-		open := OpenHeight{Height: h.Height, Instances: []Instance{}}
+		open := OpenHeight{Height: h.Height, Instances: []Instance{}, Proposers: h.Proposers}
 		for _, i := range h.Instances {
 			open.Instances = append(open.Instances, Instance(i))
 		}
