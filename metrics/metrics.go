@@ -17,6 +17,8 @@ import (
 // NewCollector returns a collector of the node's metrics, whose names start with
 // dbft_, for a registry of your own. Each scrape takes one [dbft.Node.Status]. To put
 // several nodes on one registry, label each with [prometheus.WrapRegistererWith].
+//
+// The label peer is a member's number. A former member's series end, and no other takes them up.
 func NewCollector(node *dbft.Node) prometheus.Collector { return newCollector(node.Status) }
 
 type collector struct {
@@ -45,6 +47,9 @@ func newCollector(status func() dbft.Status) *collector {
 		node: []metric[dbft.Status]{
 			{node("height", "Height of the last committed block."), gauge,
 				func(s *dbft.Status) float64 { return float64(s.Height) }},
+			{node("epoch", "Epoch whose members the node links with; it counts the changes of members."), gauge,
+				func(s *dbft.Status) float64 { return float64(s.Epoch) }},
+			{node("members", "Current members, this one included."), gauge, countMembers},
 			{node("applied_height", "Height up to which the application has applied the blocks."), gauge,
 				func(s *dbft.Status) float64 { return float64(s.Applied) }},
 			{node("first_height", "Height of the oldest block that the node keeps."), gauge,
@@ -123,7 +128,7 @@ func (c *collector) Collect(samples chan<- prometheus.Metric) {
 		samples <- prometheus.MustNewConstMetric(c.alarms, prometheus.GaugeValue, oneIf(raised), string(kind))
 	}
 	for k, member := range status.Members {
-		if k == status.Self {
+		if k == status.Self || member.Removed {
 			continue
 		}
 		peer := strconv.Itoa(k)
@@ -137,6 +142,13 @@ func (c *collector) Collect(samples chan<- prometheus.Metric) {
 }
 
 func transferOf(s *dbft.Status) *dbft.Transfer { return cmp.Or(s.Transfer, new(dbft.Transfer)) }
+
+func countMembers(s *dbft.Status) (count float64) {
+	for _, m := range s.Members {
+		count += oneIf(!m.Removed)
+	}
+	return count
+}
 
 func highestRound(s *dbft.Status) float64 {
 	round := 0

@@ -88,6 +88,9 @@ func TestMistakesAreNamedWithTheirLine(t *testing.T) {
 		says     string
 	}{
 		{"version = 1", "version = 2\nnovelty = true", 2, "format version 2"},
+		{"version = 1", "version = 3\nnovelty = true", 2, "format version 3, and this program reads version 2"},
+		{"pipeline = 4", "pipeline = 4\nfounders = 4", 9, "which has version = 2"},
+		{`name = "bolt"`, "number = 1", 20, "which has version = 2"},
 		{"version = 1", "version = 0", 2, "no format version 0"},
 		{"pipeline", "pipelin", 8, `unknown key "pipelin"`},
 		{"pipeline = 4", "pipeline = 0", 8, "1 to 64"},

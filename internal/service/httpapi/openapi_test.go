@@ -84,6 +84,7 @@ func TestOpenAPIDescribesTheJSON(t *testing.T) {
 	check(reflect.TypeFor[remote.Receipts]())
 	check(reflect.TypeFor[remote.Block]())
 	check(reflect.TypeFor[remote.Status]())
+	check(reflect.TypeFor[remote.Membership]())
 	check(reflect.TypeFor[remote.Barrier]())
 	check(reflect.TypeFor[remote.Error]())
 

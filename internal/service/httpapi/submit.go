@@ -77,8 +77,10 @@ func (a *API) awaitReceipts(w http.ResponseWriter, r *http.Request, pending *dbf
 	ctx, cancel := context.WithTimeout(r.Context(), a.limits.commit)
 	defer cancel()
 	committed, err := pending.Wait(ctx)
-	if errors.Is(err, dbft.ErrInvalid) || errors.Is(err, dbft.ErrRemoved) && !errors.Is(err, dbft.ErrUnknownOutcome) && !errors.Is(err, dbft.ErrClosed) {
+	if errors.Is(err, dbft.ErrInvalid) {
 		return nil, err
+	} else if errors.Is(err, dbft.ErrRemoved) { // some may have committed, which a 503 would deny
+		return nil, fmt.Errorf("%w: %w", refuse(http.StatusGatewayTimeout, "the node took the request but has no receipt"), err)
 	} else if err != nil {
 		return nil, refuse(http.StatusGatewayTimeout,
 			"the node took the request but has no receipt after %v (%s), and it may yet commit; a retry is safe only with the same idempotency key",

@@ -49,7 +49,7 @@ func (n *Node) orPruned(err error, height uint64) error {
 func (r *Refusal) Error() string { return fmt.Sprintf("%s (HTTP %d)", r.Message, r.Status) }
 
 func (r *Refusal) Unwrap() error {
-	if r.code == CodeRemoved && r.Status == http.StatusServiceUnavailable {
+	if r.code == CodeRemoved && r.Status >= http.StatusInternalServerError {
 		return dbft.ErrRemoved
 	}
 	return map[int]error{
