@@ -116,10 +116,16 @@ func (e *Epoch) HasRemoved(number int) bool {
 	return !isMember && number < e.numbered
 }
 
-// HasMade reports whether the very same change has taken effect.
+// HasMade reports whether the very same change has taken effect, and no later one has undone it.
 func (e *Epoch) HasMade(c Change) bool {
+	_, isMember := e.Find(c.Add)
+	return (isMember || c.Add == Key{}) && e.HasMadeSince(0, c)
+}
+
+// HasMadeSince reports whether the very same change has ended an epoch from a number on.
+func (e *Epoch) HasMadeSince(number uint32, c Change) bool {
 	for at := range e.Lineage() {
-		if at.Before != nil && at.Change == c {
+		if at.Number > number && at.Change == c {
 			return true
 		}
 	}

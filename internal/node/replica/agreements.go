@@ -56,8 +56,9 @@ const (
 // start one.
 type agreements struct {
 	*slots
-	lanes   [message.LaneBatch]lane
-	results []Result // since the last Flush
+	lanes       [message.LaneBatch]lane
+	results     []Result // since the last Flush
+	hasBoundary bool     // the limit is the ballot's, and final
 }
 
 // single is the part of a slot that only single agreements have.

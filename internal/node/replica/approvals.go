@@ -65,7 +65,7 @@ func (r *Replica) settleApprovals() {
 func (r *Replica) outcomeOf(a *Approval) (isDone bool, err error) {
 	e, v, withdraws := r.chain.Epoch(), r.chain.Ballot(), a.Change == chain.Change{}
 	switch own := v.Approvals[r.group.Self]; {
-	case !withdraws && (e.HasMade(a.Change) || v.Decided == a.Change):
+	case !withdraws && r.isAgreed(a):
 		return true, nil
 	case e.HasRemoved(r.cfg.Group.Self):
 		return true, ErrRemoved
@@ -82,6 +82,14 @@ func (r *Replica) outcomeOf(a *Approval) (isDone bool, err error) {
 	default:
 		return r.approvals.sent == a && r.approvals.pending == nil && own == a.Change, nil
 	}
+}
+
+// isAgreed reports whether an approval needs no vote. A chain that is short of its epoch cannot tell: a
+// member that it has added may have left by then.
+func (r *Replica) isAgreed(a *Approval) bool {
+	e := r.chain.Epoch()
+	return e.Number >= a.Epoch && e.HasMade(a.Change) || e.HasMadeSince(a.Epoch, a.Change) ||
+		r.chain.Seats().Number+1 >= a.Epoch && r.chain.Ballot().Decided == a.Change
 }
 
 // nextItems returns what this member has yet to broadcast, and the approval that this is for, if any.

@@ -17,9 +17,10 @@ func (a *agreements) followBallot(v *chain.Ballot) {
 	if a.limit == nil && v.IsDecided() {
 		a.limit = new(a.reach())
 	}
-	if v.End == 0 {
+	if v.End == 0 || a.hasBoundary {
 		return
 	}
+	a.hasBoundary = true
 	if boundary, _ := v.Boundary(a.group); boundary != *a.limit {
 		a.limit = &boundary
 		for s := range a.all {

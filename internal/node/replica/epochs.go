@@ -199,12 +199,12 @@ func (r *Replica) admitsEpoch(from int, m *message.Message) bool {
 		return true // they come from the store, by a way of their own
 	case m.Epoch < p.epoch:
 		return false
-	case m.Epoch > p.epoch && p.hasSpoken:
+	case m.Epoch > p.epoch: // also in its first message: it may have heard this node, and then have gone over
 		outbox := p.outbox
 		r.beginSession(from)
 		p.outbox = outbox
 	}
-	p.epoch, p.hasSpoken = m.Epoch, true
+	p.epoch = m.Epoch
 	return !m.Kind.IsForVoters() || r.standby != nil || r.votes && m.Epoch == r.peers.epoch.Number
 }
 

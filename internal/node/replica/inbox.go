@@ -11,7 +11,7 @@ import (
 // Up starts a session with a peer. Votes follow once it has said its height.
 func (r *Replica) Up(member int) {
 	if k, ok := r.peers.seatOf(member); ok {
-		r.peers.all[k].epoch, r.peers.all[k].hasSpoken = 0, false
+		r.peers.all[k].epoch = 0
 		r.departure.turnedAway.Remove(k)
 		r.beginSession(k)
 	}

@@ -32,10 +32,7 @@ type peers struct {
 
 type peer struct {
 	session
-	// epoch is the highest in its messages on this connection, if it hasSpoken.
-	epoch     uint32
-	hasSpoken bool
-
+	epoch   uint32 // the highest in its messages on this connection
 	height  uint64 // committed, by its own account
 	highest uint64 // of its heights, since it last rejoined
 	faults  map[instance.FaultKind]uint64
