@@ -53,7 +53,7 @@ the highest latency in steady state, in message delays.`,
 	flags := cmd.Flags()
 	flags.Uint64Var(&o.Seed, "seed", 1, "the first seed")
 	flags.IntVar(&o.Seeds, "seeds", 1, "run `K` seeds in a row")
-	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), log, reads or app (the log with barriers, or with snapshots), rb or bv")
+	flags.StringVar((*string)(&o.Protocol), "protocol", "", "binary, quorum or first (one value, by that rule), log, reads, app or members (the log with barriers, snapshots or changes of members), rb or bv")
 	flags.StringVar((*string)(&o.Schedule), "schedule", "", "lockstep, random or adversarial")
 	flags.IntVarP(&o.N, "nodes", "n", 0, fmt.Sprintf("number of nodes, up to %d", sim.MaxN))
 	o.Faulty = flags.Int("faulty", 0, "make the first `K` nodes faulty, fewer than a third")

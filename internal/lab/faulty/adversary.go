@@ -13,6 +13,7 @@ import (
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/wire"
 )
 
@@ -27,6 +28,8 @@ type Config struct {
 	Delay time.Duration
 	// MaxTx is the size of the transactions in [Junk]. It defaults to 1 MiB.
 	MaxTx int
+	// BadChanges are what [BadApprovals] approves.
+	BadChanges []chain.Change
 }
 
 // Packet is a message on its way between two members.
@@ -49,6 +52,9 @@ type Adversary struct {
 	victim  int
 	maxTx   int
 	delay   time.Duration
+
+	badChanges []chain.Change
+	reporters  instance.Set // the faulty nodes that have sent a report
 
 	coalition   coalition
 	equivocator equivocator
@@ -73,6 +79,7 @@ func New(cfg Config) *Adversary {
 		pins:       make([]uint64, n),
 		lastInits:  make([][message.NumLanes]wire.Message, n),
 		nextPush:   make(map[[2]int]uint64),
+		badChanges: cfg.BadChanges,
 		maxTx:      cmp.Or(cfg.MaxTx, 1<<20),
 	}
 	if len(a.correct) > 0 {
@@ -175,6 +182,14 @@ func (a *Adversary) Sent(from, to int, m wire.Message, out []Packet) []Packet {
 		return a.bearFalseWitness(p, out)
 	case Hoarding:
 		return a.hoard(p, out)
+	case BadApprovals:
+		p.Message = a.spoilApproval(m)
+	case FalseReports:
+		p.Message = a.falsifyReport(m)
+	case FalseEpoch:
+		p.Message = a.lieAboutEpoch(p)
+	case Deserting:
+		return a.desert(p, out)
 	}
 	return append(out, p)
 }

@@ -58,6 +58,17 @@ const (
 	Diverging    Behavior = "diverging"     // has another state than the chain gives; the driver sets its application
 )
 
+// The behaviours that attack changes of members.
+const (
+	Fickle       Behavior = "fickle"        // approves and withdraws without end; the driver does that
+	BadApprovals Behavior = "bad-approvals" // the same, with changes that are not possible
+	FalseReports Behavior = "false-reports" // lies about how far it has got in single agreements
+	FalseEpoch   Behavior = "false-epoch"   // claims later epochs
+	Deserting    Behavior = "deserting"     // claims an epoch's last block, and falls silent
+	TurningAway  Behavior = "turning-away"  // tells members that they were removed; the driver's links do that
+	Impostor     Behavior = "impostor"      // serves a forged chain under a former member's key; the driver forges it
+)
+
 // ErrUnknown is the error for a name that is no behaviour.
 var ErrUnknown = errors.New("unknown behavior")
 

@@ -87,7 +87,7 @@ func (a *Adversary) push(from, to int, msgs []wire.Message) []wire.Message {
 		}
 		a.nextPush[[2]int{from, to}] = m.Slot.Number + blocksPerPush/2
 		for h := top; h > m.Slot.Number+2 && h+blocksPerPush > top; h-- {
-			heard = append(heard, wire.Message{Kind: wire.GetBlock, Slot: wire.Slot{Lane: wire.LaneLog, Number: h}})
+			heard = append(heard, wire.Message{Kind: wire.GetBlock, Epoch: m.Epoch, Slot: wire.Slot{Lane: wire.LaneLog, Number: h}})
 		}
 	}
 	return heard

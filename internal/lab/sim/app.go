@@ -46,6 +46,13 @@ func (s appState) encode(size int) []byte {
 	return encoded
 }
 
+func (s appState) writer(size int) snapshot.Write {
+	return func(w io.Writer) error {
+		_, err := w.Write(s.encode(size))
+		return err
+	}
+}
+
 // application is a process's goroutine for its application, or for none.
 type application struct {
 	state appState

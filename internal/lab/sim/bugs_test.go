@@ -20,10 +20,12 @@ type mutant struct {
 type edit struct{ old, new string }
 
 var (
-	binaryOf4 = Options{Protocol: Binary, Schedule: Adversarial, N: 4}
-	logOf4    = Options{Protocol: Log, N: 4}
-	readsOf4  = Options{Protocol: Reads, N: 4}
-	appOf4    = Options{Protocol: App, N: 4}
+	binaryOf4  = Options{Protocol: Binary, Schedule: Adversarial, N: 4}
+	logOf4     = Options{Protocol: Log, N: 4}
+	readsOf4   = Options{Protocol: Reads, N: 4}
+	appOf4     = Options{Protocol: App, N: 4}
+	changes    = Options{Protocol: Members}
+	changesOf4 = Options{Protocol: Members, N: 4}
 )
 
 func (o Options) with(b faulty.Behavior) Options {
@@ -127,7 +129,7 @@ var mutants = []mutant{
 		{"s.next[k] = Closing(s.next[k]) + 1", "_ = k"},
 	}},
 	{name: "no-votes-when-a-stream's-window-moves", options: logOf4, seeds: 1000, edits: []edit{
-		{"if b.current == ss.peers.linked {", "if b.current.Len() > 0 {"},
+		{"if b.current == ss.peers.voters {", "if b.current.Len() > 0 {"},
 	}},
 	{name: "no-fetch-of-batches", options: logOf4, seeds: 1000, edits: []edit{
 		{"if ss.awaitFetch(b); ss.clock.now < ss.fetchTime(b) {", "if true {"},
@@ -146,7 +148,7 @@ var mutants = []mutant{
 		{"a.lanes[i].told.Remove(k)", "_ = i"},
 	}},
 	{name: "fenced-peers-set-the-fence", test: "MembersThatHaveLostTheirDataDoNotSetEachOthersFence", edits: []edit{
-		{"!p.said.Fenced && p.said.Era == era", "p.said.Era == era"},
+		{"!p.said.Fenced && !p.said.Blank && p.said.Era == era", "p.said.Era == era"},
 	}},
 	{name: "restore-on-one-members-word", test: "RestoreIsAdvisedOnlyOnTheWordOfMoreThanT", edits: []edit{
 		{"stranded.Len() > r.group.T()", "stranded.Len() > 0"},
@@ -219,7 +221,7 @@ var mutants = []mutant{
 		{"p.emptyUntil = max(p.emptyUntil, now) + emptyBlockInterval", ""},
 	}},
 	{name: "no-share-of-keys", test: "TargetNobodyEvicts", edits: []edit{
-		{"max(r.KeyHorizon/r.N, 1)", "0"},
+		{"max(r.KeyHorizon/max(r.N, r.most), 1)", "0"},
 	}},
 	{name: "format-1-comes-back", test: "Format1Blocks", edits: []edit{
 		{"if s.Anchor().Old && !slices.ContainsFunc(accepted", "if !slices.ContainsFunc(accepted"},
@@ -281,7 +283,7 @@ var mutants = []mutant{
 		{"end > pruned.First {", "end < 1 {"},
 	}},
 	{name: "jump-drops-the-keys", options: appOf4, seeds: 300, edits: []edit{
-		{"walk.take(base.keyRecords())", ""},
+		{"walk.take(reseatRecords(base.keyRecords(), base.epoch, e))", ""},
 	}},
 	{name: "jump-drops-the-fence", options: appOf4, seeds: 300, edits: []edit{
 		{"r.catchUp.dropUpTo(height)", "r.catchUp.dropUpTo(height); r.marks.Fence = min(r.marks.Fence, height)"},
@@ -332,6 +334,58 @@ var mutants = []mutant{
 	}},
 	{name: "clock-judged-by-one-member", options: readsOf4, seeds: 2000, edits: []edit{
 		{"half := (c.peers.N + 1) / 2", "half := 1"},
+	}},
+
+	// Changes of members.
+	{name: "early-switch", options: changes, seeds: 500, edits: []edit{
+		{"v.End = s.height + 2*uint64(s.Pipeline)", "v.End = s.height"},
+	}},
+	{name: "old-thresholds", options: changes, seeds: 1000, edits: []edit{
+		{"	N, Self int\n}", "	N, Self, Was int\n}"},
+		{"{ return (g.N - 1) / 3 }", "{ if g.Was > 0 { return (g.Was - 1) / 3 }; return (g.N - 1) / 3 }"},
+		{"	r.group = r.peers.Group\n", "	r.peers.Was = len(from.Members)\n	r.group = r.peers.Group\n"},
+	}},
+	{name: "reused-key", options: changes, seeds: 2000, edits: []edit{
+		{"case adds && slices.Contains(e.Retired(), c.Add):", "case false:"},
+	}},
+	{name: "t+1-approvals-decide", options: changes, seeds: 500, edits: []edit{
+		{"count >= (instance.Group{N: len(e.Members)}).Quorum()", "count >= (instance.Group{N: len(e.Members)}).OneCorrect()"},
+	}},
+	{name: "approvals-kept-across-epochs", options: changes, seeds: 3000, edits: []edit{
+		{"	s.tip = newTip(s.N)\n", "	s.tip = newTip(s.N)\n	if s.N >= len(from.Members) { s.ballot.Approvals = old.ballot.Approvals }\n"},
+	}},
+	{name: "epoch-trusted-in-passing", test: "SleeperIsNotMisled", edits: []edit{
+		{"r.isOutdated() && r.hasBegun(newest)", "r.isOutdated() && (r.areAhead() || r.hasBegun(newest))"},
+	}},
+	{name: "epoch-left-alone", options: changesOf4, seeds: 2000, edits: []edit{
+		{"reached >= r.group.Quorum()", "reached >= 1"},
+	}},
+	{name: "no-freeze", options: changes, seeds: 2000, edits: []edit{
+		{"return ss.limit != nil && id.Lane != message.LaneLog", "return false && id.Lane != message.LaneLog"},
+	}},
+	{name: "boundary-of-the-highest-report", options: changesOf4.with(faulty.FalseReports), seeds: 300, edits: []edit{
+		{"isSettled = isSettled && reported[len(reported)-g.OneCorrect()] >= boundary[lane]", ""},
+	}},
+	{name: "boundary-of-the-lowest-report", options: changesOf4, seeds: 2000, edits: []edit{
+		{"boundary[lane] = reported[g.Quorum()-1]", "boundary[lane] = reported[0]"},
+	}},
+	{name: "votes-kept-across-epochs", options: changes, seeds: 1000, edits: []edit{
+		{"if c.marks.EpochNumber() != s.marks.EpochNumber() {\n		s.live = nil", "if false {\n		s.live = nil"},
+	}},
+	{name: "votes-of-another-epoch-count", options: changes, seeds: 2000, edits: []edit{
+		{"r.votes && m.Epoch == r.peers.epoch.Number", "r.votes"},
+	}},
+	{name: "fence-kept-across-epochs", options: changesOf4, seeds: 3000, edits: []edit{
+		{"if wasFenced && !r.isBlank() {", "if false {"},
+	}},
+	{name: "barrier-passes-at-the-last-block", options: changesOf4, seeds: 3000, edits: []edit{
+		{"if !r.votes || r.chain.HasEnded() {", "if !r.votes {"},
+	}},
+	{name: "batches-lost-at-a-change", options: changes, seeds: 1000, edits: []edit{
+		{"sealed: s.head, next: next,", "sealed: s.sealed, next: next,"},
+	}},
+	{name: "removed-on-one-members-word", options: changesOf4.with(faulty.TurningAway), seeds: 300, edits: []edit{
+		{"d.isOver || gone.Len() < r.group.OneCorrect()", "d.isOver || gone.Len() < 1"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.

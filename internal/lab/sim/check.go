@@ -28,6 +28,8 @@ const (
 	FreshReads     Property = "fresh reads"
 	TrueTime       Property = "true time"
 	SafePruning    Property = "safe pruning"
+	TrueMembers    Property = "true members"
+	WithinEpoch    Property = "votes within the epoch"
 	NoConflict     Property = "no conflicting vote"
 	NoFalseBlame   Property = "no false blame"
 	BoundedState   Property = "bounded state"
@@ -62,6 +64,7 @@ type checker struct {
 	appWatch
 	budget
 	seriesWatch
+	epochWatch
 
 	answers   map[int]string // by question
 	due       instance.Set
@@ -77,12 +80,14 @@ type watched struct {
 	answered instance.Set
 	account
 	keeping
+	seat
 	barriers []barrier
 }
 
 // ballot is a place in which a member has one vote.
 type ballot struct {
 	number       uint64
+	epoch        uint32
 	index, round uint16
 	lane, kind   uint16
 }
@@ -95,8 +100,8 @@ type choice struct {
 func newChecker(s *Scenario, now *time.Duration) *checker {
 	c := &checker{Scenario: s, now: now, members: make([]watched, len(s.Members)), answers: make(map[int]string), due: s.dueQuestions()}
 	c.log.places, c.log.lastKeys = make(map[string][]place), make(map[string]int)
-	c.outcomes = make([]outcome, 1)
-	c.slowest, c.given = s.slowestHost(), make(map[string]int)
+	c.outcomes, c.epochWatch = make([]outcome, 1), newEpochWatch(s.founders())
+	c.slowest, c.given, c.minute = s.slowestHost(), make(map[string]int), time.Minute
 	for k := range c.members {
 		c.members[k].votes = make(map[ballot]choice)
 		c.members[k].account = account{judged: make(map[string]int), lastKeys: make(map[string]int), committedAt: make(map[uint64]time.Duration)}
@@ -112,6 +117,19 @@ func (c *checker) fail(p Property, format string, args ...any) {
 
 // commit takes all that a member shows to the world.
 func (c *checker) commit(member int, commit *replica.Commit) {
+	for _, f := range commit.Faults {
+		c.blamed(member, f)
+	}
+	if j := commit.Group.Jump; j != nil {
+		c.jumped(member, j, commit.Group.Marks.Fence)
+	}
+	c.members[member].fence = commit.Group.Marks.Fence
+	for _, b := range commit.Group.Blocks {
+		c.block(member, b)
+	}
+	if commit.Membership != nil {
+		c.trusts(member, *commit.Membership)
+	}
 	var checked []message.Message
 	for _, msgs := range commit.Sends {
 		for i := range msgs {
@@ -123,16 +141,6 @@ func (c *checker) commit(member int, commit *replica.Commit) {
 		if len(msgs) > 0 {
 			checked = msgs
 		}
-	}
-	for _, f := range commit.Faults {
-		c.blamed(member, f)
-	}
-	if j := commit.Group.Jump; j != nil {
-		c.jumped(member, j, commit.Group.Marks.Fence)
-	}
-	c.members[member].fence = commit.Group.Marks.Fence
-	for _, b := range commit.Group.Blocks {
-		c.block(member, b)
 	}
 	c.passed(member, commit.Passage)
 	for _, result := range commit.Results {
@@ -147,13 +155,16 @@ func sameVote(a, b *message.Message) bool {
 // sent checks a message against all that the member has sent in any of its lives.
 // An EST conflicts with nothing: a member may send both.
 func (c *checker) sent(member int, m *message.Message) {
+	b := ballot{m.Slot.Number, m.Epoch, uint16(m.Index), uint16(m.Round), uint16(m.Slot.Lane), uint16(m.Kind)}
 	switch m.Kind {
-	case message.Init, message.Echo, message.Ready, message.Coord, message.Aux, message.Vouch:
+	case message.Init, message.Echo, message.Ready, message.Coord, message.Aux:
+		c.voted(member, m)
+	case message.Vouch:
+		b.epoch = 0
 	default:
 		return
 	}
 	votes := c.members[member].votes
-	b := ballot{m.Slot.Number, uint16(m.Index), uint16(m.Round), uint16(m.Slot.Lane), uint16(m.Kind)}
 	now := choice{m.Bits, m.Digest}
 	if before, ok := votes[b]; !ok {
 		votes[b] = now
@@ -193,6 +204,9 @@ func (c *checker) state(member int, st replica.Status) {
 	if c.Protocol != Log {
 		slots += c.singleSlots()
 	}
+	for _, called := range c.called {
+		slots += int(called)
+	}
 	// Each RB has a timer for each holder at most, and each round of a binary consensus two.
 	n := len(c.Members)
 	timers := st.Slots * (1 + n*(n+2*(c.members[member].reach+1)))
@@ -205,7 +219,7 @@ func (c *checker) state(member int, st replica.Status) {
 	c.named(member, st, false)
 	for k, peer := range st.Peers {
 		if len(peer.Faults) > 0 {
-			c.blamed(member, instance.Fault{Member: k, Kind: "some fault"})
+			c.blamed(member, instance.Fault{Member: st.Epoch.Members[k].Number, Kind: "some fault"})
 		}
 	}
 }
@@ -229,7 +243,7 @@ func (c *checker) isSatisfied() bool { return c.laggard() < 0 }
 func (c *checker) laggard() int {
 	for k := range c.members {
 		w := &c.members[k]
-		if c.isCorrect(k) && (w.down || w.rotten || w.answered != c.due || w.unanswered+len(w.barriers) > 0 || c.progress(k) < c.log.needed) {
+		if c.isCorrect(k) && !w.hasLeft && (w.down || !c.isSettled(k) || w.rotten || w.answered != c.due || w.unanswered+len(w.barriers) > 0 || c.progress(k) < c.log.needed) {
 			return k
 		}
 	}
@@ -245,6 +259,9 @@ func (c *checker) missing() string {
 		return fmt.Sprintf("node %d has not repaired its blocks", k)
 	case c.Protocol != Log:
 		return fmt.Sprintf("node %d has not decided", k)
+	case !c.isSettled(k):
+		w := &c.members[k]
+		return fmt.Sprintf("node %d is in epoch %d, the chain in %d of %d; it owes %d approvals and the results of %v", k, w.trusted, c.last().Number, len(c.Changes), w.approvals, w.waitsIn)
 	default:
 		w := &c.members[k]
 		return fmt.Sprintf("node %d is at height %d of %d, and owes %d receipts and %d barriers", k, c.progress(k), c.log.needed, w.unanswered, len(w.barriers))

@@ -91,9 +91,11 @@ func (c *checker) jumped(member int, j *store.Jump, fence uint64) {
 }
 
 // skipped takes a submission that has ended with an error.
-func (c *checker) skipped(member int, txs []string, err error) {
+func (c *checker) skipped(member int, txs []string, committed int, err error) {
 	w := &c.members[member]
-	if !errors.Is(err, replica.ErrUnknownOutcome) || !w.hasJumped {
+	if errors.Is(err, replica.ErrRemoved) {
+		c.refused(member, txs, committed, err)
+	} else if !errors.Is(err, replica.ErrUnknownOutcome) || !w.hasJumped {
 		c.fail(NoFailure, "node %d: %v", member, err)
 	}
 	w.unanswered -= len(txs)
@@ -131,7 +133,7 @@ func (c *checker) holds(member int, h holdings) {
 			w.hasHeld = append(w.hasHeld, held)
 		}
 	}
-	if h.first != before.first && !c.canCatchUp() {
+	if h.first != before.first && c.Changes == nil && !c.canCatchUp() {
 		c.fail(SafePruning, "a member with an empty disk could not catch up after a change at node %d:%s", member, c.describeHoldings())
 	}
 }

@@ -49,6 +49,7 @@ type budget struct {
 	// sentToCorrect leaves out the faulty members, who may ask for blocks without end.
 	sentToCorrect int
 	given         map[string]int  // how many batches may hold each transaction
+	minute        time.Duration   // by the fastest clock of a correct member
 	idleBlocks    []time.Duration // of the last minute, since there was work to do
 }
 
@@ -91,7 +92,7 @@ func (c *checker) workOf(tx string) time.Duration {
 func (c *checker) deadline(tx string) time.Duration {
 	c.work += c.workOf(tx)
 	c.uncommitted += sizeOf(tx)
-	return max(*c.now, c.Timely) + recoveryTime + c.transferTime() + 2*c.heightTime() + c.work
+	return max(*c.now, c.Timely) + recoveryTime + c.transferTime() + c.changeTime() + 2*c.heightTime() + c.work
 }
 
 // settled takes a correct member's transaction that has committed. Before the network
@@ -122,9 +123,9 @@ func (c *checker) checkDeadlines() {
 // judged counts a call of Valid. A correct member puts a transaction into one batch
 // each time that it is given it; a faulty one does as it likes.
 func (c *checker) judged(member int, tx string) {
-	batches := c.given[tx]
+	batches := c.given[tx] * len(c.epochs)
 	// Told of its own false heights, a node takes its disk for an older copy, and abstains as after a loss.
-	if c.losesDisk() || slices.Contains(c.Members, faulty.FalseHeight) {
+	if c.losesDisk() || slices.Contains(c.Members, faulty.FalseHeight) || slices.Contains(c.Members, faulty.Deserting) {
 		batches *= 1 + slices.Max(c.closings[:]) // for want of that member's ECHO
 	}
 	if batches == 0 || isKeyed(tx) && len(c.correct()) < len(c.Members) {
@@ -141,8 +142,8 @@ func (c *checker) judged(member int, tx string) {
 // paceBlock counts a new block, before its transactions are entered.
 func (c *checker) paceBlock(b *chain.Block) {
 	c.batches += len(b.Batches)
-	for k := range b.Closed.All() {
-		if c.isCorrect(k) {
+	for seat, m := range c.last().Members {
+		if k := m.Number; b.Closed.Has(seat) && c.isCorrect(k) {
 			c.closings[k]++
 		}
 	}
@@ -154,7 +155,7 @@ func (c *checker) paceBlock(b *chain.Block) {
 		c.idleBlocks = nil
 		return
 	}
-	recent, _ := slices.BinarySearch(c.idleBlocks, *c.now-time.Minute+1)
+	recent, _ := slices.BinarySearch(c.idleBlocks, *c.now-c.minute+1)
 	if c.idleBlocks = append(c.idleBlocks[recent:], *c.now); len(c.idleBlocks) > maxEmptyPerMinute {
 		c.exceed(FewEmptyBlocks, "%d empty blocks in %v", len(c.idleBlocks), (*c.now - c.idleBlocks[0]).Round(time.Millisecond))
 	}
@@ -173,13 +174,13 @@ func (c *checker) transmitted(from, to, size int) {
 // transaction: on each instance, on those that an outage repeats, and on junk.
 func (c *checker) allowance(copies int) int {
 	n := len(c.Members)
-	instances := n*(len(c.log.lastCommitted)+3*c.Pipeline*(1+len(c.Outages))) + c.batches
+	instances := n*(len(c.log.lastCommitted)+3*c.Pipeline*(1+len(c.Outages)+len(c.Changes))+len(c.results)) + c.batches
 	return copies*(c.BytesCommitted+c.uncommitted) + instances*n*(instanceBytes+roundBytes*c.highestRound) +
 		(n-len(c.correct()))*junkBatches*chain.MaxPayload(c.maxTx())
 }
 
 func (c *checker) checkTraffic() {
-	n, copies := len(c.Members), 2
+	n, copies := len(c.Members), 2+len(c.Changes)
 	if c.Timely > 0 || len(c.correct()) < n {
 		copies += instance.Group{N: n}.OneCorrect() + len(c.Outages) // fetched, and sent again
 	}

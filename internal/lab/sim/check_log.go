@@ -15,6 +15,7 @@ import (
 // ledger is the one chain that all correct members must hold a prefix of.
 type ledger struct {
 	audit.Chain
+	blocks        []*chain.Block     // from height 1, in a run with changes
 	lastCommitted []time.Duration    // by height, from 1
 	places        map[string][]place // of each transaction; a key that was forgotten has several
 	time          chain.Time
@@ -61,11 +62,11 @@ func (c *checker) accepted(member int, txs []string) {
 func (c *checker) died(member int, withDisk bool) {
 	w := &c.members[member]
 	w.down, w.answered, w.unanswered = true, instance.Set{}, 0
-	w.life, w.barriers, w.fence, w.hasJumped = w.life+1, nil, 0, false
+	w.life, w.barriers, w.fence, w.hasJumped, w.waitsIn = w.life+1, nil, 0, false, nil
 	clear(w.judged)
 	if withDisk {
 		c.log.Resume(member, 0)
-		w.hasLostData = true
+		w.hasLostData, w.votedIn, w.forgotten = true, 0, w.highestVote
 	}
 }
 
@@ -113,6 +114,9 @@ func (c *checker) block(member int, b *chain.Block) {
 		c.timed(b)
 		c.paceBlock(b)
 		c.transactions(b)
+		if c.tally(b); c.Changes != nil {
+			l.blocks = append(l.blocks, b)
+		}
 	default:
 		l.lastCommitted[b.Height-1] = *c.now
 	}
@@ -127,7 +131,7 @@ func (c *checker) transactions(b *chain.Block) {
 	index := 0
 	for i, batch := range b.Batches {
 		part := &b.Parts[i]
-		correct := c.isCorrect(part.Proposer)
+		correct := c.isCorrect(part.Member)
 		for j := range batch.Len() {
 			tx := nameOf(batch.Tx(j))
 			repeated := len(c.log.places[tx]) > 0
@@ -138,18 +142,18 @@ func (c *checker) transactions(b *chain.Block) {
 			case part.Omits(j) && (!repeated || !isKeyed(tx)):
 				c.fail(ExactlyOnce, "block %d omits %q, which is no keyed repeat", b.Height, tx)
 			case part.Omits(j):
-			case repeated && correct && !isKeyed(tx), repeated && c.remembers(part.Proposer, tx):
+			case repeated && correct && !isKeyed(tx), repeated && c.remembers(part.Member, tx):
 				c.fail(ExactlyOnce, "block %d holds %q again", b.Height, tx)
 			default:
 				c.log.places[tx] = append(c.log.places[tx], place{b.Height, index})
 				index++
 			}
 			if isKeyed(tx) {
-				c.enterKey(part.Proposer, tx, part.Omits(j))
+				c.enterKey(part.Member, tx, part.Omits(j))
 			}
 			if correct {
 				c.log.needed = b.Height
-				c.inTurn(part.Proposer, tx)
+				c.inTurn(part.Member, tx)
 			}
 		}
 	}

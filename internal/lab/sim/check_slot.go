@@ -49,6 +49,8 @@ func (s *Scenario) proposals(only ...int) (values []string) {
 
 func (c *checker) result(member int, r replica.Result) {
 	switch {
+	case c.Changes != nil:
+		c.agreed(member, r)
 	case c.Series != nil:
 		c.seriesResult(member, r)
 	case r.Err != nil:

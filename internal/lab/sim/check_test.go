@@ -162,7 +162,7 @@ func TestEachCheckCanFail(t *testing.T) {
 		{"another state", Log, TrueState, func(c *checker) { withSnapshots(c); c.appState(1, appState{height: 1}) }},
 		{"a jump along the chain", Log, "", func(c *checker) { c.jumped(2, &store.Jump{Height: 1, Head: withSnapshots(c).Hash}, 0) }},
 		{"a jump to another block", Log, Agreement, func(c *checker) { withSnapshots(c); c.jumped(2, &store.Jump{Height: 1}, 0) }},
-		{"a submission skipped without a jump", Log, NoFailure, func(c *checker) { c.skipped(1, []string{"a"}, replica.ErrUnknownOutcome) }},
+		{"a submission skipped without a jump", Log, NoFailure, func(c *checker) { c.skipped(1, []string{"a"}, 0, replica.ErrUnknownOutcome) }},
 		{"pruning behind a shared snapshot", Log, "", func(c *checker) { prune(c, 2) }},
 		{"pruning behind a lone one", Log, SafePruning, func(c *checker) { prune(c, 1) }},
 		{"pruning an unapplied block", Log, SafePruning, func(c *checker) { c.Hosts = map[int]Host{1: {App: MemoryApp}}; c.holds(1, holdings{first: 2}) }},

@@ -115,9 +115,9 @@ func (net *network) heldUntil(arrival time.Duration) time.Duration {
 	return arrival + net.random.upTo(net.heldAtMostUntil()-arrival)>>net.random.IntN(5)
 }
 
-// heldAtMostUntil is sooner with snapshots, for which the chain must grow in the time of trouble too.
+// heldAtMostUntil is sooner with snapshots and changes, for which the chain must grow in the time of trouble too.
 func (net *network) heldAtMostUntil() time.Duration {
-	if net.Snapshots {
+	if net.Snapshots || net.Changes != nil {
 		return min(net.Timely, net.now+4*net.Delay)
 	}
 	return net.Timely

@@ -45,6 +45,10 @@ func (o Options) Scenario(seed uint64) *Scenario {
 		g.chooseApp(o)
 		return &g.Scenario
 	}
+	if g.Protocol == Members || g.Protocol == Log && o.Protocol == "" && newRandom(seed, membersStream).oneIn(logsPerMembers) {
+		g.chooseMembers(o)
+		return &g.Scenario
+	}
 	hasReads := g.Protocol == Reads || g.Protocol == Log && o.Protocol == "" && seed%logsPerReads == 0
 	if hasReads {
 		g.Protocol = Log
@@ -81,7 +85,7 @@ func (o Options) Scenario(seed uint64) *Scenario {
 }
 
 func (g *generator) lockstep(o Options) {
-	if g.Protocol = cmp.Or(o.Protocol, Log); g.Protocol == Reads || g.Protocol == App {
+	if g.Protocol = cmp.Or(o.Protocol, Log); g.Protocol == Reads || g.Protocol == App || g.Protocol == Members {
 		g.Protocol, g.Snapshots = Log, g.Protocol == App
 	}
 	g.group.N = cmp.Or(o.N, max(4, 3*o.leastFaulty()+1))
@@ -95,6 +99,9 @@ func (g *generator) lockstep(o Options) {
 		for k := range g.Members {
 			g.Inputs = append(g.Inputs, Input{time.Duration(wave) * waveInterval, k, []string{fmt.Sprintf("tx%d.%d", k, wave)}})
 		}
+	}
+	if o.Protocol == Members {
+		g.lockstepChange()
 	}
 }
 

@@ -39,6 +39,9 @@ type frame struct {
 	msgs              []message.Message
 }
 
+// lastSession is how long a former member keeps one that is running, as in package wire.
+const lastSession = 10 * time.Second
+
 var errLost = errors.New("connection lost")
 
 func newNetwork(w *world) *network {
@@ -63,6 +66,7 @@ func (net *network) dial(a, b int) {
 		case here.live != 0 || net.nodes[a][0].core == nil || net.nodes[b][0].core == nil:
 		case net.now < here.downUntil:
 			net.dial(a, b)
+		case net.refuses(a, b):
 		default:
 			net.sessions++
 			here.live, there.live = net.sessions, net.sessions
@@ -71,6 +75,55 @@ func (net *network) dial(a, b int) {
 			net.after(net.notice(), func() { net.inform(b, a) })
 		}
 	})
+}
+
+// refuses reports whether two running nodes get no session, and turns away one that the other takes for a former member.
+func (net *network) refuses(a, b int) (refuses bool) {
+	if net.Changes == nil {
+		return false
+	}
+	for _, pair := range [...][2]int{{a, b}, {b, a}} {
+		caller, called := net.nodes[pair[0]][0], net.nodes[pair[1]][0]
+		lies := net.Members[called.member] == faulty.TurningAway && !net.random.oneIn(4)
+		if lists := called.lists(caller.member); lists && !lies {
+			continue
+		}
+		isTurnedAway := lies || net.Members[called.member] == faulty.Impostor || called.hasRetired(caller.member)
+		if refuses = true; isTurnedAway && caller.lists(called.member) && net.Members[caller.member] != faulty.Impostor {
+			caller.later(net.now+net.notice(), func() {
+				caller.input()
+				caller.replica.TurnedAway(called.member)
+			})
+		}
+	}
+	return refuses
+}
+
+func (n *node) lists(peer int) bool {
+	_, isListed := n.membership.Trusted.Seat(peer)
+	return isListed
+}
+
+func (n *node) hasRetired(peer int) bool {
+	m := n.membership
+	return m.Newest.At(min(m.Trusted.Number, m.Newest.Number)).HasRemoved(peer)
+}
+
+// relist calls a node's new peers, and lets its sessions with former ones run out.
+func (net *network) relist(member int) {
+	for peer := range net.links {
+		l := &net.links[member][peer]
+		if session := l.live; session == 0 {
+			net.dial(member, peer)
+		} else if !net.nodes[member][0].lists(peer) {
+			net.after(lastSession, func() {
+				if l.live == session {
+					net.hangUp(member, peer)
+					net.dial(member, peer)
+				}
+			})
+		}
+	}
 }
 
 // notice is how long it takes one end to learn of a change.
@@ -140,12 +193,9 @@ func (n *node) send(peer int, msgs []message.Message) {
 		n.net.transmit(n.member, peer, msgs)
 		return
 	}
-	packets := n.net.packets[:0]
-	for _, m := range msgs {
-		packets = n.adversary.Sent(n.member, peer, m, packets)
-	}
+	packets := n.adversary.Sent(n.epoch(), n.member, peer, msgs, n.net.packets[:0])
 	if behavior != faulty.Correct && n.random.oneIn(framesPerBurst) {
-		packets = n.adversary.Burst(n.member, peer, packets)
+		packets = n.adversary.Burst(n.epoch(), n.member, peer, packets)
 	}
 	n.net.dispatch(packets)
 }
@@ -156,7 +206,7 @@ const framesPerBurst, delaysPerBurst = 64, 4
 // pester has a faulty member send of its own accord, even to an idle cluster.
 func (net *network) pester(member int) {
 	for _, peer := range net.correct() {
-		net.dispatch(net.adversary.Burst(member, peer, net.packets[:0]))
+		net.dispatch(net.adversary.Burst(net.nodes[member][0].epoch(), member, peer, net.packets[:0]))
 	}
 	net.after(delaysPerBurst*net.Delay, func() { net.pester(member) })
 }
@@ -221,7 +271,7 @@ func (net *network) arrive(f frame) {
 	if net.Members[f.to] == faulty.Mute {
 		return // nothing would come of it
 	}
-	msgs := net.adversary.Heard(f.from, f.to, f.msgs)
+	msgs := net.adversary.Heard(net.nodes[f.to][0].epoch(), f.from, f.to, f.msgs)
 	for _, n := range net.nodes[f.to] {
 		n.input().Receive(f.from, msgs)
 	}

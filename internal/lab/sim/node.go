@@ -33,6 +33,8 @@ type node struct {
 	syncedApp     appState
 	fullUntil     time.Duration
 	isShelfRotten bool
+	forgedEpoch   int // if it is an impostor
+	tenure
 
 	*process // never nil, but without a core while the node is down
 }
@@ -229,7 +231,7 @@ func (n *node) flush() {
 	case c.Write && n.disk != nil:
 		n.writing = c
 		n.later(n.now+n.Hosts[n.member].Sync+syncLags*n.lag(), func() {
-			if c.Group.Jump != nil && n.stumblesOneIn(2) {
+			if c.Group.Jump != nil && n.stumblesOneIn(2) || c.Membership != nil && n.stumblesOneIn(4) {
 				return
 			}
 			n.writing = nil
@@ -263,6 +265,10 @@ func (n *node) carryOut(c *replica.Commit) {
 			n.readElsewhere()
 		}
 	}
+	if c.Membership != nil {
+		n.takeMembership(*c.Membership)
+	}
+	n.followEpochs()
 	for i, msgs := range c.Sends {
 		n.send(c.To[i], msgs)
 	}
@@ -271,6 +277,9 @@ func (n *node) carryOut(c *replica.Commit) {
 	}
 	for _, s := range c.Finished {
 		s.Notify()
+	}
+	for _, a := range c.Approvals {
+		a.Notify()
 	}
 	n.addChores(c.Chores)
 	if c.Group.Jump != nil {
@@ -290,7 +299,9 @@ func (n *node) carryOut(c *replica.Commit) {
 			n.replica.Applied(blocks[len(blocks)-1].Height)
 		})
 	}
-	n.record(c)
+	if n.record(c); c.Removed {
+		n.leave(n.member)
+	}
 }
 
 func (n *node) serve(s replica.Serve) {
@@ -369,7 +380,7 @@ func (n *node) submit(txs []string) {
 	s.Notify = func() {
 		if n.unanswered -= size; n.correct && s.Err != nil {
 			n.counts.Skipped++
-			n.check.skipped(n.member, txs, s.Err)
+			n.check.skipped(n.member, txs, len(s.Positions), s.Err)
 		} else if n.correct {
 			n.check.receipts(n.member, txs, s.Positions)
 		}

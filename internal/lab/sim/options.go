@@ -24,7 +24,9 @@ type Options struct {
 const MaxN = 32
 
 // Protocols lists the protocols.
-func Protocols() []Protocol { return []Protocol{Binary, Quorum, First, Log, Reads, App, RB, BV} }
+func Protocols() []Protocol {
+	return []Protocol{Binary, Quorum, First, Log, Reads, App, Members, RB, BV}
+}
 
 // Schedules lists the schedules.
 func Schedules() []Schedule { return []Schedule{Lockstep, Random, Adversarial} }
@@ -38,7 +40,7 @@ func (o Options) Check() error {
 	}
 	switch most := (instance.Group{N: o.N}).T(); {
 	case o.Protocol != "" && !slices.Contains(Protocols(), o.Protocol):
-		return fmt.Errorf("unknown protocol %q: choose binary, quorum, first, log, reads, app, rb or bv", o.Protocol)
+		return fmt.Errorf("unknown protocol %q: choose binary, quorum, first, log, reads, app, members, rb or bv", o.Protocol)
 	case o.Schedule != "" && !slices.Contains(Schedules(), o.Schedule):
 		return fmt.Errorf("unknown schedule %q: choose lockstep, random or adversarial", o.Schedule)
 	case o.N < 0 || o.N > MaxN:

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
+	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/lab/simdisk"
 	"github.com/dbft/dbft/internal/node/replica"
 	"github.com/dbft/dbft/internal/node/store"
@@ -22,7 +23,7 @@ func (s *Scenario) segmentSize() int { return 4 * max(s.BatchSize, 1<<10) }
 var identity = instance.Sum([]byte("simulated cluster"))
 
 func newNode(w *world, member, twin int) *node {
-	n := &node{world: w, member: member, twin: twin, correct: w.isCorrect(member), rate: 100}
+	n := &node{world: w, member: member, twin: twin, correct: w.isCorrect(member), rate: 100, process: &process{}}
 	if !w.isOrderly() {
 		n.rate = pick[time.Duration](w.random, 50, 90, 100, 100, 110, 200)
 		n.distraction = pick(w.random, 3, 16)
@@ -30,8 +31,11 @@ func newNode(w *world, member, twin int) *node {
 	if w.Clocks != nil {
 		n.rate = 100 // or the wall clock would seem to step all the time
 	}
+	if n.correct {
+		w.check.minute = min(w.check.minute, n.inWorldTime(time.Minute))
+	}
 	hitsDisk := func(m Outage) bool { return m.Kind.needsDisk() && m.Members.Has(member) }
-	if h := n.host(); !h.NoDir && (h.Sync > 0 || h.Fragile || w.rots(member) || slices.ContainsFunc(w.Outages, hitsDisk)) {
+	if h := n.host(); !h.NoDir && (h.Sync > 0 || w.Changes != nil && n.correct || h.Fragile || w.rots(member) || slices.ContainsFunc(w.Outages, hitsDisk)) {
 		n.disk = simdisk.New(w.random.Uint64())
 	}
 	n.planRot()
@@ -41,19 +45,17 @@ func newNode(w *world, member, twin int) *node {
 // start runs a new process on whatever the node's disk holds.
 func (n *node) start() {
 	cfg := replica.Config{
-		Group: instance.Group{N: len(n.Members), Self: n.member}, Identity: identity,
+		Group: instance.Group{N: n.founders(), Self: n.member}, Identity: identity, Invitation: n.invitation,
 		Pipeline: n.Pipeline, BatchSize: n.BatchSize, Share: n.Share, MaxTx: n.maxTx(), KeyHorizon: n.keyHorizon(),
 		Valid: n.valid, ValidValue: isValid, Safe: n.Safe, Rejoin: n.rejoins, Nonce: uint64(n.now) << 16,
 	}
-	n.process = &process{origin: n.now, store: newMemoryStore()}
-	n.configureApp(&cfg)
-	n.rules = cfg.Rules()
-	var err error
-	if n.disk != nil {
-		opts := store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize(), ChunkSize: chunkSize}
-		n.store, err = store.Open("data", opts)
+	if n.Changes != nil {
+		cfg.Founders = n.check.keys[:cfg.Group.N]
 	}
-	if err == nil {
+	n.process, n.rules, n.isInService, n.movedAt = &process{origin: n.now}, cfg.Rules(), true, n.now
+	var err error
+	if n.store, err = n.openStore(); err == nil {
+		n.configureApp(&cfg)
 		err = n.startCore(cfg)
 	}
 	if errors.Is(err, store.ErrDamaged) && n.isShelfRotten {
@@ -65,6 +67,13 @@ func (n *node) start() {
 	}
 	if n.correct {
 		n.check.started(n.member, withSpares{n.store, n.spares})
+	}
+	if n.Changes != nil {
+		if n.membership = n.replica.Membership(); n.correct {
+			n.check.trusts(n.member, n.membership)
+		}
+		n.runErrand()
+		n.followEpochs()
 	}
 	if n.Snapshots {
 		if disk, ok := n.store.(*store.Disk); ok {
@@ -78,9 +87,21 @@ func (n *node) start() {
 	n.input()
 	n.takeInputs()
 	n.resumeSeries()
+	n.repeatCalls()
+	n.waver()
 	for peer := range n.Members {
 		n.net.dial(n.member, peer)
 	}
+}
+
+func (n *node) openStore() (store.Store, error) {
+	switch {
+	case n.Members[n.member] == faulty.Impostor:
+		return n.forgeStore()
+	case n.disk == nil:
+		return newMemoryStore(), nil
+	}
+	return store.Open("data", store.Options{Identity: identity, Self: n.member, Create: true, FS: n.disk, SegmentSize: n.segmentSize(), ChunkSize: chunkSize})
 }
 
 func (n *node) startCore(cfg replica.Config) (err error) {
@@ -118,6 +139,9 @@ func (n *node) die(m Outage) {
 			n.disk = simdisk.New(n.random.Uint64())
 		}
 		n.check.members[n.member].rotten = false
+		if n.forgetMembers(); !n.isInService {
+			return
+		}
 	}
 	n.downUntil = max(n.downUntil, n.now+m.For, n.fullUntil)
 	n.later(n.downUntil, func() {
@@ -145,6 +169,7 @@ func (w *world) startOutage(m Outage) {
 	until := w.now + m.For
 	for k := range m.Members.All() {
 		switch n := w.nodes[k][0]; {
+		case m.Kind.needsDisk() && (!n.isInService || w.Members[k] == faulty.Impostor):
 		case m.Kind.stopsProcess():
 			n.die(m)
 		case m.Kind == FullDisk:

@@ -12,6 +12,7 @@ import (
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/lab/faulty"
 	"github.com/dbft/dbft/internal/message"
+	"github.com/dbft/dbft/internal/node/replica"
 )
 
 // A run fails if it goes on for so long after the network is timely and the last
@@ -62,6 +63,12 @@ type Counts struct {
 	Skipped        int `json:"skipped_submissions"`
 	Barriers       int `json:"barriers"`
 	Divergences    int `json:"divergences"`
+	Changes        int `json:"changes"`
+	Leaks          int `json:"leaked_keys"`
+	// Stranded counts the nodes that have needed their operator, since fewer than t+1 correct members that they
+	// knew were left. StrandedTogether counts those that knew enough, of which too many were behind as well.
+	Stranded         int `json:"stranded"`
+	StrandedTogether int `json:"stranded_together"`
 }
 
 func (c *Counts) add(other Counts) {
@@ -81,6 +88,10 @@ func (c *Counts) add(other Counts) {
 	c.Skipped += other.Skipped
 	c.Barriers += other.Barriers
 	c.Divergences += other.Divergences
+	c.Changes += other.Changes
+	c.Leaks += other.Leaks
+	c.Stranded += other.Stranded
+	c.StrandedTogether += other.StrandedTogether
 }
 
 // Recorder is told what happens in a run. A trace.Recorder is one.
@@ -102,13 +113,18 @@ type world struct {
 	recorder  Recorder // or nil
 	counts    Counts
 	check     *checker
-	adversary *faulty.Adversary
+	adversary *faulty.Succession
 	attacker  attacker // or nil
 	net       *network
 	nodes     [][]*node // by member: one, or two twins
 
 	inputs    []Input
 	inputsDue int // a load counts as one
+
+	rosters [][]int
+	begun   int   // epochs
+	leaking []int // the leavers whose keys are yet to leak
+	calls   []replica.Request
 }
 
 // Run plays a scenario. The recorder may be nil, and changes nothing in the run. If
@@ -139,7 +155,11 @@ func Run(ctx context.Context, s *Scenario, recorder Recorder) Outcome {
 }
 
 func newWorld(s *Scenario, recorder Recorder) *world {
-	w := &world{Scenario: s, random: newRandom(s.Seed, runStream), recorder: recorder}
+	if s.Changes != nil { // leavers turn faulty
+		s = new(*s)
+		s.Members = slices.Clone(s.Members)
+	}
+	w := &world{Scenario: s, random: newRandom(s.Seed, runStream), recorder: recorder, rosters: s.rosters()}
 	w.check = newChecker(s, &w.now)
 	return w
 }
@@ -166,7 +186,7 @@ func (w *world) play(ctx context.Context) {
 	}
 	w.inspect()
 	w.check.checkTraffic()
-	if w.Snapshots && w.isDone() {
+	if w.Snapshots && w.Changes == nil && w.isDone() {
 		w.eachCorrect(func(n *node) { w.check.keptInTheEnd(n.member, n.folderSize()-n.journalSize()) })
 	}
 	switch {
@@ -213,7 +233,7 @@ func (n *node) journalSize() (size int) {
 
 // setUp plans the scenario, and returns the time of its last event.
 func (w *world) setUp() (last time.Duration) {
-	w.adversary = faulty.New(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay, MaxTx: w.maxTx()})
+	w.adversary = faulty.NewSuccession(faulty.Config{Members: w.Members, Seed: w.Seed, Delay: w.Delay, MaxTx: w.maxTx(), BadChanges: badChanges}, w.rosters)
 	w.net = newNetwork(w)
 	w.attacker = newAttacker(w)
 	for k, behavior := range w.Members {
@@ -225,13 +245,13 @@ func (w *world) setUp() (last time.Duration) {
 			w.at(linksUp*w.Delay, func() { w.net.pester(k) })
 		}
 	}
-	for _, n := range slices.Concat(w.nodes...) {
+	for _, n := range slices.Concat(w.nodes[:w.founders()]...) {
 		n.start()
 	}
 	for _, m := range w.Outages {
 		w.at(m.At, func() { w.startOutage(m) })
 	}
-	w.inputs, w.inputsDue = slices.Clone(w.Inputs), len(w.Inputs)+len(w.Loads)
+	w.inputs, w.inputsDue = slices.Clone(w.Inputs), w.inputsDue+len(w.Inputs)+len(w.Loads)
 	for _, in := range w.Inputs {
 		last = max(last, in.At)
 		w.at(in.At, func() {
@@ -244,6 +264,9 @@ func (w *world) setUp() (last time.Duration) {
 		w.at(l.From, func() { w.offer(l) })
 	}
 	w.planSeries()
+	if w.Changes != nil {
+		w.after(roundInterval, w.makeRounds)
+	}
 	last = max(last, w.planReads())
 	w.at(w.Until, func() {})
 	if w.Timely > 0 {
@@ -268,7 +291,7 @@ func (w *world) isDone() bool {
 func (w *world) isRestless() bool {
 	calm := []faulty.Behavior{faulty.FalseOffers, faulty.FalseGone, faulty.FalseWitness, faulty.Diverging}
 	speaks := func(b faulty.Behavior) bool {
-		return b != faulty.Correct && b != faulty.Mute && (!slices.Contains(calm, b) || w.Silence != 0 || w.net.conditions.omitOneIn != 0)
+		return b != faulty.Correct && b != faulty.Mute && (!slices.Contains(calm, b) || w.Silence != 0 || w.Changes != nil || w.net.conditions.omitOneIn != 0)
 	}
 	return w.Safe || slices.Contains(w.Members, faulty.Flood) || w.Protocol == Log && slices.ContainsFunc(w.Members, speaks)
 }
@@ -287,8 +310,8 @@ func (w *world) describeNodes() (text string) {
 	}
 	w.eachCorrect(func(n *node) {
 		st := n.replica.Status()
-		text += fmt.Sprintf("\nnode %d: height %d, %d open, %d transactions in the pool, %d members linked",
-			n.member, st.Height, len(st.Open), st.PoolTxs, st.Linked)
+		text += fmt.Sprintf("\nnode %d: epoch %d, height %d, %d open, %d transactions in the pool, %d members linked",
+			n.member, st.Epoch.Number, st.Height, len(st.Open), st.PoolTxs, st.Linked)
 	})
 	if w.Snapshots {
 		text += w.check.describeHoldings()

@@ -30,8 +30,9 @@ const (
 	All    Protocol = "all" // many values, by reduction.All; only [Bare]
 
 	// These are for [Options] alone, and stand for the log with more.
-	Reads Protocol = "reads" // wall clocks and barriers
-	App   Protocol = "app"   // those, applications and snapshots
+	Reads   Protocol = "reads"   // wall clocks and barriers
+	App     Protocol = "app"     // those, applications and snapshots
+	Members Protocol = "members" // changes of members, beside any of those
 )
 
 func (p Protocol) isBinary() bool { return p == Binary || p == BV }
@@ -64,10 +65,11 @@ type Scenario struct {
 	Seed     uint64
 	Protocol Protocol
 	Schedule Schedule
-	// Members has each member's behaviour.
+	// Members has each member's behaviour, by number. The last ones are those that the Changes add.
 	Members []faulty.Behavior
-	Attack  Attack // or none
-	Bare    *Bare  // or nil
+	Changes []Change // one for each epoch but the last
+	Attack  Attack   // or none
+	Bare    *Bare    // or nil
 	// Safe runs the algorithm of the paper's Figure 1 in place of Psync.
 	Safe bool
 
@@ -131,7 +133,7 @@ type Host struct {
 	Retain int
 	NoDir  bool
 	// Fragile means that, until the network is timely, the process often dies in the middle of
-	// writing, pruning, fetching or restoring.
+	// writing, pruning, fetching, restoring or changing the members.
 	Fragile bool
 }
 
@@ -211,9 +213,12 @@ func (s *Scenario) Behaviors() []string {
 
 // String sums up the scenario in one line.
 func (s *Scenario) String() string {
-	text := fmt.Sprintf("%s, n=%d, %s schedule", s.Protocol, len(s.Members), s.Schedule)
+	text := fmt.Sprintf("%s, n=%d, %s schedule", s.Protocol, s.founders(), s.Schedule)
 	if s.Protocol == Log {
 		text += fmt.Sprintf(", pipeline %d", s.Pipeline)
+	}
+	for _, roster := range s.rosters()[1:] {
+		text += fmt.Sprintf(", then members %v", roster)
 	}
 	if s.Snapshots {
 		text += ", snapshots"

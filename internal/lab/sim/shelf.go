@@ -3,7 +3,6 @@ package sim
 import (
 	"context"
 	"errors"
-	"io"
 	"maps"
 	"slices"
 	"time"
@@ -71,11 +70,8 @@ func (n *node) snapshotIfDue(height uint64, g chain.Growth, log *chain.Snapshot)
 		return
 	}
 	var write snapshot.Write
-	if state := n.app.state; n.host().App != NoApp {
-		write = func(w io.Writer) error {
-			_, err := w.Write(state.encode(n.StateSize))
-			return err
-		}
+	if n.host().App != NoApp {
+		write = n.app.state.writer(n.StateSize)
 	}
 	n.take = func() error { return shelf.Take(log, write) }
 	var err error
@@ -182,7 +178,7 @@ func (n *node) showHoldings() {
 func (n *node) stumbles() bool { return n.stumblesOneIn(stepsPerStumble) }
 
 func (n *node) stumblesOneIn(steps int) bool {
-	if !n.host().Fragile || n.now >= n.Timely || !n.random.oneIn(steps) {
+	if !n.host().Fragile || !n.correct || n.now >= n.Timely || !n.random.oneIn(steps) {
 		return false
 	}
 	m := Outage{Kind: pick(n.random, Kill, PowerFailure), For: n.random.upTo(min(4*n.Delay, n.Timely-n.now))}
@@ -218,9 +214,11 @@ func (n *node) fillDisk(until time.Duration) {
 	})
 }
 
-// stop ends a process for an error. Only a full disk is an excuse.
+// stop ends a process for an error. A full disk is an excuse, and so are impostors at a faulty member.
 func (n *node) stop(err error) {
-	if errors.Is(err, simdisk.ErrFull) {
+	if errors.Is(err, replica.ErrRemoved) || !n.correct && n.counts.Leaks > 0 {
+		n.leave(n.member)
+	} else if errors.Is(err, simdisk.ErrFull) {
 		n.notef(n.member, "stops for a full disk")
 		n.die(Outage{Kind: Kill})
 	} else if errors.Is(err, store.ErrDamaged) {
