@@ -3,7 +3,9 @@ package dbft
 import (
 	"context"
 	"fmt"
+	"slices"
 
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store"
 )
 
@@ -37,6 +39,9 @@ type Restored struct {
 // applied any must be rebuilt. Single agreements that were open never end. Slots up to the highest
 // that the source has used fail with [ErrSlotRetired]; use no slot again that any member has used.
 //
+// The members are those of the source's next block. For a former one it fails with [ErrRemoved], and for
+// a later one, or with an Invitation to an epoch that the source lacks, with [ErrConfig]. It changes nothing then.
+//
 // A member that is left out, or restored differently or a second time, votes with none of the
 // others, and its [Status] says so.
 func Restore(ctx context.Context, cfg Config, opts RestoreOptions) (Restored, error) {
@@ -48,9 +53,28 @@ func Restore(ctx context.Context, cfg Config, opts RestoreOptions) (Restored, er
 	if cfg.Dir == "" || opts.From == "" {
 		return Restored{}, fmt.Errorf("%w: Restore needs a Dir, and a folder to restore from", ErrConfig)
 	}
-	result, err := store.RestoreFolder(ctx, cfg.Dir, cfg.storeOptions(), store.Restoration(opts))
+	how := store.Restoration{From: opts.From, SetAside: opts.SetAside, Rules: new(cfg.replica()).Rules(), Admit: cfg.checkRestored}
+	result, err := store.RestoreFolder(ctx, cfg.Dir, cfg.storeOptions(), how)
 	if err != nil {
 		return Restored{}, err
 	}
 	return Restored{result.Height, Hash(result.Head), result.Aside}, nil
+}
+
+// checkRestored says why this node could not vote in the epoch of a restored chain's next block.
+func (c *Config) checkRestored(e *chain.Epoch) error {
+	_, isMember := e.Find(chain.Key(c.Key.Public()))
+	invited := c.Invitation.internal()
+	switch {
+	case slices.Contains(e.Retired(), chain.Key(c.Key.Public())):
+		return fmt.Errorf("by the source's chain, which is in epoch %d, %w; nothing was changed: restore only that epoch's members", e.Number, ErrRemoved)
+	case !isMember:
+		return fmt.Errorf("%w: the source's chain is in epoch %d, before this member was added; nothing was changed: "+
+			"restore that epoch's members, and then add this one again, with an empty data folder", ErrConfig, e.Number)
+	case invited != nil && (invited.Number > e.Number || !e.At(invited.Number).Matches(invited)):
+		return fmt.Errorf("%w: the invitation is to an epoch %d after block %d, and the source's chain, which is in epoch %d, has no such epoch; "+
+			"nothing was changed: use the cluster file or the Config that this member first had, or an invitation from a member that is restored already",
+			ErrConfig, invited.Number, invited.Since, e.Number)
+	}
+	return nil
 }

@@ -26,9 +26,10 @@ type blockSource interface {
 // logEntry is a line of log --json. Text repeats Data if that is UTF-8.
 type logEntry struct {
 	remote.Receipt
-	Time time.Time `json:"time,omitzero"`
-	Data []byte    `json:"data"`
-	Text string    `json:"text,omitempty"`
+	Time  time.Time `json:"time,omitzero"`
+	Epoch uint64    `json:"epoch,omitzero"`
+	Data  []byte    `json:"data"`
+	Text  string    `json:"text,omitempty"`
 }
 
 func newLogCommand() *cobra.Command {
@@ -89,7 +90,7 @@ func blockPrinter(w io.Writer, asJSON bool) func(*dbft.Block) error {
 				_ = out.WriteByte('\n')
 				continue
 			}
-			entry := logEntry{Receipt: remote.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Time: b.Time, Data: tx}
+			entry := logEntry{Receipt: remote.Receipt{Height: b.Height, Index: i, BlockHash: b.Hash}, Time: b.Time, Epoch: b.Epoch, Data: tx}
 			if utf8.Valid(tx) {
 				entry.Text = string(tx)
 			}

@@ -32,7 +32,8 @@ func newRestoreCommand() *cobra.Command {
 		Long: `Resume the chain from one member's copy, when more members have lost their data than can
 rejoin, or when members are on different chains. With all nodes stopped, run it once for
 every member, in any order, the source included, and always from the same source: the one
-with the longest chain. A copy of the source's data folder will do.
+with the longest chain. A copy of the source's data folder will do. If the members have
+changed, they are those at the end of the source's chain.
 
 It checks the whole source, gives NODEDIR that chain and its snapshots, and drops all votes.
 It refuses to replace a longer or different chain, and deletes none. Blocks that end before

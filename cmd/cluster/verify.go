@@ -16,8 +16,9 @@ func newVerifyCommand() *cobra.Command {
 		Use:   "verify NODEDIR...",
 		Short: "Check the chains on disk, and that they agree",
 		Long: `Read each node's chain from the first block that it keeps, check its checksums and compute its
-hashes afresh. Read its snapshots, and check that they are of that chain. Then check that
-each chain is the start of the longest: a node that is behind still agrees. The nodes may
+hashes afresh. Check that its epochs follow each other, and that each batch is a member's.
+Read its snapshots, and check that they are of that chain. Then check that each chain is the
+start of the longest: a node that is behind, or was removed, still agrees. The nodes may
 be running. A folder that holds a whole cluster stands for all its nodes.`,
 		Example: `  cluster verify ./demo/node0 ./demo/node1
   cluster verify ./demo`,
@@ -61,6 +62,9 @@ func describeChain(v daemon.Verified) string {
 	whole, content := "whole", counted(int(v.Txs), "transaction")
 	if v.FirstHeight > 1 {
 		whole = fmt.Sprintf("whole from height %d on", v.FirstHeight)
+	}
+	if v.Epoch > 0 {
+		content = fmt.Sprintf("epoch %d, %s", v.Epoch, content)
 	}
 	if len(v.Snapshots) > 0 {
 		content += ", " + counted(len(v.Snapshots), "snapshot")

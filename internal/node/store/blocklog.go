@@ -40,7 +40,7 @@ func (v *view) record(kind byte, e extent) ([]byte, error) {
 	case !ok:
 		return nil, v.logDamage(e.position, "a record fails its checksum")
 	case frame.newer():
-		return nil, newerFormat(v.dir, frame.version, frame.epoch)
+		return nil, newerFormat(v.dir, frame.version, frame.variant)
 	case frame.kind != kind || frameSize+len(body) != len(b):
 		return nil, v.logDamage(e.position, "a record is not the one that belongs here")
 	}

@@ -72,7 +72,7 @@ func (c *commit) append(b []byte) []byte {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
 	if b = appendVotes(b, c.votes); c.marks.Era.ID != 0 || c.namesEpoch {
-		b = c.marks.Era.append(b)
+		b = c.marks.Era.append(b, c.marks.Epoch)
 	}
 	if c.namesEpoch {
 		b = append(b, c.marks.Epoch.Encode()...)

@@ -16,9 +16,11 @@ import (
 // crashRun lets the disk fail again and again, also while the store is opened or
 // closed. Each time the store must hold all that it acknowledged, and all or
 // nothing of the group that failed. With an odd seed it also prunes at times, jumps and fills up.
+// With two seeds in three, the members change.
 func crashRun(seed uint64, disk *simdisk.Disk, fs FS) error {
 	rng := rand.New(rand.NewPCG(seed, 2))
 	w, opts := newWorkload(seed, 0, 20, 300, 300, 5000, 20000), options(fs)
+	w.changeEvery = int(seed%3) * 8
 	prunes := seed%2 == 1
 	if prunes && rng.IntN(2) == 0 {
 		opts.SegmentSize *= 16 // so that a file is worth splitting
@@ -175,6 +177,9 @@ func TestTornTailAtEveryByte(t *testing.T) {
 			old, logStart, journalStart := imageOf(disk), d.state.synced, d.journal.out.end()
 			w.sizes = []int{size}
 			g := new(Group)
+			if size < maxCarried {
+				g.Blocks = w.replaceMember()
+			}
 			g.Votes = append(g.Votes, w.propose(2))
 			g.Blocks = append(g.Blocks, w.build())
 			g.Marks = w.marks
@@ -239,6 +244,7 @@ func TestCreationIsAtomicWithItsMarks(t *testing.T) {
 func TestFullDiskStopsTheStoreUntilReopened(t *testing.T) {
 	for seed := range uint64(40) {
 		disk, w := simdisk.New(seed), newWorkload(seed, 100, 9000)
+		w.changeEvery = int(seed % 3)
 		d := mustOpen(t, testDir, options(disk))
 		disk.SetCapacity(disk.Used() + int64(seed)*5000)
 		var m model

@@ -136,8 +136,8 @@ func TestNewerFormatIsRefusedByName(t *testing.T) {
 		want string
 		do   func()
 	}{
-		{"format 2 and epoch 5", func() { record[2] = 5; le.PutUint32(record[12:], journalSalt.sum(s.lastCommit, record[:12])) }},
-		{"format 3 and epoch 0", func() { journal[8] = 3 }},
+		{"format 2.5", func() { record[2] = 5; le.PutUint32(record[12:], journalSalt.sum(s.lastCommit, record[:12])) }},
+		{"format 3.0", func() { journal[8] = 3 }},
 	} {
 		change.do()
 		_, errReader := openReader(s.disk(1), testDir)

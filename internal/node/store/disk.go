@@ -126,7 +126,7 @@ func (d *Disk) append(g *Group) error {
 		return err
 	}
 	if c.namesEpoch {
-		clear(d.payloads)
+		d.keepPayloadsOf(c.votes)
 	} else if retires {
 		maps.DeleteFunc(d.payloads, func(k payloadKey, _ extent) bool { return g.Marks.Retired(k.slot, k.proposer) })
 	}
@@ -136,15 +136,23 @@ func (d *Disk) append(g *Group) error {
 	return nil
 }
 
+// keepPayloadsOf forgets all but those of an epoch's first votes.
+func (d *Disk) keepPayloadsOf(votes []vote) {
+	clear(d.payloads)
+	for _, v := range votes {
+		if v.stored.size > 0 {
+			d.payloads[payloadKey{v.Slot, v.Index, v.Digest}] = v.stored
+		}
+	}
+}
+
 // stage writes a group's part of the block log, unless the commit that it returns carries that.
 func (d *Disk) stage(g *Group) (*commit, error) {
-	next, err := newDraft(d.view(), d.payloads, d.state.unused, g)
+	next, err := newDraft(d.view(), d.payloads, d.state.unusedWith(&g.Marks), g)
 	if err != nil {
 		return nil, err
 	}
-	if next.namesEpoch = g.Marks.EpochNumber() != d.state.marks.EpochNumber(); next.namesEpoch {
-		next.unused = nil // it is kept by seat
-	}
+	next.namesEpoch = d.state.isEndedBy(&g.Marks)
 	if next.end-d.state.end() <= maxCarried {
 		next.carried = slices.Concat(next.pieces...)
 		return &next.commit, nil

@@ -86,7 +86,7 @@ func unlessDamage(err error) error {
 // refusal names the folder in one of the errors above.
 func refusal(dir string, reason error) error { return fmt.Errorf("data folder %s: %w", dir, reason) }
 
-func newerFormat(file string, version, epoch int) error {
-	return fmt.Errorf("%s was %w: it has format %d and epoch %d, and this program reads format %d and epoch %d; upgrade the program",
-		file, ErrNewerFormat, version, epoch, formatVersion, membershipEpoch)
+func newerFormat(file string, version, variant int) error {
+	return fmt.Errorf("%s was %w: it has format %d.%d, and this program reads format %d.%d; upgrade the program",
+		file, ErrNewerFormat, version, variant, formatVersion, formatVariant)
 }

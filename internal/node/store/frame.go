@@ -8,8 +8,8 @@ import (
 
 const (
 	formatVersion = 2
-	// membershipEpoch fills a field that is always 0: blocks and commits say their epochs themselves.
-	membershipEpoch = 0
+	// formatVariant follows the version in frames and in the journal's header. It is 0 in every format so far.
+	formatVariant = 0
 
 	frameSize   = 16
 	maxBodySize = math.MaxInt32 - frameSize
@@ -40,14 +40,14 @@ func (s salt) sum(position int64, b []byte) uint32 {
 
 // frame is what precedes a record's body, in the journal and in the block log.
 type frame struct {
-	kind           byte
-	version, epoch int
-	size           int64
-	bodySum        uint32
+	kind             byte
+	version, variant int
+	size             int64
+	bodySum          uint32
 }
 
 func (s salt) appendFrame(b []byte, kind byte, position int64, body []byte) []byte {
-	b = le.AppendUint16(append(b, kind, formatVersion), membershipEpoch)
+	b = le.AppendUint16(append(b, kind, formatVersion), formatVariant)
 	b = le.AppendUint32(le.AppendUint32(b, uint32(len(body))), checksum(body))
 	return le.AppendUint32(b, s.sum(position, b[len(b)-(frameSize-4):]))
 }
@@ -70,7 +70,7 @@ func (s salt) parseRecord(b []byte, position int64) (f frame, body []byte, ok bo
 	return f, body, checksum(body) == f.bodySum
 }
 
-func (f frame) newer() bool { return f.version > formatVersion || f.epoch != membershipEpoch }
+func (f frame) newer() bool { return f.version > formatVersion || f.variant != formatVariant }
 
 // extent locates a record in the block log, frame included.
 type extent struct{ position, size int64 }

@@ -25,7 +25,7 @@ type journalHeader struct {
 }
 
 func (h *journalHeader) appendHeader(b []byte) []byte {
-	b = le.AppendUint16(le.AppendUint16(append(b, journalMagic...), formatVersion), membershipEpoch)
+	b = le.AppendUint16(le.AppendUint16(append(b, journalMagic...), formatVersion), formatVariant)
 	b = append(le.AppendUint32(b, uint32(h.self)), h.identity[:]...)
 	b = le.AppendUint64(le.AppendUint64(b, uint64(h.segmentSize)), h.generation)
 	b = le.AppendUint32(b, uint32(h.salt))

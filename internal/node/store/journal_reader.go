@@ -44,7 +44,7 @@ func (r *journalReader) record(s salt, offset int64) (f frame, body []byte, ok b
 
 // anyFrame reports whether a frame is intact anywhere from an offset on.
 func (r *journalReader) anyFrame(h *journalHeader, offset int64) bool {
-	afterKind := []byte{h.version, membershipEpoch, 0}
+	afterKind := []byte{h.version, formatVariant, 0}
 	// The pieces overlap, so that each frame lies wholly in one.
 	for ; offset < r.size; offset += readAhead - frameSize {
 		piece := r.bytesAt(offset, readAhead)

@@ -27,9 +27,7 @@ func (d *Disk) jump(g *Group) error {
 		}
 	}
 	start := (s.end() + size - 1) / size * size
-	s.live = slices.DeleteFunc(s.live, func(v vote) bool {
-		return g.Marks.Retired(v.Slot, v.Index) || g.Marks.EpochNumber() != s.marks.EpochNumber()
-	})
+	s.live = slices.DeleteFunc(s.live, func(v vote) bool { return s.isEndedBy(&g.Marks) || g.Marks.Retired(v.Slot, v.Index) })
 	if _, err := d.rescueVotes(start); err != nil {
 		return err
 	}

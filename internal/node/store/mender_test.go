@@ -17,7 +17,7 @@ import (
 )
 
 func newMender(d *Disk) *Mender {
-	return NewMender(context.Background(), d, chain.Rules{N: members, Share: 1, KeyHorizon: 100}, func(uint64) {})
+	return NewMender(context.Background(), d, rules, func(uint64) {})
 }
 
 // repair examines some heights, and gives the mender the copies that it wants, in any order.
@@ -111,6 +111,7 @@ func ravage(disk *simdisk.Disk, rng *rand.Rand) {
 func TestAnyDamageIsRepairedThroughCrashes(t *testing.T) {
 	for seed := range uint64(100) {
 		disk, w, rng := simdisk.New(seed), newWorkload(seed, 20, 300, 3000), rand.New(rand.NewPCG(seed, 2))
+		w.changeEvery = int(seed%2) * 5
 		var m model
 		d := mustOpen(t, testDir, options(disk))
 		for range 3 {
@@ -145,6 +146,7 @@ func TestAnyDamageIsRepairedThroughCrashes(t *testing.T) {
 func TestFilesThatAreShortOrMissingAreRepaired(t *testing.T) {
 	for seed := range uint64(30) {
 		disk, w, rng := simdisk.New(seed), newWorkload(seed, 20, 300, 3000), rand.New(rand.NewPCG(seed, 3))
+		w.changeEvery = int(seed%2) * 5
 		m := model{}.fill(t, mustOpen(t, testDir, options(disk)), w, 60)
 		im := imageOf(disk)
 		for _, name := range slices.Sorted(maps.Keys(im)) {

@@ -24,6 +24,7 @@ const (
 
 var (
 	identity = instance.Sum([]byte("a cluster"))
+	rules    = chain.Rules{N: members, Founders: []chain.Key{{1}, {2}, {3}, {4}}, Share: 1, KeyHorizon: 100}
 
 	_ Store  = (*Disk)(nil)
 	_ Reader = (*DiskReader)(nil)
@@ -61,12 +62,14 @@ type workload struct {
 	// retain, unless 0, is the Bytes of its groups' Retention. One group in jumpEvery jumps.
 	retain    uint64
 	jumpEvery int
+	// One group in changeEvery, unless that is 0, replaces a member, and goes on in the next epoch.
+	changeEvery int
 }
 
 func newWorkload(seed uint64, sizes ...int) *workload {
 	return &workload{
 		rng: rand.New(rand.NewPCG(seed, 1)), random: rand.NewChaCha8([32]byte{byte(seed)}),
-		chain: chain.NewState(chain.Rules{N: members, Share: 1, KeyHorizon: 100}, identity), batches: make([]*chain.Batch, members), sizes: sizes,
+		chain: chain.NewState(rules, identity), batches: make([]*chain.Batch, members), sizes: sizes,
 	}
 }
 
@@ -82,7 +85,10 @@ func (w *workload) propose(member int) message.Message {
 	if w.rng.IntN(4) == 0 {
 		key = fmt.Sprint(w.rng.Uint32())
 	}
-	payload := chain.EncodeBatch(1, chain.AppendTx(nil, key, w.bytes()))
+	return w.broadcast(member, chain.EncodeBatch(1, chain.AppendTx(nil, key, w.bytes())))
+}
+
+func (w *workload) broadcast(member int, payload []byte) message.Message {
 	batch, err := chain.ParseBatch(payload, instance.Sum(payload))
 	if err != nil {
 		panic(err)
@@ -104,10 +110,33 @@ func (w *workload) build() *chain.Block {
 	return b
 }
 
+// replaceMember returns an epoch's last two blocks, and enters the next.
+func (w *workload) replaceMember() (blocks []*chain.Block) {
+	e := w.chain.Epoch()
+	change := chain.Change{Add: chain.Key{0, 1, byte(e.Number), byte(e.Number >> 8)}, Name: "new", Remove: e.Members[w.rng.IntN(members)].Key}
+	for _, items := range []chain.Items{{Approval: &change}, {Report: new(chain.Slots)}} {
+		for member := range members {
+			w.broadcast(member, items.Encode())
+		}
+		blocks = append(blocks, w.build())
+	}
+	w.chain.Turn()
+	w.marks.Epoch, w.marks.Streams = asStored(w.chain.Epoch()), w.chain.Anchor().Next
+	return blocks
+}
+
+func asStored(e *chain.Epoch) *chain.Epoch {
+	return &chain.Epoch{Number: e.Number, Since: e.Since, Hash: e.Hash, Members: e.Members}
+}
+
 func (w *workload) next() *Group {
 	g := new(Group)
-	if w.jumpEvery > 0 && w.rng.IntN(w.jumpEvery) == 0 {
-		g.Jump = w.jump()
+	jumps := w.jumpEvery > 0 && w.rng.IntN(w.jumpEvery) == 0
+	if w.changeEvery > 0 && (w.rng.IntN(w.changeEvery) == 0 || jumps && w.rng.IntN(2) == 0) {
+		g.Blocks = w.replaceMember()
+	}
+	if jumps {
+		g.Jump, g.Blocks = w.jump(), nil
 	}
 	for range 1 + w.rng.IntN(3) {
 		member := w.rng.IntN(members)
@@ -156,6 +185,9 @@ type model struct {
 }
 
 func (m model) with(g *Group) model {
+	if g.Marks.EpochNumber() != m.marks.EpochNumber() {
+		m.votes = nil
+	}
 	votes := slices.DeleteFunc(slices.Concat(m.votes, g.Votes), func(v message.Message) bool {
 		return g.Marks.Retired(v.Slot, v.Index)
 	})

@@ -21,7 +21,7 @@ const (
 
 // Options say whose data a folder holds, and how to make a new one.
 type Options struct {
-	// Identity is the cluster's, and Self the member's index in it.
+	// Identity is the cluster's, and Self the member's number.
 	Identity chain.Hash
 	Self     int
 	// Create lets [Open] start a store in a folder that holds none.

@@ -57,7 +57,7 @@ func (f *folder) replay(generation uint64, segment *journalReader) (*contents, e
 			c.length = offset
 			return c, nil
 		case frame.newer():
-			return nil, newerFormat(f.path(name), frame.version, frame.epoch)
+			return nil, newerFormat(f.path(name), frame.version, frame.variant)
 		}
 		if frame.kind == kindVotes {
 			ahead, ok = parseVotes(ahead, body)
@@ -81,8 +81,8 @@ func (f *folder) parseHeader(generation uint64, b []byte) (h journalHeader, err 
 		return h, f.damage(name, 0, "it does not start as a journal does")
 	}
 	// The rest of a newer header may be laid out differently.
-	if version, epoch := int(le.Uint16(b[8:])), int(le.Uint16(b[10:])); version > formatVersion || epoch > membershipEpoch {
-		return h, newerFormat(f.path(name), version, epoch)
+	if version, variant := int(le.Uint16(b[8:])), int(le.Uint16(b[10:])); version > formatVersion || variant > formatVariant {
+		return h, newerFormat(f.path(name), version, variant)
 	}
 	if len(b) < headerSize || le.Uint32(b[headerSize-4:]) != checksum(b[:headerSize-4]) {
 		return h, f.damage(name, 0, "the header fails its checksum")

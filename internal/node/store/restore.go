@@ -10,11 +10,13 @@ import (
 	"math"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
+	"github.com/dbft/dbft/internal/node/snapshot"
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
@@ -29,6 +31,10 @@ type Restoration struct {
 	From string
 	// SetAside allows it to replace a longer or different chain.
 	SetAside bool
+	// Rules are the founders'.
+	Rules chain.Rules
+	// Admit, unless nil, can refuse the member a place in the epoch of the source's next block.
+	Admit func(*chain.Epoch) error
 }
 
 // Restored describes a folder after a restore.
@@ -60,7 +66,7 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 		return result, badSource(err)
 	}
 	result.Height, result.Head = from.Height, from.Head
-	marks, err := restoredMarks(target, source, result, opts.Self)
+	marks, err := restoredMarks(target, from, how, opts.Self)
 	snapshots := from.Snapshots
 	if err == nil && !isOwn {
 		snapshots, result.Aside, err = target.makeWay(ctx, opts.Self, from, how.SetAside)
@@ -85,7 +91,7 @@ func RestoreFolder(ctx context.Context, dir string, opts Options, how Restoratio
 		err = d.extend(ctx, from.reader)
 	}
 	if err == nil {
-		d.state.live, d.state.marks = nil, marks // Close writes that down
+		d.state.live, d.state.unused, d.state.marks = nil, d.state.unusedWith(&marks), marks // Close writes that down
 	}
 	result.Aside = cmp.Or(d.aside, result.Aside)
 	return result, errors.Join(err, d.Close())
@@ -95,17 +101,29 @@ func badSource(err error) error { return fmt.Errorf("cannot restore from this so
 
 // restoredMarks names the era after what the source's own restore leaves as it is: the
 // last block and the used slots. So the order of the members does not matter.
-func restoredMarks(target, source *folder, last Restored, self int) (m Marks, err error) {
-	if m.Floors, err = source.usedSlots(); err != nil {
+func restoredMarks(target *folder, source *verifiedFolder, how Restoration, self int) (m Marks, err error) {
+	epoch, err := source.nextEpoch(how.Rules)
+	if err == nil {
+		m.Floors, err = source.reader.folder.usedSlots()
+	}
+	if err != nil {
 		return m, badSource(err)
 	}
-	id := max(message.Tag(instance.Sum(appendUints(last.Head[:], m.Floors[:]...))), 1)
+	if how.Admit != nil {
+		if err := how.Admit(epoch); err != nil {
+			return m, err
+		}
+	}
+	if epoch.Number > 0 {
+		m.Epoch = epoch
+	}
+	id := max(message.Tag(instance.Sum(appendUints(source.Head[:], m.Floors[:]...))), 1)
 	m.Era = Era{ID: id}.With(self, max(target.fs.Salt(), Rejoined+1))
 	own, _ := target.usedSlots() // none, if its journal is lost
 	for lane := range m.Floors {
 		m.Floors[lane] = max(m.Floors[lane], own[lane])
 	}
-	m.Floors[message.LaneLog] = last.Height + 1
+	m.Floors[message.LaneLog] = source.Height + 1
 	return m, nil
 }
 
@@ -163,6 +181,24 @@ func (f *folder) openVerified(ctx context.Context, identity chain.Hash) (*verifi
 	}
 	v, err := r.Verify(ctx)
 	return &verifiedFolder{v, r}, err
+}
+
+// nextEpoch derives that of the next block. A node's own marks may lag behind its chain.
+func (f *verifiedFolder) nextEpoch(rules chain.Rules) (_ *chain.Epoch, err error) {
+	base := chain.NewState(rules, f.reader.Identity()).Snapshot()
+	for _, held := range slices.Backward(f.Snapshots) {
+		if held.Has(snapshot.Log) {
+			if base, err = f.reader.Shelf().LogState(rules, held.Height); err != nil {
+				return nil, err
+			}
+			break
+		}
+	}
+	state, err := chain.Resume(rules, base, f.reader, f.Height)
+	if err != nil {
+		return nil, err
+	}
+	return state.Epoch(), nil
 }
 
 // usedSlots returns floors above every single agreement that a folder knows of. With the votes

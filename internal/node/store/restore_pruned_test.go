@@ -47,7 +47,7 @@ func wantResumable(t *testing.T, disk *simdisk.Disk) {
 	own, err := (&folder{fs: disk, dir: testDir}).openVerified(t.Context(), identity)
 	must(t, err)
 	must(t, own.BadSnapshots)
-	_, err = StateAt(own.reader, newWorkload(1).chain.Rules, identity, sourceHeight)
+	_, err = StateAt(own.reader, rules, identity, sourceHeight)
 	must(t, err)
 	files := filesIn(t, disk, filepath.Join(testDir, snapshotsDir))
 	if len(files) != 2*len(own.Snapshots) || slices.ContainsFunc(own.Snapshots, func(h snapshot.Held) bool { return !h.Has(snapshot.App) }) {
@@ -74,7 +74,7 @@ func TestRestoreAmongFoldersThatKeepDifferentRanges(t *testing.T) {
 	for name, c := range differentRanges {
 		t.Run(name, func(t *testing.T) {
 			for steps, err := 0, simdisk.ErrIO; err != nil; steps += brief(2, 9) {
-				disk, how := simdisk.New(uint64(steps)), Restoration{sourceDir, name == "another chain"}
+				disk, how := simdisk.New(uint64(steps)), restoration(sourceDir, name == "another chain")
 				c.source.write(t, sourceDir, optionsOf(disk, 0))
 				c.target.write(t, testDir, options(disk))
 				disk.FailAfter(steps)
@@ -125,7 +125,7 @@ func TestVerifyFindsSnapshotsThatAreDamagedOrOfAnotherChain(t *testing.T) {
 		disk := simdisk.New(1)
 		prunedSource.write(t, sourceDir, optionsOf(disk, 0))
 		harm(disk)
-		_, err := RestoreFolder(t.Context(), testDir, options(disk), Restoration{From: sourceDir})
+		_, err := RestoreFolder(t.Context(), testDir, options(disk), restoration(sourceDir, false))
 		if !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), want) || len(filesIn(t, disk, testDir)) > 0 {
 			t.Errorf("got %v, want damage with %q", err, want)
 		}

@@ -21,6 +21,10 @@ func optionsOf(fs FS, self int) Options {
 	return opts
 }
 
+func restoration(from string, setAside bool) Restoration {
+	return Restoration{From: from, SetAside: setAside, Rules: rules}
+}
+
 // writeChain fills a folder with the chain of a seed, an echoed batch and a vote in a single agreement.
 func writeChain(t *testing.T, dir string, opts Options, seed, height, slot uint64) {
 	d, w := mustOpen(t, dir, opts), newWorkload(seed, 5000)
@@ -106,12 +110,12 @@ func TestRestoreReplacesNoBlockUnasked(t *testing.T) {
 			disk := withSource(t, 1)
 			c.prepare(t, disk)
 			before, changes := filesIn(t, disk, testDir), disk.Stats().Changes
-			result, err := RestoreFolder(t.Context(), testDir, options(disk), Restoration{From: sourceDir})
+			result, err := RestoreFolder(t.Context(), testDir, options(disk), restoration(sourceDir, false))
 			if c.refused {
 				if !errors.Is(err, ErrOtherChain) || disk.Stats().Changes != changes {
 					t.Fatalf("error %v, after %d changes", err, disk.Stats().Changes-changes)
 				}
-				result, err = RestoreFolder(t.Context(), testDir, options(disk), Restoration{sourceDir, true})
+				result, err = RestoreFolder(t.Context(), testDir, options(disk), restoration(sourceDir, true))
 			}
 			must(t, err)
 			wantRestored(t, disk, testDir, 1)
@@ -127,7 +131,7 @@ func TestRestoreThatIsCutShortAnywhereCanBeRunAgain(t *testing.T) {
 		c := targets[name]
 		for steps, err := 0, simdisk.ErrIO; err != nil; steps++ {
 			t.Run(fmt.Sprint(name, " after ", steps), func(t *testing.T) {
-				disk, how := withSource(t, uint64(steps)), Restoration{sourceDir, c.refused}
+				disk, how := withSource(t, uint64(steps)), restoration(sourceDir, c.refused)
 				c.prepare(t, disk)
 				before := filesIn(t, disk, testDir)
 				disk.FailAfter(steps)
@@ -154,7 +158,7 @@ func TestRestoreGoesOnOnceTheDiskHasRoom(t *testing.T) {
 	disk, failures := withSource(t, 1), 0
 	for capacity := int64(64 << 10); ; capacity += 4 << 10 {
 		disk.SetCapacity(capacity)
-		_, err := RestoreFolder(t.Context(), testDir, options(disk), Restoration{From: sourceDir})
+		_, err := RestoreFolder(t.Context(), testDir, options(disk), restoration(sourceDir, false))
 		if !errors.Is(err, simdisk.ErrFull) {
 			must(t, err)
 			break
@@ -175,7 +179,7 @@ func TestEraIsTheSameBeforeAndAfterTheSourcesOwnRestore(t *testing.T) {
 		dir  string
 		self int
 	}{{testDir, 1}, {sourceDir, 0}, {"knows more", 2}, {sourceDir, 0}} {
-		_, err := RestoreFolder(t.Context(), member.dir, optionsOf(disk, member.self), Restoration{From: sourceDir})
+		_, err := RestoreFolder(t.Context(), member.dir, optionsOf(disk, member.self), restoration(sourceDir, false))
 		must(t, err)
 		all = append(all, wantRestored(t, disk, member.dir, member.self))
 	}
@@ -198,7 +202,7 @@ func TestRestoreRefusesBeforeItChangesAnything(t *testing.T) {
 	} {
 		disk := withSource(t, 1)
 		chainOf(1, 2, 3)(t, disk)
-		opts, how := options(disk), Restoration{sourceDir, true}
+		opts, how := options(disk), restoration(sourceDir, true)
 		c.prepare(disk, &opts, &how)
 		changes := disk.Stats().Changes
 		if _, err := RestoreFolder(t.Context(), testDir, opts, how); !errors.Is(err, c.want) || disk.Stats().Changes != changes {

@@ -70,6 +70,17 @@ func (s *state) complete(c *commit) *commit {
 	return c
 }
 
+// isEndedBy reports whether some marks are of another epoch, in which no vote so far counts.
+func (s *state) isEndedBy(m *Marks) bool { return m.EpochNumber() != s.marks.EpochNumber() }
+
+// unusedWith returns the counts that go on with some marks. They are kept by seat, so none outlasts its epoch.
+func (s *state) unusedWith(m *Marks) []uint64 {
+	if s.isEndedBy(m) {
+		return nil
+	}
+	return s.unused
+}
+
 // canPrune reports whether a commit's base is beyond the last one, and within the chain.
 func (s *state) canPrune(c *commit) bool {
 	height, end := max(s.height(), c.indexed+uint64(len(c.blocks))), max(s.end(), c.synced+int64(len(c.carried)))
@@ -88,7 +99,7 @@ func (s *state) apply(c *commit) {
 	}
 	s.tail = append(s.tail, c.carried...)
 	s.recent = append(s.recent, c.blocks...)
-	if c.marks.EpochNumber() != s.marks.EpochNumber() {
+	if s.isEndedBy(&c.marks) {
 		s.live = nil
 	}
 	for _, v := range c.votes {
@@ -111,7 +122,7 @@ func (m *Marks) Retired(s message.Slot, index int) bool {
 	return s.Number < m.Floors[s.Lane]
 }
 
-// entry reads a list by member, which ends early where only zeros would follow.
+// entry reads a list by seat, which ends early where only zeros would follow.
 func entry(list []uint64, member int) uint64 {
 	if member >= len(list) {
 		return 0

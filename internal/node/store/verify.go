@@ -22,6 +22,8 @@ type Verified struct {
 	// First and Height are those of the blocks that were checked, and Txs counts what is in them.
 	First, Height, Txs uint64
 	Head               chain.Hash
+	// Epoch is that of the next block.
+	Epoch uint32
 	// Snapshots are those that are whole, and of these blocks or the one before them.
 	Snapshots []snapshot.Held
 	// BadSnapshots says what is wrong with others.
@@ -32,8 +34,8 @@ type Verified struct {
 	isAside bool
 }
 
-// Verify computes the hash of every kept block afresh, and reads the snapshots. A node that prunes
-// meanwhile only shortens what is checked.
+// Verify computes the hash of every kept block afresh, follows the epochs, and reads the snapshots.
+// A node that prunes meanwhile only shortens what is checked.
 func (r *DiskReader) Verify(ctx context.Context) (v Verified, err error) {
 	for v, err = r.verifyBlocks(ctx, r.Height()); isPruned(err); {
 		if last := v.Height; r.First() <= last {
@@ -75,15 +77,23 @@ func (v *Verified) hasSnapshotFrom(height uint64) bool {
 func (r *DiskReader) verifyBlocks(ctx context.Context, last uint64) (Verified, error) {
 	now := r.latest.Load()
 	v := Verified{First: now.pruned + 1, Height: max(last, now.pruned), Head: cmp.Or(now.head, now.identity), needs: now.pruned}
+	if last < v.First {
+		c, err := r.folder.load() // no header can tell
+		if err == nil {
+			v.Epoch = c.marks.EpochNumber()
+		}
+		return v, err
+	}
+	epochs := succession{numbers: make(map[int]int)}
 	for height := v.First; height <= last; height++ {
 		b, err := r.Block(height)
 		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return v, err
 		}
-		if err := b.Verify(v.Head); err != nil {
+		if err := cmp.Or(b.Verify(v.Head), epochs.take(&b.Header)); err != nil {
 			return v, fmt.Errorf("%w: %w", refusal(now.dir, ErrDamaged), err)
 		}
-		if v.Head, v.Txs = b.Hash, v.Txs+uint64(b.Len()); bytes.Equal(b.Summary, noSummary) {
+		if v.Head, v.Epoch, v.Txs = b.Hash, epochs.epoch, v.Txs+uint64(b.Len()); bytes.Equal(b.Summary, noSummary) {
 			v.needs = height
 		}
 	}

@@ -21,7 +21,7 @@ func TestAsideThatWasPrunedIsWholeButNoSource(t *testing.T) {
 			t.Errorf("%s, from height %d on: %v", dir, v.First, v.CheckBase())
 		}
 	}
-	if _, err := RestoreFolder(t.Context(), "other", p.opts, Restoration{From: aside}); !errors.Is(err, ErrDamaged) {
+	if _, err := RestoreFolder(t.Context(), "other", p.opts, restoration(aside, false)); !errors.Is(err, ErrDamaged) {
 		t.Errorf("a restore from it gives %v", err)
 	}
 }

@@ -91,7 +91,7 @@ func (c *Chain) Stream(ctx context.Context, from uint64, follow bool, each func(
 }
 
 func publicBlock(b *chain.Block) *dbft.Block {
-	block := &dbft.Block{Height: b.Height, Hash: dbft.Hash(b.Hash), Parent: dbft.Hash(b.Parent), Txs: slices.Collect(b.Txs())}
+	block := &dbft.Block{Height: b.Height, Hash: dbft.Hash(b.Hash), Parent: dbft.Hash(b.Parent), Epoch: uint64(b.Epoch), Txs: slices.Collect(b.Txs())}
 	if b.Time != 0 {
 		block.Time = time.UnixMicro(int64(b.Time)).UTC()
 	}
@@ -104,6 +104,8 @@ type Verified struct {
 	Height    uint64    `json:"height"`
 	BlockHash dbft.Hash `json:"block_hash"`
 	Txs       uint64    `json:"txs"`
+	// Epoch is that of the next block.
+	Epoch uint64 `json:"epoch"`
 	// FirstHeight is where the check began. Txs counts from there.
 	FirstHeight uint64 `json:"first_height"`
 	// Snapshots are the heights of those that were checked.
@@ -157,7 +159,7 @@ func (c *Chain) verify(ctx context.Context) (Verified, error) {
 	} else if err := errors.Join(found.BadSnapshots, found.CheckBase()); err != nil {
 		return Verified{}, fmt.Errorf("%s: %w", c.Dir, err)
 	}
-	v := Verified{Dir: c.Dir, Height: found.Height, BlockHash: dbft.Hash(found.Head), Txs: found.Txs, FirstHeight: found.First}
+	v := Verified{Dir: c.Dir, Height: found.Height, BlockHash: dbft.Hash(found.Head), Txs: found.Txs, Epoch: uint64(found.Epoch), FirstHeight: found.First}
 	for _, held := range found.Snapshots {
 		v.Snapshots = append(v.Snapshots, held.Height)
 	}
