@@ -14,7 +14,7 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-// Siege, FarMember and Soak are each one run of a set length, so give them -benchtime 1x.
+// Siege, FarMember, Soak and Change are each one run, so give them -benchtime 1x.
 var (
 	durationFlag = flag.Duration("duration", 20*time.Second, "the length of each benchmark's run")
 	sizeFlag     = flag.Int("size", 32, "the size of the soak's transactions, which fill the disk")

@@ -37,7 +37,8 @@ func withFaulty(n int, b faulty.Behavior) testbed.Config {
 
 // start returns once the correct members are linked.
 func start(t testing.TB, cfg testbed.Config, options ...harness.Option) *cluster {
-	c := &cluster{t: t, all: harness.Range(0, cfg.N), order: newOrder(cfg.N, cfg.Faulty), clients: make([]client, cfg.N)}
+	numbers := cfg.N + 1 // for a newcomer
+	c := &cluster{t: t, all: harness.Range(0, cfg.N), order: newOrder(numbers, cfg.Faulty), clients: make([]client, numbers)}
 	c.Cluster = harness.New(t, cfg, testbed.Hooks{Applied: c.order.apply}, options...).Start(c.all...)
 	t.Cleanup(c.running.Wait)
 	must(t, c.AwaitLinks())

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"math"
 	"sync/atomic"
@@ -27,9 +28,9 @@ var (
 
 // client submits to one member without a pause. A correct member has one load at a time.
 type client struct {
-	stopping, stopped atomic.Bool
-	submitted         atomic.Uint64
-	worst             atomic.Int64 // the longest time from a call to its receipts
+	stopping, stopped   atomic.Bool
+	submitted, receipts atomic.Uint64
+	worst               atomic.Int64 // the longest time from a call to its receipts
 }
 
 // submit starts the clients of some members.
@@ -45,7 +46,7 @@ func (c *cluster) submitVia(node *dbft.Node, member int, l load) {
 	cl.stopped.Store(false)
 	c.running.Go(func() {
 		defer cl.stopped.Store(true)
-		if err := cl.run(ctx, node, member, l); err != nil && correct && ctx.Err() == nil {
+		if err := cl.run(ctx, node, member, l); err != nil && correct && ctx.Err() == nil && !errors.Is(err, dbft.ErrRemoved) {
 			c.t.Errorf("the client of node %d: %v", member, err)
 		}
 	})
@@ -65,7 +66,10 @@ func (cl *client) run(ctx context.Context, node *dbft.Node, member int, l load) 
 			}
 			at := time.Now()
 			pending, err := node.Enqueue(ctx, txs...)
-			if err != nil {
+			if errors.Is(err, dbft.ErrRemoved) { // the open calls may still have receipts
+				left = 0
+				break
+			} else if err != nil {
 				return err
 			}
 			open = append(open, call{pending, at})
@@ -76,6 +80,7 @@ func (cl *client) run(ctx context.Context, node *dbft.Node, member int, l load) 
 		if _, err := open[0].Wait(ctx); err != nil {
 			return err
 		}
+		cl.receipts.Add(uint64(l.txs))
 		cl.worst.Store(max(cl.worst.Load(), int64(time.Since(open[0].at))))
 	}
 }
