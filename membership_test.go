@@ -209,8 +209,8 @@ func TestLeaverGivesItsReceiptsAndThenClearErrors(t *testing.T) {
 		}
 		late, err := leaver.Enqueue(ctx, dbft.Tx{Data: []byte("late")})
 		must(t, err)
-		time.Sleep(time.Minute)
 		awaitWaiting(c, 3, "has been removed")
+		time.Sleep(time.Minute)
 		go func() { _, err := leaver.Barrier(ctx); calls <- err }()
 		synctest.Wait()
 		open()
@@ -299,7 +299,7 @@ func TestKeysAndBarriersOutlastChanges(t *testing.T) {
 		for leaver := range 2 {
 			i := c.Replace(leaver)
 			must(t, readOwnWrite(ctx, writer, c.Nodes[i]))
-			if again := c.CommitAll(i, keyedTx("first"))[0]; again != first {
+			if again := wantResult(t, c.Nodes[i], keyedTx("first"), "1"); again != first {
 				t.Errorf("a retry at node %d has the receipt %+v, and not %+v", i, again, first)
 			}
 		}

@@ -35,8 +35,12 @@ func (n *Node) keepResults() {
 			lost := results.Result{Err: fmt.Errorf("%w: App.Results has failed at height %d", results.ErrNoResult, b.Height)}
 			given = slices.Repeat([]results.Result{lost}, b.Len())
 		}
+		known, _ := n.Membership()
 		n.results.mu.Lock()
 		defer n.results.mu.Unlock()
+		if e := known.Newest.At(b.Epoch); e != nil { // a node in standby has yet to read its epochs
+			n.results.table.Enter(e)
+		}
 		n.results.table.Record(b, given)
 		return nil
 	}

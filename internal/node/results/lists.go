@@ -43,11 +43,18 @@ type lists struct {
 const common = 0
 
 func newLists(members, maxCount, maxBytes int) lists {
-	l := lists{keyed: []list{common: {maxCount: maxCount, maxBytes: maxBytes}}, own: list{maxBytes: max(maxBytes, ownBytes)}}
-	for range members {
-		l.keyed = append(l.keyed, list{maxCount: max(maxCount/members, 1), maxBytes: maxBytes / members})
-	}
+	l := lists{keyed: make([]list, 1+members), own: list{maxBytes: max(maxBytes, ownBytes)}}
+	l.keyed[common] = list{maxCount: maxCount, maxBytes: maxBytes}
+	l.share()
 	return l
+}
+
+// share gives the members equal parts of as much room as the common list has.
+func (l *lists) share() {
+	all, members := l.keyed[common], l.keyed[1:]
+	for i := range members {
+		members[i].maxCount, members[i].maxBytes = max(all.maxCount/len(members), 1), all.maxBytes/len(members)
+	}
 }
 
 func (t *Table) listsFor(e *entry) *lists {
@@ -82,7 +89,7 @@ func (t *Table) listKeyed(listings []listing) {
 			l.listings++
 			l.isCommon = true
 		}
-		if last[l] == i && keyed[l.member+1].add(l.entry) {
+		if seat, isKnown := t.epoch.Seat(l.member); isKnown && last[l] == i && keyed[seat+1].add(l.entry) {
 			l.listings++
 		}
 	}

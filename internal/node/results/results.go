@@ -65,7 +65,8 @@ func (r *Result) size() int {
 
 // Table holds the results of one node. It is not safe for concurrent use.
 type Table struct {
-	self int
+	self  int
+	epoch *chain.Epoch // the members' lists go by its seats
 
 	small, large lists
 	byKey        map[chain.Hash]*entry
@@ -88,12 +89,30 @@ type entry struct {
 	isCommon              bool
 }
 
-// New returns the table of a member of a group.
+// New returns the table of a member, for the blocks of a group of founders.
 func New(g instance.Group, keyHorizon int) *Table {
 	return &Table{
-		self: g.Self, byKey: make(map[chain.Hash]*entry), own: make(map[place]*entry),
+		self: g.Self, epoch: chain.Rules{N: g.N}.Founding(), byKey: make(map[chain.Hash]*entry), own: make(map[place]*entry),
 		small: newLists(g.N, keyHorizon, math.MaxInt), large: newLists(g.N, keyHorizon, keptBytes),
 	}
+}
+
+// Enter comes before the blocks of an epoch. It drops the lists of those who have left, and shares the room anew.
+func (t *Table) Enter(e *chain.Epoch) {
+	if e.Number == t.epoch.Number {
+		return
+	}
+	for _, l := range []*lists{&t.small, &t.large} {
+		for seat, m := range t.epoch.Members {
+			if _, stays := e.Seat(m.Number); !stays {
+				l.keyed[seat+1].maxCount = 0
+			}
+		}
+		t.trimKeyed(l)
+		l.keyed = append(l.keyed[:1:1], chain.Reseat(l.keyed[1:], t.epoch, e)...)
+		l.share()
+	}
+	t.epoch = e
 }
 
 // Await announces so many transactions that this node is about to take.
