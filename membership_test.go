@@ -181,8 +181,6 @@ func TestKeyRotatesAtTheSameAddress(t *testing.T) {
 	rotated.Address = old.Members[2].Address
 	i := c.Invite(rotated, c.Enact(dbft.Change{Add: rotated.Member, Remove: c.Key(2)}))
 	c.AwaitRemoved(2)
-	c.Start(i).Stop(0)
-	c.Commit(i, "with the new key's vote")
 
 	wantError(t, c.Nodes[1].Approve(patient(t), dbft.Change{Add: old.Members[2]}), dbft.ErrBadChange, "former member's")
 	old.Dir, old.Listen = "", "127.0.0.1:0"
@@ -191,6 +189,9 @@ func TestKeyRotatesAtTheSameAddress(t *testing.T) {
 	if st := thief.Status(); st.Height > 0 {
 		t.Errorf("the old key has got %d blocks", st.Height)
 	}
+
+	c.Start(i).Stop(0)
+	c.Commit(i, "with the new key's vote")
 }
 
 func TestLeaverGivesItsReceiptsAndThenClearErrors(t *testing.T) {
@@ -284,6 +285,46 @@ func TestStatusNamesMembersByNumber(t *testing.T) {
 	}, delayed, inMemory)
 }
 
+func TestStatusSaysWhatAChangeWaitsFor(t *testing.T) {
+	inVirtualTime(t, 4, func(t *testing.T, c *harness.Cluster) {
+		n := c.Newcomer()
+		c.Approve(dbft.Change{Add: n.Member}, 0, 1, 2, 3)
+		awaitWaiting(c, 0, "a change of members is decided")
+		awaitWaiting(c, 0, "epoch 0 has ended")
+		e, err := c.Nodes[0].WaitEpoch(patient(t), 1)
+		must(t, err)
+		c.Start(c.Invite(n, e))
+		if st := awaitWaiting(c, 4, "not voting before epoch 1"); st.Ready || !st.CatchingUp {
+			t.Errorf("%+v", st)
+		}
+		wantMembers(t, c, 0, 1, 2, 3, 4)
+		c.Stop(4)
+		if st := c.Nodes[4].Status(); st.Epoch != 1 || st.Self != 4 || st.Ready || len(st.Members) > 0 {
+			t.Errorf("%+v", st)
+		}
+	}, delayed, delayed, delayed, inMemory)
+}
+
+func TestMemberStandsByForARepairAfterAChange(t *testing.T) {
+	inVirtualTime(t, 4, func(t *testing.T, c *harness.Cluster) {
+		newcomer := c.Replace(0)
+		wantResult(t, c.Nodes[newcomer], keyedTx("first"), "1")
+		c.Commit(1, "to be damaged")
+		c.Commit(1, "last")
+		time.Sleep(time.Second)
+		c.Stop(c.Running()...)
+		harness.RotTx(t, c.Configs[1].Dir, "to be damaged")
+		c.Restart(1, freshTally)
+		st := c.AwaitStatus(1, "it has found the damage", func(st dbft.Status) bool { return len(st.Alarms) > 0 })
+		if st.Ready || st.Epoch != 1 || len(st.Members) != 5 || !st.Members[0].Removed || st.Members[newcomer].Key != c.Key(newcomer) {
+			t.Errorf("%+v", st)
+		}
+		c.Start(2, 3, newcomer)
+		wantMembers(t, c, 1, 2, 3, 4)
+		wantResult(t, c.Nodes[1], keyedTx("first"), "1")
+	})
+}
+
 func TestKeysAndBarriersOutlastChanges(t *testing.T) {
 	inVirtualTime(t, 4, func(t *testing.T, c *harness.Cluster) {
 		first := c.CommitAll(0, keyedTx("first"))[0]
@@ -322,17 +363,19 @@ func readOwnWrite(ctx context.Context, writer, reader *dbft.Node) error {
 
 func TestNumbersGoBeyondTheLimitOfMembers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		c := harness.New(t, testbed.Config{N: 2, Network: testbed.Memory}, testbed.Hooks{}, harness.Tallies, shortPipeline).Start(0, 1)
-		newest := c.Replace(1)
-		time.Sleep(time.Minute)
-		goroutines := runtime.NumGoroutine()
+		c := harness.New(t, testbed.Config{N: 4, Network: testbed.Memory}, testbed.Hooks{}, harness.Tallies, shortPipeline).Start(0, 1, 2)
+		c.Commit(0, "tx")
+		goroutines, newest := runtime.NumGoroutine(), 3
 		for newest <= harness.Scaled(dbft.MaxMembers, 20) {
-			newest = c.Replace(newest)
+			n := c.Newcomer()
+			newest = c.Invite(n, c.Enact(dbft.Change{Add: n.Member, Remove: c.Key(newest)}))
 		}
-		wantMembers(t, c, 0, newest)
-		if time.Sleep(time.Minute); runtime.NumGoroutine() > goroutines+10 {
+		if time.Sleep(time.Minute); runtime.NumGoroutine() > goroutines+100 { // each node keeps some idle ones
 			t.Errorf("%d goroutines have become %d", goroutines, runtime.NumGoroutine())
 		}
+		wantMembers(t, c.Start(newest), 0, 1, 2, newest)
+		c.Stop(0)
+		wantResult(t, c.Nodes[newest], keyedTx("with the newcomer's vote"), "6")
 	})
 }
 

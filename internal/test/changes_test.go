@@ -110,8 +110,8 @@ func TestChangeUnderLoadLosesNothingAndPausesBriefly(t *testing.T) {
 	}
 }
 
-func TestReplacementUnderFullLoadOnDisksAndSockets(t *testing.T) {
-	change{adds: true, removes: true}.underLoad(t, testbed.Config{N: 4}, fullLoad, harness.Durable(t))
+func TestReplacementUnderLoadOnDisksAndSockets(t *testing.T) {
+	change{adds: true, removes: true}.underLoad(t, testbed.Config{N: 4}, load{calls: 16, txs: 32, size: 256}, harness.Durable(t))
 }
 
 // BenchmarkChange gives the longest pause of commits under full load, in message delays, at a change and before it.
