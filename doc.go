@@ -7,6 +7,7 @@
 // correct member. [Node.Execute] also returns what an [Executor] made of the transaction,
 // and after [Node.Barrier] the App is up to date. A [Snapshotter] lets the node prune its log.
 // [Node.Propose] and [Node.ProposeBit] agree on single values.
+// [Node.Approve], or an App that is a [Governor], changes the members while the cluster runs.
 // [StartLocal] runs a whole cluster in one process, and [Props] runs a node under
 // a protoactor supervisor of your own.
 //

@@ -65,8 +65,10 @@ func (c *Cluster) Approve(change dbft.Change, members ...int) {
 // are in it, and must agree on it.
 func (c *Cluster) Enact(change dbft.Change) dbft.Epoch {
 	c.t.Helper()
-	ctx, next := Patient(c.t), c.Epoch().Number+1
-	members := slices.DeleteFunc(c.Running(), func(i int) bool { return i < c.Faulty })
+	ctx, from := Patient(c.t), c.Epoch()
+	next, members := from.Number+1, slices.DeleteFunc(c.Running(), func(i int) bool {
+		return i < c.Faulty || !slices.ContainsFunc(from.Members, func(m dbft.EpochMember) bool { return m.Number == i })
+	})
 	c.Approve(change, members...)
 	members = slices.DeleteFunc(members, func(i int) bool { return c.Key(i) == change.Remove })
 	epochs := AtOnce(c.t, members, func(_, i int) (dbft.Epoch, error) { return c.Nodes[i].WaitEpoch(ctx, next) })
