@@ -62,11 +62,16 @@ type Vote struct {
 	Index, Round int
 	Bits         instance.Bits
 	Digest       [32]byte
+	// Epoch is 0 in the log's lane, whose heights go on through all epochs.
+	Epoch uint32
 }
 
 // VoteOf returns the vote in a message, if it has one.
 func VoteOf(m wire.Message) (Vote, bool) {
-	return Vote{m.Kind, m.Slot, m.Index, m.Round, m.Bits, m.Digest}, m.Kind.IsVote() && m.Kind != wire.Fetch && m.Kind != wire.Answer
+	if m.Slot.Lane == wire.LaneLog {
+		m.Epoch = 0
+	}
+	return Vote{m.Kind, m.Slot, m.Index, m.Round, m.Bits, m.Digest, m.Epoch}, m.Kind.IsVote() && m.Kind != wire.Fetch && m.Kind != wire.Answer
 }
 
 // Votes holds one member to what it has voted. The zero value has seen nothing.
