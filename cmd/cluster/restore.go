@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"syscall"
 
@@ -68,6 +69,9 @@ func (o restoreOptions) run(cmd *cobra.Command, dir string) error {
 	case errors.Is(err, store.ErrLocked):
 		return fmt.Errorf("%w; stop all nodes first, and restore one member at a time", err)
 	case err != nil:
+		return err
+	}
+	if err := os.RemoveAll(folder.RemovalPath()); err != nil { // the restored chain has this member
 		return err
 	}
 	if result.Aside != "" {

@@ -5,10 +5,12 @@ package main
 import (
 	"encoding/json"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
 
+	"github.com/dbft/dbft/internal/service/clusterfile"
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
@@ -49,6 +51,7 @@ func TestDocumentedStepsRestoreAClusterThatHasLostTwoDisks(t *testing.T) {
 	s.fails(exitUsage, "holds a whole cluster", "restore", s.nodeDir(2), "--from", s.dir)
 	older := t.TempDir()
 	harness.Must(t, os.CopyFS(older, os.DirFS(s.dataDir(0))))
+	harness.Must(t, os.WriteFile(filepath.Join(s.dataDir(1), clusterfile.RemovedName), nil, 0o600)) // by a chain that is lost
 	for _, step := range documentedSteps(s, "Restoring") {
 		s.run(step...)
 	}
