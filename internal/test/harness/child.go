@@ -22,6 +22,8 @@ const specVariable = "DBFT_TEST_NODE"
 // spec is what a child is told.
 type spec struct {
 	Members          []dbft.Member
+	Pipeline         int
+	Invitation       *dbft.Epoch
 	Key, Dir, Events string
 	Applied          uint64
 	Rejoin           bool
@@ -63,7 +65,7 @@ func (s *spec) run() error {
 	}
 	events := gob.NewEncoder(file)
 	node, err := dbft.Start(context.Background(), dbft.Config{
-		Members: s.Members, Key: key, Dir: s.Dir, Existing: true, Rejoin: s.Rejoin,
+		Members: s.Members, Pipeline: s.Pipeline, Invitation: s.Invitation, Key: key, Dir: s.Dir, Existing: true, Rejoin: s.Rejoin,
 		Network: s.Pruning.stall(recordVotes(events)), Logger: slog.New(slog.NewTextHandler(os.Stderr, nil)),
 		App: &recorder{s.Applied, s.Pruning.State, events}, Retain: s.Pruning.Retain,
 	})
@@ -118,6 +120,15 @@ func (s service) Submit(tx dbft.Tx, receipts *[]dbft.Receipt) error {
 	if err == nil {
 		*receipts, err = pending.Wait(context.Background())
 	}
+	return err
+}
+
+func (s service) Approve(change dbft.Change, _ *struct{}) error {
+	return s.node.Approve(context.Background(), change)
+}
+
+func (s service) WaitEpoch(number uint64, e *dbft.Epoch) (err error) {
+	*e, err = s.node.WaitEpoch(context.Background(), number)
 	return err
 }
 

@@ -51,10 +51,13 @@ func (c *Processes) Commit(name string, members ...int) []dbft.Receipt {
 }
 
 // StartLoad keeps four clients busy at each node, dead or alive, until Finish.
-func (c *Processes) StartLoad(seed uint64) {
+func (c *Processes) StartLoad(seed uint64) { c.StartClients(seed, 4) }
+
+// StartClients is StartLoad with another number of clients for each node.
+func (c *Processes) StartClients(seed uint64, each int) {
 	var running sync.WaitGroup
 	ctx, cancel := context.WithCancel(c.t.Context())
-	for number := range 4 * len(c.All) {
+	for number := range each * len(c.children) {
 		running.Go(func() { c.load(ctx, number, rand.New(rand.NewPCG(seed, uint64(number)))) })
 	}
 	c.stopLoad = func() { cancel(); running.Wait() }
@@ -64,7 +67,7 @@ func (c *Processes) StartLoad(seed uint64) {
 // load is one client. Every other one uses keys, and turns to random nodes until it
 // has a receipt. Some transactions are large, to take the store's way with two syncs.
 func (c *Processes) load(ctx context.Context, number int, rng *rand.Rand) {
-	n := len(c.All)
+	n := len(c.children)
 	keyed := number/n%2 == 0
 	for count := 0; ctx.Err() == nil; count++ {
 		for rest := rng.IntN(20 * n); rest > 0 && c.light.Load(); rest-- {
@@ -123,10 +126,14 @@ func (c *Processes) Finish() {
 		c.stopLoad()
 	}
 	c.Commit("after the load", c.All...) // and so after all that each node has taken
-	last := c.Commit("the end", 0)[0]
+	last := c.Commit("the end", c.All[0])[0]
 	for _, i := range c.All {
 		c.AwaitStatus(i, "each node has the last block", func(s dbft.Status) bool { return s.Height >= last.Height })
 	}
 	c.Kill(c.All...)
-	c.CheckLogs(c.Dirs...)
+	var dirs []string
+	for _, i := range c.All {
+		dirs = append(dirs, c.Dirs[i])
+	}
+	c.CheckLogs(dirs...)
 }

@@ -24,7 +24,7 @@ import (
 // must call [Main]. Submit is safe for concurrent use, and the other methods are for
 // the test's goroutine.
 type Processes struct {
-	// All lists the members' numbers, and Dirs their data folders.
+	// All lists the present members' numbers. Dirs has the data folders, also of former and future members.
 	All  []int
 	Dirs []string
 	// Pruning is for each node's next start.
@@ -33,7 +33,8 @@ type Processes struct {
 	clients
 	t        testing.TB
 	launch   func(i int, cmd *exec.Cmd) error
-	members  []dbft.Member
+	members  []dbft.Member // by number
+	founding Founding
 	children []child
 	chain    audit.Chain
 	applied  map[uint64]Log // by ended runs, if they may prune
@@ -44,31 +45,57 @@ type child struct {
 	events  string
 	votes   Votes
 	process *Process
+	// invitation is nil for a founder.
+	invitation *dbft.Epoch
+	isLeaving  bool // a member has been asked to approve its removal
 	// calls is nil while the node is down.
 	calls atomic.Pointer[rpc.Client]
 }
 
 // StartProcesses starts n nodes on loopback.
-func StartProcesses(t testing.TB, n int) *Processes {
-	port := FreePorts(t, n)
-	return LaunchProcesses(t, n, func(i int) string { return fmt.Sprint("127.0.0.1:", port+i) },
+func StartProcesses(t testing.TB, n int) *Processes { return StartFounders(t, Founding{Founders: n}) }
+
+// Founding describes a cluster with room for newcomers, whose numbers follow the founders'.
+type Founding struct{ Founders, Newcomers, Pipeline int }
+
+// StartFounders is StartProcesses for a cluster whose members change.
+func StartFounders(t testing.TB, f Founding) *Processes {
+	port := FreePorts(t, f.Founders+f.Newcomers)
+	return f.launch(t, func(i int) string { return fmt.Sprint("127.0.0.1:", port+i) },
 		func(_ int, cmd *exec.Cmd) error { return cmd.Start() })
 }
 
 // LaunchProcesses starts n nodes at some addresses, by a function that chooses where they run.
 func LaunchProcesses(t testing.TB, n int, address func(i int) string, launch func(i int, cmd *exec.Cmd) error) *Processes {
-	c := &Processes{All: Range(0, n), t: t, launch: launch, children: make([]child, n), Pruning: make([]Pruning, n), applied: make(map[uint64]Log)}
+	return Founding{Founders: n}.launch(t, address, launch)
+}
+
+func (f Founding) launch(t testing.TB, address func(i int) string, launch func(i int, cmd *exec.Cmd) error) *Processes {
+	n := f.Founders + f.Newcomers
+	c := &Processes{
+		All: Range(0, f.Founders), t: t, launch: launch, founding: f,
+		children: make([]child, n), Pruning: make([]Pruning, n), applied: make(map[uint64]Log),
+	}
 	for i := range n {
 		dir, key := t.TempDir(), dbft.GenerateKey()
 		c.children[i].key, c.children[i].events = key, filepath.Join(dir, "events")
 		c.Dirs, c.members = append(c.Dirs, filepath.Join(dir, "data")), append(c.members, dbft.Member{Address: address(i), Key: key.Public()})
 	}
-	for i, dir := range c.Dirs {
-		Must(t, dbft.CreateData(dbft.Config{Members: c.members, Key: c.children[i].key, Dir: dir}))
+	for _, i := range c.All {
+		c.createData(i)
 	}
 	c.receipts = make(map[string]dbft.Receipt)
 	c.Start(c.All...)
 	return c
+}
+
+func (c *Processes) founders() []dbft.Member { return c.members[:c.founding.Founders] }
+
+func (c *Processes) createData(i int) {
+	child := &c.children[i]
+	Must(c.t, dbft.CreateData(dbft.Config{
+		Members: c.founders(), Pipeline: c.founding.Pipeline, Invitation: child.invitation, Key: child.key, Dir: c.Dirs[i],
+	}))
 }
 
 // Process is that of a running node.
@@ -91,7 +118,7 @@ func (c *Processes) Rejoin(i int) {
 
 func (c *Processes) start(i int, rejoin bool) {
 	child := &c.children[i]
-	encoded, err := json.Marshal(spec{c.members, child.key.Export(), c.Dirs[i], child.events, c.chain.Height(i), rejoin, c.Pruning[i]})
+	encoded, err := json.Marshal(spec{c.founders(), c.founding.Pipeline, child.invitation, child.key.Export(), c.Dirs[i], child.events, c.chain.Height(i), rejoin, c.Pruning[i]})
 	Must(c.t, errors.Join(err, os.WriteFile(child.events, nil, 0o600)))
 	binary, err := os.Executable()
 	Must(c.t, err)
@@ -111,16 +138,18 @@ func (c *Processes) start(i int, rejoin bool) {
 	})
 }
 
-// Kill is [Kill] for nodes.
+// Kill is [Kill] for nodes, which may have ended only because they were removed.
 func (c *Processes) Kill(members ...int) {
 	c.t.Helper()
-	var processes []*Process
 	for _, i := range members {
-		processes = append(processes, c.Process(i))
+		_ = c.Process(i).Kill() // its exit status tells
 	}
-	Kill(processes...)
 	for _, i := range members {
-		c.checkRun(i)
+		if c.Process(i).Wait() < 0 {
+			c.checkRun(i)
+		} else if c.AwaitRemoved(i); !c.children[i].isLeaving {
+			c.t.Fatalf("node %d has ended as if it were removed", i)
+		}
 	}
 }
 

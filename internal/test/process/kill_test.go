@@ -22,7 +22,7 @@ import (
 	"github.com/dbft/dbft/internal/test/harness"
 )
 
-var killRounds = flag.Int("rounds", 0, "rounds of kill -9, each of one node, of two and of all (default 3, or 1 with -short or pruning)")
+var killRounds = flag.Int("rounds", 0, "rounds of kill -9, each of one node, of two and of all (default 3, or 1 with -short or pruning); also of the members' turnover")
 
 var must, patient = harness.Must, harness.Patient
 
