@@ -107,6 +107,9 @@ func TestNewcomerWithExistingNeedsCreateData(t *testing.T) {
 		_, err := dbft.Start(t.Context(), c.Configs[i])
 		wantError(t, err, dbft.ErrNoData, "")
 		must(t, dbft.CreateData(c.Configs[i]))
+		leaver := c.Configs[0]
+		leaver.Invitation = c.Configs[i].Invitation
+		wantError(t, dbft.CreateData(leaver), dbft.ErrRemoved, "by the invitation")
 		c.Stop(1, 2)
 		c.Start(i)
 		if st := awaitWaiting(c, i, "waiting for members 1, 2"); st.Ready || !st.CatchingUp {
