@@ -24,16 +24,10 @@ type epochWatch struct {
 type term struct {
 	chain.Epoch
 	standing    map[int]chain.Change // by member
-	approvals   []approval           // all that have committed
 	decided     chain.Change
 	reporters   instance.Set
 	reportedAt  uint64 // the height at which they were n−t, or 0
 	highestVote uint64 // the highest height with a correct member's vote
-}
-
-type approval struct {
-	member int
-	change chain.Change
 }
 
 // seat is what the checker knows of one member there.
@@ -98,7 +92,7 @@ func (c *checker) countItems(member int, items chain.Items, height uint64) {
 	switch isDecided := t.decided != (chain.Change{}); {
 	case items.Approval != nil && !isDecided:
 		change, equal := *items.Approval, 0
-		t.standing[member], t.approvals = change, append(t.approvals, approval{member, change})
+		t.standing[member] = change
 		for _, other := range t.standing {
 			if other == change {
 				equal++
@@ -173,7 +167,7 @@ func (c *checker) approved(member int, a *replica.Approval) {
 	t, isTrue := c.epochs[a.Epoch], false
 	switch isDecided := t.decided != (chain.Change{}); {
 	case a.Err == nil:
-		isTrue = slices.Contains(t.approvals, approval{member, a.Change}) || isDecided && (a.Change == t.decided || a.Change == chain.Change{})
+		isTrue = t.standing[member] == a.Change || isDecided && (a.Change == t.decided || a.Change == chain.Change{})
 	case errors.Is(a.Err, replica.ErrOvertaken):
 		isTrue = isDecided && a.Change != t.decided
 	case errors.Is(a.Err, replica.ErrBadChange):
