@@ -2,10 +2,12 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"iter"
+	"reflect"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -15,7 +17,7 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// Block returns the block on which Faulty+1 nodes agree, and waits for it if it must.
+// Block returns the block on which Faulty+1 nodes agree, and waits for it if it must. Its Next has no addresses.
 // If too few keep it, the error is a [*dbft.PrunedError]: at once if the others say so, and
 // else when Faulty+1 do and the rest have not given it within Timeout.
 func (c *Client) Block(ctx context.Context, height uint64) (block *dbft.Block, err error) {
@@ -139,6 +141,7 @@ func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, 
 			heard = append(heard, cl)
 			if c.outvote(agreeing(heard, cl.block)) {
 				c.noteConfirmed(height)
+				c.members.noteEpoch(cl.block.Epoch)
 				return cl.block, heard, nil
 			} else if err := c.checkMembers(); err != nil {
 				return nil, nil, err
@@ -150,7 +153,8 @@ func (c *Client) tally(ctx context.Context, height uint64, claims <-chan claim, 
 // agreeing compares whole blocks: a liar can put the true hash on false transactions.
 func agreeing(claims []claim, b *dbft.Block) (nodes []int) {
 	for _, cl := range claims {
-		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && a.Time.Equal(b.Time) && slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
+		if a := cl.block; a.Hash == b.Hash && a.Parent == b.Parent && a.Time.Equal(b.Time) && a.Epoch == b.Epoch && reflect.DeepEqual(a.Next, b.Next) &&
+			slices.Equal(a.Batches, b.Batches) && slices.EqualFunc(a.Txs, b.Txs, bytes.Equal) {
 			nodes = append(nodes, cl.node)
 		}
 	}
@@ -176,6 +180,8 @@ func (c *Client) readNode(ctx context.Context, node int, wanted *atomic.Uint64, 
 	each := func(block *dbft.Block) error {
 		if block.Height < wanted.Load() {
 			return nil // the others have settled it
+		} else if err := c.identify(ctx, node); err != nil { // each time, since a stream can outlast a membership
+			return err
 		}
 		pause = backoff{}
 		send(claim{node: node, block: block, settled: settled})
@@ -187,12 +193,8 @@ func (c *Client) readNode(ctx context.Context, node int, wanted *atomic.Uint64, 
 		}
 	}
 	for ; ctx.Err() == nil; pause.wait(ctx) {
-		err := c.identify(ctx, node)
-		if err == nil {
-			err = read(ctx, c.nodes[node], wanted.Load(), each)
-		}
-		if err != nil {
-			send(claim{node: node, err: err})
+		if err := read(ctx, c.nodes[node], wanted.Load(), each); err != nil {
+			send(claim{node: node, err: cmp.Or(c.identify(ctx, node), err)})
 		}
 	}
 }

@@ -43,8 +43,12 @@ type Config struct {
 	Nodes []Node
 	// Faulty is how many of the Nodes may lie: (n−1)/3 for all that a cluster of n
 	// tolerates. Every receipt, block and refusal then needs the word of Faulty+1 nodes.
-	// It needs 2×Faulty+1 Nodes or more, and asks each for its status once: those that say
+	// It needs 2×Faulty+1 Nodes or more, and asks each for its status: those that say
 	// they are the same member count as one. With 0, the client believes any one.
+	//
+	// Neither Faulty nor Nodes follows a change of members. A node does not count once it, or
+	// Faulty+1 others, say that it has been removed. But nothing is signed, and one that lies about
+	// its number counts among the Faulty: so list current members, and make a new client when they change.
 	Faulty int
 	// Timeout is how long one node may take over one request, once those before it have their
 	// receipts: 10 s by default. A block or results that do not arrive in that time get longer.
@@ -79,7 +83,8 @@ func New(cfg Config) (*Client, error) {
 	if cfg.Faulty < 0 || cfg.Timeout < 0 || cfg.MaxBlockSize < 0 {
 		return nil, fmt.Errorf("%w: Faulty, Timeout and MaxBlockSize must not be negative", dbft.ErrConfig)
 	}
-	c := &Client{faulty: cfg.Faulty, timeout: cmp.Or(cfg.Timeout, 10*time.Second), members: members{numbers: make(map[int]int)}}
+	c := &Client{faulty: cfg.Faulty, timeout: cmp.Or(cfg.Timeout, 10*time.Second)}
+	c.members = members{faulty: cfg.Faulty, surveying: make(chan struct{}, 1), said: make(map[int]testimony), former: make(map[int]bool)}
 	if cfg.HTTPClient == nil {
 		c.own = &http.Transport{Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 64, IdleConnTimeout: 30 * time.Second}
 		cfg.HTTPClient = &http.Client{Transport: c.own}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"net"
 	"net/netip"
 	"net/url"
@@ -12,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/dbft/dbft"
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
@@ -22,31 +22,82 @@ import (
 // A number is only a claim, so no node is dropped for sharing one. A liar that claims a correct
 // member's has a vote in common with it, and the correct members alone are still enough.
 type members struct {
-	mu      sync.Mutex
-	numbers map[int]int // by node
+	faulty int
+	// surveying holds a token while a call asks all nodes.
+	surveying chan struct{}
+
+	mu     sync.Mutex
+	said   map[int]testimony // by node
+	former map[int]bool      // by number
+
+	surveyedAt                    time.Time
+	surveyedEpoch, confirmedEpoch uint64
 }
 
-// identify asks a node for its number, once. A client that believes any node needs none.
+// testimony is what a node's status says of the members.
+type testimony struct {
+	number    int
+	epoch     uint64
+	isRemoved bool
+	former    []int // sorted
+}
+
+func (t testimony) hasLeft(number int) bool {
+	_, found := slices.BinarySearch(t.former, number)
+	return found
+}
+
+// identify fails unless a node has given its number, and is still a member. A client that believes any node needs none.
 func (c *Client) identify(ctx context.Context, node int) error {
-	m := &c.members
-	m.mu.Lock()
-	_, known := m.numbers[node]
-	m.mu.Unlock()
-	if known || c.faulty == 0 {
+	if c.faulty == 0 {
+		return nil
+	}
+	if c.survey(ctx); c.members.among([]int{node}) > 0 {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
-	status, err := c.nodes[node].Status(ctx)
-	if err != nil {
+	// A former member is asked each time, since its successor may take over its URL.
+	if err := c.ask(ctx, node); err != nil {
 		return unidentified{err}
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if _, known := m.numbers[node]; !known { // or a liar could vote under one number, and then another
-		m.numbers[node] = status.Self
+	} else if c.members.among([]int{node}) == 0 {
+		return fmt.Errorf("%s: %w, so its word does not count", c.nodes[node].URL, dbft.ErrRemoved)
 	}
 	return nil
+}
+
+func (c *Client) ask(ctx context.Context, node int) error {
+	status, err := c.nodes[node].Status(ctx)
+	if err != nil {
+		return err
+	}
+	slices.Sort(status.Former)
+	m := &c.members
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.counts(node) { // or a liar could vote under one number, and then another
+		status.Self = m.said[node].number
+	}
+	m.said[node] = testimony{status.Self, status.Epoch, status.Removed, status.Former}
+	m.judge()
+	return nil
+}
+
+// counts reports whether a node has a vote. Its own word of its removal holds for it alone, and not for its number.
+func (m *members) counts(node int) bool {
+	said, ok := m.said[node]
+	return ok && !said.isRemoved && !m.former[said.number]
+}
+
+// distinct counts the current members among some nodes.
+func (m *members) distinct(isAmong func(node int) bool) int {
+	numbers := make(map[int]bool)
+	for node, said := range m.said {
+		if m.counts(node) && isAmong(node) {
+			numbers[said.number] = true
+		}
+	}
+	return len(numbers)
 }
 
 // unidentified does not wrap its cause, whose status says nothing of a transaction or a block.
@@ -61,23 +112,26 @@ func (c *Client) outvote(nodes []int) bool {
 	if c.faulty == 0 {
 		return len(nodes) > 0
 	}
-	c.members.mu.Lock()
-	defer c.members.mu.Unlock()
-	distinct := make(map[int]bool)
-	for node, number := range c.members.numbers {
-		if slices.Contains(nodes, node) {
-			distinct[number] = true
-		}
-	}
-	return len(distinct) > c.faulty
+	return c.members.among(nodes) > c.faulty
+}
+
+func (m *members) among(nodes []int) int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.distinct(func(node int) bool { return slices.Contains(nodes, node) })
 }
 
 // checkMembers fails if all nodes have said who they are, and even all together are too few.
+// A former member is among them here, since a successor may yet answer in its place.
 func (c *Client) checkMembers() error {
-	c.members.mu.Lock()
-	identified := slices.Collect(maps.Keys(c.members.numbers))
-	c.members.mu.Unlock()
-	if len(identified) == len(c.nodes) && !c.outvote(identified) {
+	m := &c.members
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	numbers := make(map[int]bool)
+	for _, said := range m.said {
+		numbers[said.number] = true
+	}
+	if len(m.said) == len(c.nodes) && len(numbers) <= c.faulty {
 		return fmt.Errorf("%w: the %d URLs lead to too few members to outvote %d; give each member once", dbft.ErrConfig, len(c.nodes), c.faulty)
 	}
 	return nil

@@ -24,12 +24,12 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 	registry := prometheus.NewPedanticRegistry()
 	registry.MustRegister(newCollector(func() dbft.Status {
 		return dbft.Status{
-			Self: 0, Height: 7, Txs: 40, Ready: true, Alarms: []dbft.Alarm{{Kind: "disk-stuck"}}, Panics: 2,
+			Self: 0, Epoch: 2, Height: 7, Txs: 40, Ready: true, Alarms: []dbft.Alarm{{Kind: "disk-stuck"}}, Panics: 2,
 			Applied: 6, FirstHeight: 3, Transfer: &dbft.Transfer{Height: 9, Received: 1, Size: 4},
 			Members: []dbft.MemberStatus{{}, {
 				Linked: true, Height: 6, WrongClock: -3 * time.Second, Faults: map[string]uint64{"conflicting-vote": 3},
 				Link: wire.Stats{RTT: 25 * time.Millisecond, BytesSent: 100},
-			}},
+			}, {Removed: true}, {Height: 5}},
 			Open: []dbft.HeightStatus{{Height: 8, Instances: []dbft.InstanceStatus{{Round: 1}, {Round: 4}}}},
 		}
 	}))
@@ -46,6 +46,7 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 		}
 	}
 	for _, want := range []string{
+		"dbft_epoch 2", "dbft_members 3", `dbft_peer_height{peer="3"} 5`,
 		"dbft_height 7", "dbft_transactions_total 40", "dbft_ready 1", "dbft_waiting 0", "dbft_highest_round 4",
 		"dbft_applied_height 6", "dbft_first_height 3", "dbft_transfer_size_bytes 4", `dbft_peer_wrong_clock_seconds{peer="1"} -3`,
 		`dbft_peer_linked{peer="1"} 1`, `dbft_peer_round_trip_seconds{peer="1"} 0.025`,
@@ -57,8 +58,8 @@ func TestMetricsShowTheStatusByTheConventions(t *testing.T) {
 			t.Errorf("no line %q in:\n%s", want, &text)
 		}
 	}
-	if strings.Contains(text.String(), `peer="0"`) {
-		t.Error("the node is listed as its own peer")
+	if strings.Contains(text.String(), `peer="0"`) || strings.Contains(text.String(), `peer="2"`) {
+		t.Error("the node itself, or a former member, is listed as a peer")
 	}
 }
 

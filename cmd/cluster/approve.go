@@ -148,7 +148,7 @@ func (o *operatorOptions) operate(cmd *cobra.Command, dir string, act func(conte
 	if err := requirePositive(cmd, map[string]bool{"timeout": o.timeout > 0}); err != nil {
 		return err
 	}
-	folder, err := clusterfile.LoadNode(dir)
+	folder, err := clusterfile.LoadRunningNode(dir)
 	if err != nil {
 		return err
 	}

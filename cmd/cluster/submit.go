@@ -151,6 +151,9 @@ func (o *submitOptions) checkMembers(cmd *cobra.Command, reports []daemon.Report
 	for _, r := range reports {
 		if o.faulty == 0 || r.Status == nil {
 			continue
+		} else if r.Removed {
+			cmd.PrintErrf("Warning: %s has been removed from the cluster, so it does not count.\n", r.URL)
+			continue
 		}
 		if other, ok := urls[r.Self]; ok {
 			cmd.PrintErrf("Warning: %s and %s both say that they are member %d, so they count as one.\n", other, r.URL, r.Self)

@@ -70,7 +70,7 @@ func loadCluster(path string, identity dbft.Hash) (*Cluster, error) {
 		return nil, err
 	}
 	if len(raw.Members) == 0 {
-		return nil, doc.mistake("", "no [[member]]: add the entry that `cluster keygen` printed for each")
+		return nil, doc.mistake("", "no [[member]]: add the entry that `cluster keygen` printed for each or, for a running cluster, take the file from `cluster invite`")
 	}
 	entries, err := doc.readEntries(&raw)
 	if err != nil {

@@ -71,13 +71,29 @@ func NotNodeDir(dir string) error {
 }
 
 // LoadNode reads a member's folder, and fills in the settings' default addresses.
-func LoadNode(dir string) (*Node, error) {
+func LoadNode(dir string) (*Node, error) { return loadNode(dir, filepath.Join(dir, ClusterName)) }
+
+// LoadRunningNode is LoadNode for a node that has read its cluster file. A shell empties
+// that before it runs `cluster invite NODEDIR > NODEDIR/cluster.toml`.
+func LoadRunningNode(dir string) (*Node, error) {
+	if isEmpty(filepath.Join(dir, ClusterName)) && Exists(RememberedPath(dir)) {
+		return loadNode(dir, RememberedPath(dir))
+	}
+	return LoadNode(dir)
+}
+
+func isEmpty(path string) bool {
+	info, err := os.Stat(path)
+	return err != nil || info.Size() == 0
+}
+
+func loadNode(dir, clusterPath string) (*Node, error) {
 	key, err := loadKey(dir)
 	if err != nil {
 		return nil, err
 	}
 	n := &Node{Dir: dir, Key: key}
-	if n.Cluster, err = loadCluster(n.Path(ClusterName), identityIn(dir)); errors.Is(err, fs.ErrNotExist) {
+	if n.Cluster, err = loadCluster(clusterPath, identityIn(dir)); errors.Is(err, fs.ErrNotExist) {
 		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry, or to join a running cluster what `cluster invite` prints")
 	} else if err != nil {
 		return nil, err

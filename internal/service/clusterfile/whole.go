@@ -105,8 +105,7 @@ func (c *Cluster) missingFounder(dir string) string {
 
 // isAwaitingInvitation holds for a folder that keygen has made, until it has a cluster file.
 func isAwaitingInvitation(dir string) bool {
-	info, err := os.Stat(filepath.Join(dir, ClusterName))
-	return (err != nil || info.Size() == 0) && Exists(filepath.Join(dir, EntryName)) && Exists(filepath.Join(dir, FirstStartName))
+	return isEmpty(filepath.Join(dir, ClusterName)) && Exists(filepath.Join(dir, EntryName)) && Exists(filepath.Join(dir, FirstStartName))
 }
 
 func hasChangedMembers(dir string) bool {

@@ -55,6 +55,7 @@ func TestPage(t *testing.T) {
 		{"alarms and panics are named", testAlarms, true},
 		{"heights and a transfer are shown", testTransfer, true},
 		{"a member's batches add up", testBatches, true},
+		{"epochs, gaps and changes are shown", testChanges, true},
 		{"a token is asked for", testToken, false},
 	} {
 		if c.short || !testing.Short() {
@@ -87,6 +88,22 @@ func testMarkup(t *testing.T, b *browser) {
 	defer b.resize(1280, 900)
 	b.await(`document.documentElement.scrollWidth <= 400`)
 	b.screenshot("narrow")
+}
+
+func testChanges(t *testing.T, b *browser) {
+	const name = `<img id=injected src=x onerror="window.hacked=1">`
+	cluster := harness.StartInMemory(t, 5)
+	cluster.Remove(1)
+	cluster.Commit(4, "tx")
+	cluster.Approve(dbft.Change{Add: cluster.Newcomer().Member, Name: name, Remove: cluster.Key(3)}, 0, 4)
+	b.open(serveNode(t, cluster.Nodes[2], httpapi.Config{}).URL)
+	b.awaitText("#identity", "member 2 · epoch 1 · cluster of 4")
+	b.awaitText("#former", "member 1 left")
+	b.awaitText("#members", `^0.*up.*\n2.*this node.*\n3.*\n4.*up`)
+	b.awaitText("#pending", regexp.QuoteMeta(name)+`\s+3[^]*0\s+4\s+2 of 3 approvals`)
+	b.awaitText("#blocks", "The last block of epoch 0")
+	b.await(`document.querySelector("#blocks [title='1 through member 4']") && !document.querySelector("#injected")`)
+	b.screenshot("changes")
 }
 
 func testRefused(t *testing.T, b *browser) {
@@ -159,7 +176,7 @@ func testBatches(t *testing.T, b *browser) {
 	b.awaitText("#blocks", "No blocks yet")
 	if got := b.eval(`import("./tables.js").then(({showBlocks}) => {
 		const batches = [{proposer: 0, txs: 2}, {proposer: 0, txs: 3}];
-		showBlocks({height: 1, peers: [{}]}, [{height: 1, hash: "", tx_count: 5, bytes: 5, txs: [], batches}]);
+		showBlocks({height: 1, peers: [{member: 0}]}, [{height: 1, hash: "", tx_count: 5, bytes: 5, txs: [], batches}]);
 		return document.querySelector("#blocks .accepted").title;
 	})`); got != "5 through member 0" {
 		t.Error(got)

@@ -29,6 +29,7 @@ function authorization() {
 }
 
 export const getStatus = () => get("v1/status");
+export const getMembership = () => get("v1/members");
 
 // RecentBlocks holds summaries of the newest blocks, and asks for each only once.
 export class RecentBlocks {

@@ -1,12 +1,12 @@
 // Polls the node, and draws what it says.
 
-import {getStatus, hasToken, RecentBlocks, Refusal, setToken} from "./api.js";
+import {getMembership, getStatus, hasToken, RecentBlocks, Refusal, setToken} from "./api.js";
 import {drawChart} from "./chart.js";
 import {byId} from "./dom.js";
 import {compact, duration} from "./format.js";
 import {Series} from "./series.js";
 import {showFigures, showStatus, showTransfer, showVerdict} from "./summary.js";
-import {showBlocks, showMembers, showOpenHeights} from "./tables.js";
+import {showBlocks, showChanges, showMembers, showOpenHeights} from "./tables.js";
 
 const pollMs = 1000;
 
@@ -23,7 +23,7 @@ async function poll() {
   }
   if (status.peers.length === 0) {
     main.classList.add("stale");
-    return showVerdict("bad", "Stopped", "The node has stopped. Its log says why.");
+    return showVerdict("bad", "Stopped", status.removed ? "This member has been removed." : "The node has stopped. Its log says why.");
   }
   series.add(performance.now(), status);
   main.hidden = false;
@@ -38,6 +38,7 @@ async function poll() {
   if (document.hidden) return; // spare the node reading blocks that nobody sees
   await blocks.advanceTo(status.height, status.first_height);
   showBlocks(status, blocks.list);
+  await getMembership().then(showChanges, () => {}); // the next status tells what is wrong
 }
 
 function drawCharts() {

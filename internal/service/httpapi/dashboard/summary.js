@@ -14,12 +14,13 @@ export function showVerdict(tone, headline, detail, alarms = []) {
 
 export function showStatus(status) {
   const n = status.peers.length;
-  const identity = [status.cluster, `member ${status.self}`, `cluster of ${n}, tolerates ${tolerated(n)} faulty`];
+  const identity = [status.cluster, `member ${status.self}`, `epoch ${status.epoch}`, `cluster of ${n}, tolerates ${tolerated(n)} faulty`];
   byId("identity").textContent = identity.filter(Boolean).join(" · ");
   showVerdict(...judge(status), status.alarms);
 }
 
 function judge(status) {
+  if (status.removed) return ["bad", "Removed", "This member has been removed, and its node is about to stop."];
   const halting = status.alarms.find(a => a.text === status.waiting);
   if (halting) return ["bad", "Stalled", `No transaction can commit through this node, because of the alarm ${halting.kind}.`];
   if (status.waiting) {
@@ -30,7 +31,7 @@ function judge(status) {
     ["a wrong clock at", m => m.wrong_clock_ms !== 0],
     ["misbehaviour seen from", m => Object.keys(m.faults).length > 0],
   ].flatMap(([trouble, applies]) => {
-    const numbers = status.peers.flatMap((m, k) => applies(m) ? [k] : []);
+    const numbers = status.peers.filter(applies).map(m => m.member);
     return numbers.length > 0 ? [`${trouble} ${format.members(numbers)}`] : [];
   });
   if (status.refused) troubles.push(status.refused);

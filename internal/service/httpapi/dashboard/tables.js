@@ -1,6 +1,6 @@
-// The members, the open heights and the recent blocks.
+// The members and their changes, the open heights and the recent blocks.
 
-import {html, show} from "./dom.js";
+import {byId, html, show} from "./dom.js";
 import * as format from "./format.js";
 
 const td = (style, ...children) => html("td", {class: style}, ...children);
@@ -8,16 +8,34 @@ const cell = (style, text, title) => html("span", {class: `cell ${style}`, title
 const cells = list => html("div", {class: "cells"}, ...list);
 
 export function showMembers(status) {
-  show("members", status.peers.map((member, k) => {
-    const isSelf = k === status.self;
+  const {former} = status, named = 12;
+  byId("former").textContent = former.length === 0 ? ""
+    : former.length > named ? `${format.whole(former.length)} have left` : `${format.members(former)} left`;
+  show("members", status.peers.map(member => {
+    const isSelf = member.member === status.self;
     const faults = Object.entries(member.faults).map(([kind, count]) => `${kind} × ${format.whole(count)}`);
     if (member.wrong_clock_ms) faults.push(format.clock(member.wrong_clock_ms));
     return html("tr", {},
-      td("", html("b", {}, k), html("small", {class: "name", title: member.address}, member.name || member.address)),
+      td("", html("b", {}, member.member), nameOf(member)),
       td("", ...link(member, isSelf)),
       td("number", member.linked && !isSelf ? format.duration(member.rtt_ms) : "–"),
       td("number", format.whole(member.height)),
       faults.length > 0 ? td("wrap toned bad", faults.join(", ")) : td("muted", "none"));
+  }));
+}
+
+// A name may come from the chain, and so from any member. It must not turn the text round it.
+const nameOf = ({name, address}) => html("small", {class: "name", title: address}, html("bdi", {}, name || address));
+
+export function showChanges({pending, members, n, t}) {
+  byId("changes").hidden = pending.length === 0;
+  show("pending", pending.map(({add, remove, approvers, decided}) => {
+    const leaver = members.find(m => m.key === remove);
+    return html("tr", {},
+      add ? td("", html("code", {title: add.key}, add.key.slice(0, 12)), nameOf(add)) : td("muted", "–"),
+      leaver ? td("", html("b", {}, leaver.member), nameOf(leaver)) : td("muted", "–"),
+      td("", cells(approvers.map(k => cell("accepted", k, `Member ${k} has approved it`)))),
+      td("", decided ? "decided" : `${approvers.length} of ${n - t} approvals`));
   }));
 }
 
@@ -34,8 +52,8 @@ export function showOpenHeights(status) {
   if (status.open.length === 0) return show("open", [html("p", {class: "muted"}, "No height is being agreed on just now.")]);
   const row = (name, list) => html("div", {class: "row"}, name, cells(list));
   show("open", [
-    row(html("span", {class: "muted"}, "member"), status.peers.map((_, k) => cell("heading", k, ""))),
-    ...status.open.map(h => row(html("span", {}, format.whole(h.height)), h.instances.map(instance))),
+    row(html("span", {class: "muted"}, "member"), status.peers.map(m => cell("heading", m.member, ""))),
+    ...status.open.map(h => row(html("span", {}, format.whole(h.height)), h.instances.map((i, seat) => instance(i, status.peers[seat].member)))),
   ]);
 }
 
@@ -54,17 +72,21 @@ export function showBlocks(status, blocks) {
   show("blocks", blocks.map(block => {
     const shares = new Map();
     for (const {proposer, txs} of block.batches) shares.set(proposer, (shares.get(proposer) ?? 0) + txs);
-    const share = (_, k) => shares.has(k)
+    const share = k => shares.has(k)
       ? cell("accepted", k, `${format.whole(shares.get(k))} through member ${k}`)
       : cell("missing", k, `Nothing through member ${k}`);
+    // An earlier epoch had other members.
+    const current = block.epoch === status.epoch ? status.peers.map(m => m.member) : [];
+    const numbers = [...new Set([...current, ...shares.keys()])].sort((a, b) => a - b);
     return html("tr", {},
       td("number", format.whole(block.height)),
       td("muted", block.time ? html("span", {title: block.time}, new Date(block.time).toLocaleTimeString("en", {hourCycle: "h23"})) : "–"),
       td("muted", html("code", {title: block.hash}, block.hash.slice(0, 12))),
       td("number", format.whole(block.tx_count)),
       td("number", format.bytes(block.bytes)),
-      td("", cells(status.peers.map(share))),
-      td("wide", block.txs.length > 0 ? html("code", {}, readable(block.txs[0])) : ""));
+      td("", cells(numbers.map(share))),
+      td("wide", block.txs.length > 0 ? html("code", {}, readable(block.txs[0])) : "",
+        block.next ? html("small", {}, ` The last block of epoch ${block.epoch}.`) : ""));
   }));
 }
 
