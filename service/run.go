@@ -11,6 +11,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/dbft/dbft"
@@ -172,8 +173,10 @@ func (c *Config) startNode(ctx context.Context, folder *clusterfile.Node, cfg db
 	if err != nil {
 		return nil, explainRefusal(folder, err)
 	}
-	if moved := folder.Cluster.Moved; len(moved) > 0 {
-		c.Logger.Info("appended entries in the cluster file give addresses, and add no member; `cluster approve` does that", "entries", len(moved))
+	for _, m := range folder.Cluster.Moved {
+		if !slices.ContainsFunc(node.Membership().Made, func(c dbft.Change) bool { return c.Add.Key == m.Key }) {
+			c.Logger.Warn("the cluster file has an entry that is no member's so far; it only gives an address, and `cluster approve` adds a member", "name", m.Name, "key", m.Key)
+		}
 	}
 	if err := rememberCluster(folder); err != nil {
 		return nil, errors.Join(err, node.Close())

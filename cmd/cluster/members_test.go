@@ -101,7 +101,9 @@ func TestApproveKeepsEnoughMembersLive(t *testing.T) {
 	}
 	s := newService(t)
 	s.init()
-	s.startNodes(0, 1, 2)
+	nodes := s.startNodes(0, 1, 2, 3)
+	harness.Eventually(t, "node 3 is live", func() bool { return s.members(s.nodeDir(0)).Members[3].Live })
+	harness.Kill(nodes[3]) // whose link outlasts it
 	s.fails(exitFailed, "too few live members", "approve", s.nodeDir(0), "--remove", "1")
 	if m := s.members(s.dir); len(m.Pending) > 0 {
 		t.Errorf("it has approved: %+v", m.Pending)

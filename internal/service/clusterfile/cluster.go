@@ -50,10 +50,10 @@ type clusterTOML struct {
 }
 
 // LoadCluster reads a cluster file by itself. In format 1, all its entries are then founders.
-func LoadCluster(path string) (*Cluster, error) { return loadCluster(path, dbft.Hash{}) }
+func LoadCluster(path string) (*Cluster, error) { return loadCluster(path) }
 
-// loadCluster takes the entries after those that make an identity for later members'.
-func loadCluster(path string, identity dbft.Hash) (*Cluster, error) {
+// loadCluster takes the entries after those that make the identity of some nodes' data for later members'.
+func loadCluster(path string, nodeDirs ...string) (*Cluster, error) {
 	// These defaults belong to format 1: they are part of the identity of every
 	// cluster whose file leaves them out.
 	raw := clusterTOML{MaxTxSize: 1 << 20, Pipeline: 8, KeyHorizon: 100_000}
@@ -80,7 +80,7 @@ func loadCluster(path string, identity dbft.Hash) (*Cluster, error) {
 	if raw.Version == invitationVersion {
 		err = c.readInvitation(doc, &raw, entries)
 	} else if err = doc.refuseInvitation(&raw); err == nil {
-		err = c.readFounders(doc, entries, identity)
+		err = c.readFounders(doc, entries, nodeDirs)
 	}
 	if err != nil {
 		return nil, err
@@ -88,11 +88,11 @@ func loadCluster(path string, identity dbft.Hash) (*Cluster, error) {
 	return c, nil
 }
 
-func (c *Cluster) readFounders(doc *document, entries []entry, identity dbft.Hash) error {
+func (c *Cluster) readFounders(doc *document, entries []entry, nodeDirs []string) error {
 	for _, e := range entries {
 		c.Members = append(c.Members, e.Member)
 	}
-	if n := c.foundersOf(identity); n < len(entries) {
+	if n := c.foundersIn(nodeDirs); n < len(entries) {
 		c.Members, c.Moved = c.Members[:n:n], c.Members[n:]
 	}
 	return doc.checkDistinct(entries[:len(c.Members)])

@@ -93,7 +93,7 @@ func loadNode(dir, clusterPath string) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{Dir: dir, Key: key}
-	if n.Cluster, err = loadCluster(clusterPath, identityIn(dir)); errors.Is(err, fs.ErrNotExist) {
+	if n.Cluster, err = loadCluster(clusterPath, dir); errors.Is(err, fs.ErrNotExist) {
 		return nil, mistakeIn(n.Path(ClusterName), "no such file; put the cluster file there, with every member's entry, or to join a running cluster what `cluster invite` prints")
 	} else if err != nil {
 		return nil, err
@@ -147,7 +147,7 @@ func LoadEntry(dir string) (Member, error) {
 		return Member{}, err
 	}
 	for _, name := range []string{ClusterName, EntryName} {
-		if c, err := loadCluster(filepath.Join(dir, name), identityIn(dir)); err == nil {
+		if c, err := loadCluster(filepath.Join(dir, name), dir); err == nil {
 			if m, ok := c.find(key.Public()); ok {
 				return Member{m.Name, m.Member}, nil
 			}

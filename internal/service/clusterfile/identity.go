@@ -20,9 +20,13 @@ func (c *Cluster) Identity() dbft.Hash {
 	}}.Identity())
 }
 
-// foundersOf returns how many of the first members make an identity, or all if none do.
-func (c Cluster) foundersOf(identity dbft.Hash) int {
-	all := c.Members
+// foundersIn returns how many of the first members make the identity of the data in any of some
+// nodes' folders, or all if none do.
+func (c Cluster) foundersIn(dirs []string) int {
+	all, identity := c.Members, dbft.Hash{}
+	for i := 0; i < len(dirs) && identity == (dbft.Hash{}); i++ {
+		identity = identityIn(dirs[i], c.Identity())
+	}
 	for n := min(len(all), dbft.MaxMembers); n > 0; n-- {
 		if c.Members = all[:n]; c.Identity() == identity {
 			return n
@@ -35,14 +39,18 @@ func (c Cluster) foundersOf(identity dbft.Hash) int {
 // reading the data, and says what has changed: the store has its own check.
 func RememberedPath(dir string) string { return filepath.Join(dir, DataName, ClusterName) }
 
-// identityIn returns that of a node's data, or zero without any.
-func identityIn(dir string) dbft.Hash {
+// identityIn returns that of a node's data, or zero without any. The copy of the
+// cluster file is believed if it is as expected, or the data cannot be read.
+func identityIn(dir string, expected dbft.Hash) (identity dbft.Hash) {
 	if remembered, err := LoadCluster(RememberedPath(dir)); err == nil {
-		return remembered.Identity()
-	} else if data, err := store.OpenReader(filepath.Join(dir, DataName)); err == nil {
-		return dbft.Hash(data.Identity())
+		identity = remembered.Identity()
 	}
-	return dbft.Hash{}
+	if identity != expected {
+		if data, err := store.OpenReader(filepath.Join(dir, DataName)); err == nil {
+			return dbft.Hash(data.Identity())
+		}
+	}
+	return identity
 }
 
 // LacksFounderOf explains that a founder's entry has been taken out of the file, or returns "".
@@ -53,11 +61,4 @@ func (c *Cluster) LacksFounderOf(original *Cluster) string {
 		return ""
 	}
 	return "the entry of member " + strconv.Itoa(k) + " is missing; " + foundersStay
-}
-
-func identityInAny(dirs []string) (identity dbft.Hash) {
-	for i := 0; i < len(dirs) && identity == (dbft.Hash{}); i++ {
-		identity = identityIn(dirs[i])
-	}
-	return identity
 }

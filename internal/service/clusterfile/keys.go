@@ -49,8 +49,10 @@ func indexKeys(content []byte) *keyIndex {
 			continue
 		}
 		key := x.addKey("", expression)
-		table = x.addElement(key, counts[key]) + "."
-		counts[key]++
+		if table = key + "."; expression.Kind == unstable.ArrayTable {
+			table = x.addElement(key, counts[key]) + "."
+			counts[key]++
+		}
 	}
 	return x
 }

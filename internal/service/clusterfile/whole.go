@@ -61,7 +61,7 @@ func NodeDirs(given []string) (dirs []string) {
 // without those that are known to have been removed, and newcomers that have no invitation yet.
 func LoadAll(dir string) (*Cluster, []*Node, error) {
 	dirs := nodeDirsIn(dir)
-	cluster, err := loadCluster(filepath.Join(dir, ClusterName), identityInAny(dirs))
+	cluster, err := loadCluster(filepath.Join(dir, ClusterName), dirs...)
 	if err != nil {
 		return nil, nil, err
 	}

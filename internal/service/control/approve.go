@@ -10,35 +10,57 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
-// linkWait is how long members may take to link up, before they count as not live.
-const linkWait = 8 * time.Second
+const (
+	// linkWait is how long members may take to link up, before they count as not live.
+	linkWait = 8 * time.Second
+	// answerWait is how long one with a link is waited for, although the others are enough.
+	answerWait = 2 * time.Second
+)
 
 // Plan finds out what a request comes to, in the latest epoch. Unless it is forced,
 // it gives a plan with too few live members a while to get better.
 func (o *Operator) Plan(ctx context.Context, r Request, isForced bool) (Plan, error) {
-	patience := time.Now().Add(linkWait)
-	for path := knownPath; ; path = latestPath {
-		v, err := o.ask(ctx, path, approval{})
+	began := time.Now()
+	first, err := o.ask(ctx, knownPath, approval{})
+	if plan := r.plan(&first.Membership); err != nil || plan.IsDone {
+		return plan, err
+	}
+	for epoch := first.Epoch; ; {
+		v, err := o.ask(ctx, latestPath, approval{})
 		if err != nil {
 			return Plan{}, err
+		} else if v.Epoch != epoch {
+			epoch, began = v.Epoch, time.Now()
 		}
-		plan, isLate := r.plan(&v.Membership), time.Now().After(patience)
-		switch {
+		hasSilent := v.discountSilent(&first)
+		switch plan, waited := r.plan(&v.Membership), time.Since(began); {
 		case plan.IsDone:
 			return plan, nil
 		case v.Removed:
 			return o.afterRemoval(r, &v)
-		case path == knownPath:
-		case v.isChanging() || !v.IsLatest && (v.CatchingUp || !isLate):
+		case v.isChanging() || !v.IsLatest && (v.CatchingUp || waited < linkWait):
 			o.awaitLatest(ctx, &v)
 		case plan.mistake != nil:
 			return plan, fmt.Errorf("%w: %w", dbft.ErrBadChange, plan.mistake)
-		case plan.IsViable() || isForced || isLate:
+		case hasSilent && waited < answerWait:
+			o.pause(ctx, o.awaited)
+		case plan.IsViable() || isForced || waited >= linkWait:
 			return plan, nil
 		default:
 			o.pause(ctx, "more members to be live")
 		}
 	}
+}
+
+// discountSilent takes those for not live that have sent nothing since an earlier view, although
+// a barrier asks them all. The link of a member that has crashed lasts for some seconds more.
+func (v *view) discountSilent(earlier *view) (hasSilent bool) {
+	for i, m := range v.Members {
+		if m.Live && m.Number != v.Self && v.Received[m.Number] == earlier.Received[m.Number] {
+			v.Members[i].Live, hasSilent = false, true
+		}
+	}
+	return hasSilent
 }
 
 // afterRemoval is for a member that has been removed. One that was only told so by its peers

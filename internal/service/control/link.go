@@ -39,6 +39,8 @@ type view struct {
 	remote.Membership
 	// IsLatest means that it shows whatever any member had committed before the request.
 	IsLatest bool `json:"is_latest,omitempty"`
+	// Received counts the messages from each member, by number.
+	Received map[int]uint64 `json:"received,omitempty"`
 	// Failure says why an approval has failed, and IsBadChange that the fault is the caller's.
 	Failure     string `json:"failure,omitempty"`
 	IsBadChange bool   `json:"is_bad_change,omitempty"`

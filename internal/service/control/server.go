@@ -75,7 +75,15 @@ func Serve(folder *clusterfile.Node, node *dbft.Node, describe func() remote.Mem
 	}, nil
 }
 
-func (s server) known(*http.Request) view { return view{Membership: s.describe()} }
+func (s server) known(*http.Request) view {
+	v, status := view{Membership: s.describe(), Received: make(map[int]uint64)}, s.node.Status()
+	for _, m := range v.Members {
+		if m.Number < len(status.Members) {
+			v.Received[m.Number] = status.Members[m.Number].Link.MessagesReceived
+		}
+	}
+	return v
+}
 
 func (s server) latest(r *http.Request) view {
 	before, patience := s.describe(), barrierWait
@@ -89,9 +97,10 @@ func (s server) latest(r *http.Request) view {
 		_, _ = s.node.WaitEpoch(ctx, before.Epoch+1)
 	}()
 	_, err := s.node.Barrier(ctx)
-	after := s.describe()
-	isLatest := err == nil || before.Epoch == after.Epoch && isVouchedFor(&before) && isVouchedFor(&after)
-	return view{Membership: after, IsLatest: isLatest && uint64(len(after.Made)) == after.Epoch}
+	after := s.known(r)
+	after.IsLatest = uint64(len(after.Made)) == after.Epoch &&
+		(err == nil || before.Epoch == after.Epoch && isVouchedFor(&before) && isVouchedFor(&after.Membership))
+	return after
 }
 
 // isVouchedFor stands in for a barrier where there is no quorum, as while a newcomer is awaited. It holds if
