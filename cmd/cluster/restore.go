@@ -66,6 +66,8 @@ func (o restoreOptions) run(cmd *cobra.Command, dir string) error {
 	switch {
 	case errors.Is(err, dbft.ErrOtherChain):
 		return fmt.Errorf("%w; nothing was changed: restore all members from this one instead, or give its blocks up with --set-aside", err)
+	case errors.Is(err, store.ErrForeign):
+		return fmt.Errorf("%w; if entries for later members were appended to %s, take them out for the restore", err, clusterfile.ClusterName)
 	case errors.Is(err, store.ErrLocked):
 		return fmt.Errorf("%w; stop all nodes first, and restore one member at a time", err)
 	case err != nil:

@@ -5,6 +5,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -16,6 +17,9 @@ type Era struct {
 	// copies has a number for each member's data folder, as far as this one has met them. Each
 	// restore draws a new one, so a member cannot enter an era twice unnoticed. It is never changed.
 	copies map[int]uint32
+	// ownFloors are those that the restore gave this member, and sourceFloors those that it gave all.
+	// Both are 0 in a lane where they are equal.
+	ownFloors, sourceFloors chain.Slots
 }
 
 // Rejoined is the number of a data folder that has entered its era by rejoining, or as a newcomer's.
@@ -29,7 +33,17 @@ func (e Era) With(member int, number uint32) Era {
 	copies := make(map[int]uint32)
 	maps.Copy(copies, e.copies)
 	copies[member] = number
-	return Era{e.ID, copies}
+	e.copies = copies
+	return e
+}
+
+// SharedFloor is a lane's floor, as far as others can know of the slots below it. A restore
+// also retires those that this member alone has used, which it must not expect anybody to second.
+func (m *Marks) SharedFloor(lane message.Lane) uint64 {
+	if m.Floors[lane] == m.Era.ownFloors[lane] {
+		return m.Era.sourceFloors[lane]
+	}
+	return m.Floors[lane]
 }
 
 func (e Era) equal(other Era) bool { return e.ID == other.ID && maps.Equal(e.copies, other.copies) }
@@ -48,7 +62,11 @@ func (e Era) append(b []byte, in *chain.Epoch) []byte {
 	for _, member := range members {
 		b = appendUints(b, uint64(member), uint64(e.copies[member]))
 	}
-	return b
+	var floors []uint64
+	if e.ownFloors != (chain.Slots{}) {
+		floors = slices.Concat(e.ownFloors[:], e.sourceFloors[:])
+	}
+	return appendList(b, floors)
 }
 
 // era reads one at the end of a commit, where the zero value may be left out.
@@ -64,5 +82,7 @@ func (d *decoder) era() (e Era) {
 		member := int(d.upTo(chain.MaxNumber))
 		e.copies[member] = uint32(d.upTo(math.MaxUint32))
 	}
+	floors := d.list()
+	copy(e.sourceFloors[:], floors[copy(e.ownFloors[:], floors):])
 	return e
 }

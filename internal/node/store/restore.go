@@ -120,8 +120,10 @@ func restoredMarks(target *folder, source *verifiedFolder, how Restoration, self
 	id := max(message.Tag(instance.Sum(appendUints(source.Head[:], m.Floors[:]...))), 1)
 	m.Era = Era{ID: id}.With(self, max(target.fs.Salt(), Rejoined+1))
 	own, _ := target.usedSlots() // none, if its journal is lost
-	for lane := range m.Floors {
-		m.Floors[lane] = max(m.Floors[lane], own[lane])
+	for lane, floor := range m.Floors {
+		if own[lane] > floor {
+			m.Floors[lane], m.Era.ownFloors[lane], m.Era.sourceFloors[lane] = own[lane], own[lane], floor
+		}
 	}
 	m.Floors[message.LaneLog] = source.Height + 1
 	return m, nil

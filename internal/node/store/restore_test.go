@@ -184,7 +184,8 @@ func TestEraIsTheSameBeforeAndAfterTheSourcesOwnRestore(t *testing.T) {
 		all = append(all, wantRestored(t, disk, member.dir, member.self))
 	}
 	differs := func(m Marks) bool { return m.Era.ID != all[0].Era.ID }
-	if slices.ContainsFunc(all, differs) || all[1].Era.Copy(0) == all[3].Era.Copy(0) || all[2].Floors[message.LaneBit] != 91 {
+	if slices.ContainsFunc(all, differs) || all[1].Era.Copy(0) == all[3].Era.Copy(0) || all[2].Floors[message.LaneBit] != 91 ||
+		all[2].SharedFloor(message.LaneBit) != 41 {
 		t.Errorf("%+v", all)
 	}
 }
