@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/dbft/dbft/internal/lab/simdisk"
+	"github.com/dbft/dbft/internal/node/chain"
 	"github.com/dbft/dbft/internal/node/store/vfs"
 )
 
@@ -177,9 +178,7 @@ func TestTornTailAtEveryByte(t *testing.T) {
 			old, logStart, journalStart := imageOf(disk), d.state.synced, d.journal.out.end()
 			w.sizes = []int{size}
 			g := new(Group)
-			if size < maxCarried {
-				g.Blocks = w.replaceMember()
-			}
+			w.marks.Epoch = &chain.Epoch{Number: 1, Members: make([]chain.Member, 1)} // the end of the record
 			g.Votes = append(g.Votes, w.propose(2))
 			g.Blocks = append(g.Blocks, w.build())
 			g.Marks = w.marks
