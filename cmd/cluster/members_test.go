@@ -89,6 +89,8 @@ func TestAClusterOfOneGrowsAndLosesItsFounder(t *testing.T) {
 	// The shell empties the file before the command runs.
 	harness.Must(t, os.WriteFile(filepath.Join(second, clusterfile.ClusterName), nil, 0o600))
 	s.invite(second, second)
+	s.edit(filepath.Join(third, clusterfile.ClusterName), "pipeline = 8", "pipeline = 9")
+	s.prints("pipeline = 8", "invite", third) // as its node runs
 	s.prints(s.address(1), "keygen", second, "--show")
 	if m := s.members("--node", s.url(2)); m.Epoch != 2 || m.N != 2 || m.Former[0].Name != "node0" || len(m.Made) != 2 {
 		t.Errorf("%+v", m)

@@ -73,13 +73,16 @@ func NotNodeDir(dir string) error {
 // LoadNode reads a member's folder, and fills in the settings' default addresses.
 func LoadNode(dir string) (*Node, error) { return loadNode(dir, filepath.Join(dir, ClusterName)) }
 
-// LoadRunningNode is LoadNode for a node that has read its cluster file. A shell empties
-// that before it runs `cluster invite NODEDIR > NODEDIR/cluster.toml`.
+// LoadRunningNode is LoadNode for a node that has read its cluster file. An edit may have made that
+// another cluster's since, and a shell empties it before `cluster invite NODEDIR > NODEDIR/cluster.toml`.
 func LoadRunningNode(dir string) (*Node, error) {
-	if isEmpty(filepath.Join(dir, ClusterName)) && Exists(RememberedPath(dir)) {
+	n, err := LoadNode(dir)
+	if err == nil && identityIn(dir, n.Cluster.Identity()) == n.Cluster.Identity() || err != nil && !isEmpty(filepath.Join(dir, ClusterName)) {
+		return n, err
+	} else if Exists(RememberedPath(dir)) {
 		return loadNode(dir, RememberedPath(dir))
 	}
-	return LoadNode(dir)
+	return n, err
 }
 
 func isEmpty(path string) bool {
