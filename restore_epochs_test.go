@@ -1,6 +1,7 @@
 package dbft_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -193,5 +194,27 @@ func TestBlocksOfAllEpochsAreRepairedFromStandby(t *testing.T) {
 		}
 		c.Stop(members...)
 		c.verified()
+	})
+}
+
+// Member 1 alone has used a slot, so nobody could second it if it reported that.
+func TestDeadMemberIsReplacedAfterARestoreWithUnequalFloors(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := newForkable(t)
+		harness.AtOnce(t, c.Nodes, func(_ int, n *dbft.Node) ([]byte, error) { return n.Propose(patient(t), 5, []byte("value")) })
+		c.Stop(0, 2, 3)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		if _, err := c.Nodes[1].Propose(ctx, 9, []byte("alone")); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatal(err)
+		}
+		c.restore(c.longest(0), 0, 1, 2)
+		added := c.Start(0, 1, 2).Replace(3)
+		c.commit("replaced", added, 0, 1, 2)
+		for i, slot := range map[int]uint64{added: 5, 1: 9} {
+			if _, err := c.Nodes[i].Propose(patient(t), slot, []byte("other")); !errors.Is(err, dbft.ErrSlotRetired) {
+				t.Errorf("node %d, slot %d: %v", i, slot, err)
+			}
+		}
 	})
 }

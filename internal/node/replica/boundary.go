@@ -40,7 +40,9 @@ func (ss *slots) isFrozen(id message.Slot) bool {
 // correct members have joined the slot, so all will come to see that the reach is no lie.
 func (a *agreements) reach() (reach chain.Slots) {
 	isDecisive := func(m message.Message) bool { return m.Kind == message.Aux || m.Kind == message.Ready }
-	copy(reach[message.LaneQuorum:], a.marks.Floors[message.LaneQuorum:])
+	for lane := message.LaneQuorum; lane < message.LaneBatch; lane++ {
+		reach[lane] = max(a.marks.SharedFloor(lane), a.peers.epoch.FirstSlots[lane])
+	}
 	for s := range a.all {
 		// A BV-broadcast has neither, and decides nothing.
 		if slices.ContainsFunc(s.sent, isDecisive) || slices.ContainsFunc(s.unsent, isDecisive) || s.id.Lane == message.LaneBV && s.instances[0].binValues != 0 {
