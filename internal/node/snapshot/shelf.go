@@ -201,15 +201,21 @@ func (s *Shelf) open(f *file) (vfs.Reader, error) {
 
 // LogState reads the log's part of the snapshot at a height.
 func (s *Shelf) LogState(rules chain.Rules, height uint64) (*chain.Snapshot, error) {
+	encoded, err := s.EncodedLogState(height)
+	if err != nil {
+		return nil, err
+	}
+	return chain.ParseSnapshot(rules, encoded)
+}
+
+// EncodedLogState is LogState for a reader that does not know the rules.
+func (s *Shelf) EncodedLogState(height uint64) ([]byte, error) {
 	in, err := s.Read(height, Log)
 	if err != nil {
 		return nil, err
 	}
 	encoded, _ := io.ReadAll(in) // Close has the error
-	if err := in.Close(); err != nil {
-		return nil, err
-	}
-	return chain.ParseSnapshot(rules, encoded)
+	return encoded, in.Close()
 }
 
 // Piece returns a piece of a part and its digest. The error is fs.ErrNotExist if there is none.

@@ -163,12 +163,8 @@ func (r *DiskReader) place(shelf *snapshot.Shelf, height uint64) error {
 	if err != nil {
 		return err
 	}
-	in, err := shelf.Read(height, snapshot.Log)
+	encoded, err := shelf.EncodedLogState(height)
 	if err != nil {
-		return err
-	}
-	encoded, _ := io.ReadAll(in) // Close has the error
-	if err := in.Close(); err != nil {
 		return err
 	}
 	if own, head, err := chain.SnapshotHead(encoded); err != nil || own != height || head != hashes[0] {
