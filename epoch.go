@@ -90,7 +90,7 @@ func (c *Config) peers(m replica.Membership) wire.Peers {
 	for _, member := range c.describe(m.Trusted).Members {
 		p.Members[member.Number] = member.Member
 	}
-	for _, key := range m.Newest.At(min(m.Trusted.Number, m.Newest.Number)).Retired() {
+	for _, key := range m.Settled.Retired() {
 		p.Retired = append(p.Retired, PublicKey(key))
 	}
 	return p

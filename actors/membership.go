@@ -37,7 +37,7 @@ func (n *Node) changeMembership(m replica.Membership) {
 		n.cfg.Logger.Info("the members have changed", "epoch", m.Trusted.Number, "members", len(m.Trusted.Members))
 		n.links.follow(m.Trusted)
 	}
-	if m.Trusted != s.current.Trusted || m.Newest != s.current.Newest {
+	if m.Trusted != s.current.Trusted || m.Newest != s.current.Newest || m.Settled != s.current.Settled {
 		select {
 		case <-s.peers:
 		default:

@@ -125,6 +125,29 @@ func TestSleeperIsNotMisledByMembersThatItNeverKnew(t *testing.T) {
 	}
 }
 
+// Member 1 falls silent after the switch, so the leaver and member 2 are the only ones to vouch for the last block.
+func TestLeaverStaysWhileItsWordIsNeeded(t *testing.T) {
+	s := calmLog(4, 0, "").change(0, true, 0).suffer(Kill, 0, 2*time.Minute, 3)
+	s.Members[1], s.Silence, s.Changes[0].Lag = faulty.Diverging, time.Second, 2*time.Second
+	if outcome := mustRun(t, s); outcome.Stranded+outcome.StrandedTogether > 0 {
+		t.Errorf("%+v", outcome.Counts)
+	}
+}
+
+func TestLeaverDoesNotWaitForAMemberThatIsDown(t *testing.T) {
+	s := calmLog(4, 0, "").change(0, true, 0).suffer(Kill, 0, 5*time.Minute, 3)
+	s.Changes[0].Lag = 30 * time.Second
+	w := newWorld(s, nil)
+	w.at(35*time.Second, func() {
+		if !w.check.members[0].hasLeft {
+			t.Error("it still runs, though the newcomer has caught up")
+		}
+	})
+	if w.play(t.Context()); w.check.violation != nil {
+		t.Error(w.check.violation)
+	}
+}
+
 func TestSleeperWhoseMembersAreGoneNeedsAnInvitation(t *testing.T) {
 	s := calmLog(4, 0, "").change(0, true, 0).change(0, true, 1).suffer(Kill, 0, time.Minute, 3)
 	if outcome := mustRun(t, s); outcome.Stranded != 1 {

@@ -88,7 +88,7 @@ func (net *network) refuses(a, b int) (refuses bool) {
 		if lists := called.lists(caller.member); lists && !lies {
 			continue
 		}
-		isTurnedAway := lies || net.Members[called.member] == faulty.Impostor || called.hasRetired(caller.member)
+		isTurnedAway := lies || net.Members[called.member] == faulty.Impostor || called.membership.Settled.HasRemoved(caller.member)
 		if refuses = true; isTurnedAway && caller.lists(called.member) && net.Members[caller.member] != faulty.Impostor {
 			caller.later(net.now+net.notice(), func() {
 				caller.input()
@@ -102,11 +102,6 @@ func (net *network) refuses(a, b int) (refuses bool) {
 func (n *node) lists(peer int) bool {
 	_, isListed := n.membership.Trusted.Seat(peer)
 	return isListed
-}
-
-func (n *node) hasRetired(peer int) bool {
-	m := n.membership
-	return m.Newest.At(min(m.Trusted.Number, m.Newest.Number)).HasRemoved(peer)
 }
 
 // relist calls a node's new peers, and lets its sessions with former ones run out.

@@ -127,7 +127,7 @@ func (n *node) waver() {
 // takeMembership has the links follow.
 func (n *node) takeMembership(m replica.Membership) {
 	before := n.membership
-	if n.membership = m; n.Changes == nil || m.Trusted.Number == before.Trusted.Number && m.Newest.Number == before.Newest.Number {
+	if n.membership = m; n.Changes == nil || m.Trusted.Number == before.Trusted.Number && m.Settled == before.Settled {
 		return
 	}
 	n.movedAt = n.now

@@ -29,8 +29,20 @@ func (r *Replica) TurnedAway(member int) {
 	}
 }
 
+// settledEpoch stays behind the trusted one until n−t of that one's members have the block before it. Until
+// then the leaver's word may be all that makes t+1 for that block, and turning it away would stop it.
+func (r *Replica) settledEpoch() *chain.Epoch {
+	e := r.chain.Epoch()
+	if e.Number > r.peers.epoch.Number {
+		return e.At(r.peers.epoch.Number)
+	} else if e.Before != nil && r.height() == e.Since && r.peers.stable < e.Since {
+		return e.Before
+	}
+	return e
+}
+
 // depart ends a removed member's part once 2t+1 others have gone on, since the rest can follow the t+1
-// correct ones among them. If only t+1 have, it waits a while for the rest.
+// correct ones among them. If only t+1 have turned it away, it waits a while for the rest.
 func (r *Replica) depart() {
 	d, gone := &r.departure, r.departure.turnedAway
 	if r.chain.Epoch().HasRemoved(r.cfg.Group.Self) {
@@ -51,7 +63,8 @@ func (r *Replica) depart() {
 		}
 	}
 	d.begunAt = cmp.Or(d.begunAt, max(r.clock.now, 1))
-	if gone.Len() < r.group.MostlyCorrect() && !r.clock.due(d.begunAt+patience) || r.isFetchingLastBlocks() && !r.clock.due(d.begunAt+departurePatience) {
+	isSpared := gone.Len() >= r.group.MostlyCorrect() || d.turnedAway.Len() >= r.group.OneCorrect() && r.clock.due(d.begunAt+patience)
+	if !isSpared || r.isFetchingLastBlocks() && !r.clock.due(d.begunAt+departurePatience) {
 		return
 	}
 	d.isOver, r.commit.Removed = true, true

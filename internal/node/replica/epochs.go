@@ -20,13 +20,15 @@ type Membership struct {
 	Trusted *chain.Epoch
 	// Newest is the epoch of the chain's next block, which has a lineage.
 	Newest *chain.Epoch
+	// Settled is the epoch whose former members are turned away. It has a lineage.
+	Settled *chain.Epoch
 	// Ballot is the trusted epoch's, and nil unless the node votes there.
 	Ballot *chain.Ballot
 }
 
 // Membership describes the replica as it is now. A [Commit] has it whenever it has changed.
 func (r *Replica) Membership() Membership {
-	m := Membership{Trusted: r.peers.epoch, Newest: r.chain.Epoch()}
+	m := Membership{Trusted: r.peers.epoch, Newest: r.chain.Epoch(), Settled: r.settledEpoch()}
 	if r.votes {
 		m.Ballot = r.chain.Ballot()
 	}
