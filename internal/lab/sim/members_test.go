@@ -26,7 +26,7 @@ func (s *Scenario) change(after time.Duration, adds bool, removes int) *Scenario
 
 func (s *Scenario) leakingKeys() *Scenario {
 	for i := range s.Changes {
-		s.Changes[i].Leaks = s.Changes[i].Removes != Nobody
+		s.Changes[i].Leaks, s.Changes[i].Lag = s.Changes[i].Removes != Nobody, 20*s.Delay
 	}
 	return s
 }
@@ -109,7 +109,7 @@ func TestNoneOfTheFoundersIsLeft(t *testing.T) {
 	for k := range 3 {
 		s.change(0, false, k)
 	}
-	if outcome := mustRun(t, s.leakingKeys().feed(0, 3*time.Second, 100*ms, 3)); outcome.Leaks != 3 || outcome.Stranded > 0 {
+	if outcome := mustRun(t, s.leakingKeys().feed(0, 4*time.Second, 200*ms, 3)); outcome.Leaks != 3 || outcome.Stranded > 0 {
 		t.Errorf("%+v", outcome.Counts)
 	}
 }
@@ -182,7 +182,7 @@ func TestChangeThatWasUndoneCannotBeApprovedAgain(t *testing.T) {
 	mustRun(t, s)
 }
 
-func TestFickleMembersMakeFewEmptyBlocks(t *testing.T) {
+func TestTargetFickleMembersMakeFewEmptyBlocks(t *testing.T) {
 	s := defaultLog(4, faulty.Fickle, 0).change(70*time.Second, true, 0)
 	if outcome := measure(t, s); outcome.EmptyBlocks < 48 {
 		t.Errorf("the attack makes only %d empty blocks", outcome.EmptyBlocks)
