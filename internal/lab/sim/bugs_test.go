@@ -351,7 +351,7 @@ var mutants = []mutant{
 	{name: "t+1-approvals-decide", options: changes, seeds: 500, edits: []edit{
 		{"count >= (instance.Group{N: len(e.Members)}).Quorum()", "count >= (instance.Group{N: len(e.Members)}).OneCorrect()"},
 	}},
-	{name: "approvals-kept-across-epochs", options: changes, seeds: 3000, edits: []edit{
+	{name: "approvals-kept-across-epochs", test: "ApprovalOfAnEarlierEpoch", edits: []edit{
 		{"	s.tip = newTip(s.N)\n", "	s.tip = newTip(s.N)\n	if s.N >= len(from.Members) { s.ballot.Approvals = old.ballot.Approvals }\n"},
 	}},
 	{name: "epoch-trusted-in-passing", test: "SleeperIsNotMisled", edits: []edit{
@@ -370,15 +370,15 @@ var mutants = []mutant{
 		{"boundary[lane] = reported[g.Quorum()-1]", "boundary[lane] = reported[0]"},
 	}},
 	{name: "votes-kept-across-epochs", options: changes, seeds: 1000, edits: []edit{
-		{"if c.marks.EpochNumber() != s.marks.EpochNumber() {\n		s.live = nil", "if false {\n		s.live = nil"},
+		{"if s.isEndedBy(&c.marks) {\n\t\ts.live = nil", "if false {\n\t\ts.live = nil"},
 	}},
 	{name: "votes-of-another-epoch-count", options: changes, seeds: 2000, edits: []edit{
 		{"r.votes && m.Epoch == r.peers.epoch.Number", "r.votes"},
 	}},
-	{name: "fence-kept-across-epochs", options: changesOf4, seeds: 3000, edits: []edit{
+	{name: "fence-kept-across-epochs", test: "FenceOfAnEarlierEpoch", edits: []edit{
 		{"if wasFenced && !r.isBlank() {", "if false {"},
 	}},
-	{name: "barrier-passes-at-the-last-block", options: changesOf4, seeds: 3000, edits: []edit{
+	{name: "barrier-passes-at-the-last-block", test: "BarrierWaitsAtTheLastBlock", edits: []edit{
 		{"if !r.votes || r.chain.HasEnded() {", "if !r.votes {"},
 	}},
 	{name: "batches-lost-at-a-change", options: changes, seeds: 1000, edits: []edit{
@@ -386,6 +386,7 @@ var mutants = []mutant{
 	}},
 	{name: "removed-on-one-members-word", options: changesOf4.with(faulty.TurningAway), seeds: 300, edits: []edit{
 		{"d.isOver || gone.Len() < r.group.OneCorrect()", "d.isOver || gone.Len() < 1"},
+		{"d.turnedAway.Len() >= r.group.OneCorrect() && r.clock.due(d.begunAt+patience)", "d.turnedAway.Len() >= 1 || patience == 0"},
 	}},
 
 	// The control. It also takes short runs to the edge of every window and buffer.

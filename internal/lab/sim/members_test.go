@@ -182,6 +182,21 @@ func TestChangeThatWasUndoneCannotBeApprovedAgain(t *testing.T) {
 	mustRun(t, s)
 }
 
+func TestApprovalOfAnEarlierEpochCountsForNothing(t *testing.T) {
+	s := calmLog(4, 0, "").change(10*ms, true, Nobody).change(time.Second, false, 0)
+	s.Changes[0].Steps[3] = Step{3, 0, Rival}
+	for k := range 3 { // one short of a quorum
+		s.Changes[1].Steps = slices.Insert(s.Changes[1].Steps, 0, Step{k, 0, Rival})
+	}
+	mustRun(t, s)
+}
+
+// The leaver and a sleeper give member 3 a fence far below the heights at which it has voted.
+func TestFenceOfAnEarlierEpochIsLearntAgain(t *testing.T) {
+	s := calmLog(4, 0, "").change(0, true, 0).feed(0, 2*time.Second, 20*ms, 1)
+	mustRun(t, s.suffer(Kill, 0, 1500*ms, 2).suffer(DiskLoss, 1500*ms, 0, 3))
+}
+
 func TestTargetFickleMembersMakeFewEmptyBlocks(t *testing.T) {
 	s := defaultLog(4, faulty.Fickle, 0).change(70*time.Second, true, 0)
 	if outcome := measure(t, s); outcome.EmptyBlocks < 48 {
