@@ -27,10 +27,16 @@ func (r *Replica) sealBatches(spacing time.Duration) {
 		r.approvals.sent, r.approvals.pending = approval, new(s.next)
 		r.streams.broadcast(s.sealItems(items, r.clock.now))
 	}
-	// A leaver's last batches have all the epoch's last heights to commit.
-	for !r.isLeaving() && s.wantsBatch(r.clock, spacing, r.pace.quick()) {
+	for r.mayCommitMore() && s.wantsBatch(r.clock, spacing, r.pace.quick()) {
 		r.streams.broadcast(s.seal(r.clock.now))
 	}
+}
+
+// mayCommitMore reports whether a new batch could commit in this epoch. One that is too late would be on
+// the links ahead of its own copy. A leaver has no next epoch, so it leaves its batches all the last heights.
+func (r *Replica) mayCommitMore() bool {
+	last := r.at(r.lastHeight())
+	return (last == nil || !last.open) && !r.isLeaving()
 }
 
 // atOnce is how many heights this node starts without waiting for the first. Each costs the
