@@ -85,7 +85,10 @@ func (e *Epoch) Find(key Key) (m Member, ok bool) {
 // Lineage yields the epoch and those before it, the newest first.
 func (e *Epoch) Lineage() iter.Seq[*Epoch] {
 	return func(yield func(*Epoch) bool) {
-		for at := e; at != nil && yield(at); at = at.Before {
+		for at := e; at != nil; at = at.Before {
+			if !yield(at) {
+				return
+			}
 		}
 	}
 }
