@@ -29,6 +29,9 @@ func (r *Replica) resume(st store.Store) error {
 	if r.cfg.Rejoin && r.chain.Height() == 0 && len(votes) == 0 && marks.Fence == 0 && marks.Era.ID == 0 {
 		r.marks.Fence = store.FenceUnknown
 	}
+	if r.isFenced() && trusted.Number != marks.EpochNumber() { // a fence holds only in the epoch whose members gave it
+		r.marks.Fence = max(r.marks.Fence, maxHeight)
+	}
 	r.marks.Floors[message.LaneLog] = max(marks.Floors[message.LaneLog], minus(r.height(), r.w)+1, st.First())
 	r.isNew = trusted.Number > 0 && r.height() == 0 && r.marks.Fence == 0 && marks.Era.ID == 0
 	if r.checkInvitation(state.Epoch()); r.err != nil || trusted.Number != marks.EpochNumber() || trusted.Number != state.Seats().Number {
