@@ -202,9 +202,13 @@ func (r *Replica) admitsEpoch(from int, m *message.Message) bool {
 	case m.Epoch < p.epoch:
 		return false
 	case m.Epoch > p.epoch: // also in its first message: it may have heard this node, and then have gone over
-		outbox := p.outbox
-		r.beginSession(from)
-		p.outbox = outbox
+		outbox, serves := p.outbox, p.serves
+		if own := r.peers.epoch.Number; p.epoch == own || m.Epoch == own {
+			r.beginSession(from)
+		} else { // no vote has passed, and a liar must not wake all machines with each frame
+			r.resetNotices(from, true)
+		}
+		p.outbox, p.serves = outbox, serves
 	}
 	p.epoch = m.Epoch
 	return !m.Kind.IsForVoters() || r.standby != nil || r.votes && m.Epoch == r.peers.epoch.Number

@@ -51,3 +51,19 @@ func TestFenceIsLearntAgainFromTheMembersOfAnInvitation(t *testing.T) {
 		t.Errorf("%+v", st)
 	}
 }
+
+func TestPeerThatClaimsEverLaterEpochsGivesTheMachinesNoWork(t *testing.T) {
+	b := newSubject(t, false, 0, 0, 0)
+	for number := range uint64(SlotWindow) {
+		b.Request(Request{Slot: message.Slot{Lane: message.LaneRB, Number: number}})
+	}
+	claim := func(epoch uint32) { b.Receive(3, []message.Message{{Kind: message.Status, Epoch: epoch}}) }
+	claim(1)
+	b.hear(1)
+	for epoch := range uint32(100) {
+		claim(2 + epoch)
+	}
+	if backlog := b.Status().Backlog; backlog > 0 {
+		t.Errorf("%d bytes of events wait", backlog)
+	}
+}

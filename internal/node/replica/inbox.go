@@ -44,15 +44,20 @@ func (r *Replica) Down(member int, cause error) {
 }
 
 func (r *Replica) resetSession(k int, up bool) {
-	r.peers.resetSession(k, up)
+	r.resetNotices(k, up)
 	r.streams.resetSession(k)
 	r.agreements.resetSession(k)
+	r.slots.transfers[k] = linkTransfers{}
+}
+
+// resetNotices is the part of that which also concerns a peer in another epoch.
+func (r *Replica) resetNotices(k int, up bool) {
+	r.peers.resetSession(k, up)
 	r.keeper.resetSession(k)
 	r.jump.resetSession(k)
 	r.barrier.resetSession(k)
 	r.states.resetSession(k)
 	r.clocks.resetSession(k)
-	r.slots.transfers[k] = linkTransfers{}
 	if r.repairs.resetSession(k); r.standby != nil {
 		r.standby.sessions[k] = heldSession{}
 	}
