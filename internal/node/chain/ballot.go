@@ -67,7 +67,7 @@ func (s *State) take(by int, items Items) {
 	case items.Approval != nil && !v.IsDecided():
 		v.approve(s.epoch, by, *items.Approval)
 	case items.Report != nil && v.IsDecided() && v.End == 0:
-		v.Reports = with(v.Reports, by, *items.Report)
+		v.report(s.group(), by, *items.Report)
 		if _, isSettled := v.Boundary(s.group()); isSettled {
 			v.End = s.height + 2*uint64(s.Pipeline)
 		}
@@ -93,6 +93,18 @@ func (v *Ballot) approve(e *Epoch, by int, c Change) {
 	if count >= (instance.Group{N: len(e.Members)}).Quorum() {
 		v.Decided = c
 	}
+}
+
+// report takes a member's first as it is. A later one can only second the boundary, which
+// therefore never rises: or a liar could keep it ahead of those that second it.
+func (v *Ballot) report(g instance.Group, by int, report Slots) {
+	if last, ok := v.Reports[by]; ok {
+		boundary, _ := v.Boundary(g)
+		for lane := range report {
+			report[lane] = max(last[lane], min(report[lane], boundary[lane]))
+		}
+	}
+	v.Reports = with(v.Reports, by, report)
 }
 
 // with returns a copy of a map, with one more entry.

@@ -52,12 +52,15 @@ func (a *agreements) reach() (reach chain.Slots) {
 	return reach
 }
 
-// nextReport is the limit, or more: it seconds a boundary up to which a correct member has used the slots.
+// nextReport is the last, at first the limit, or more: it seconds a boundary up to which a correct member has used the slots.
 func (a *agreements) nextReport(v *chain.Ballot) chain.Slots {
-	report, last := *a.limit, v.Reports[a.group.Self]
+	report, ok := v.Reports[a.group.Self]
+	if !ok {
+		report = *a.limit
+	}
 	boundary, _ := v.Boundary(a.group)
 	for lane := message.LaneQuorum; lane < message.LaneBatch; lane++ {
-		if report[lane] = max(report[lane], last[lane]); boundary[lane] <= a.usedUpTo(lane) {
+		if boundary[lane] <= a.usedUpTo(lane) {
 			report[lane] = max(report[lane], boundary[lane])
 		}
 	}
