@@ -39,17 +39,21 @@ func (ss *slots) isFrozen(id message.Slot) bool {
 // reach is above each slot in which this member has cast an AUX or a READY. It does so only after t+1
 // correct members have joined the slot, so all will come to see that the reach is no lie.
 func (a *agreements) reach() (reach chain.Slots) {
-	isDecisive := func(m message.Message) bool { return m.Kind == message.Aux || m.Kind == message.Ready }
 	for lane := message.LaneQuorum; lane < message.LaneBatch; lane++ {
 		reach[lane] = max(a.marks.SharedFloor(lane), a.peers.epoch.FirstSlots[lane])
 	}
 	for s := range a.all {
-		// A BV-broadcast has neither, and decides nothing.
-		if slices.ContainsFunc(s.sent, isDecisive) || slices.ContainsFunc(s.unsent, isDecisive) || s.id.Lane == message.LaneBV && s.instances[0].binValues != 0 {
+		if s.hasHelpedToDecide() {
 			reach[s.id.Lane] = s.id.Number + 1
 		}
 	}
 	return reach
+}
+
+func (s *slot) hasHelpedToDecide() bool {
+	isDecisive := func(m message.Message) bool { return m.Kind == message.Aux || m.Kind == message.Ready }
+	// A BV-broadcast has neither, and decides nothing.
+	return slices.ContainsFunc(s.sent, isDecisive) || slices.ContainsFunc(s.unsent, isDecisive) || s.id.Lane == message.LaneBV && s.instances[0].binValues != 0
 }
 
 // nextReport is the last, at first the limit, or more: it seconds a boundary up to which a correct member has used the slots.

@@ -106,6 +106,9 @@ func (r *Replica) enter(e *chain.Epoch) {
 	r.turn()
 	r.takeSeat()
 	r.marks.Epoch, r.marks.Streams, r.marks.Forgotten, r.marks.Floors[message.LaneLog] = e, r.history.head().Next, nil, r.height()+1
+	for lane := message.LaneQuorum; lane < message.LaneBatch; lane++ {
+		r.marks.SetFloor(lane, r.marks.Floors[lane], e.FirstSlots[lane])
+	}
 	if !r.isFenced() {
 		r.marks.Fence = 0
 	}

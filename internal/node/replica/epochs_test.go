@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/dbft/dbft/instance"
@@ -65,5 +66,26 @@ func TestPeerThatClaimsEverLaterEpochsGivesTheMachinesNoWork(t *testing.T) {
 	}
 	if backlog := b.Status().Backlog; backlog > 0 {
 		t.Errorf("%d bytes of events wait", backlog)
+	}
+}
+
+// Nobody could second a report of the others, so the epoch would not end while a member is down.
+func TestReportCoversOnlyTheForgottenSlotsThatItHasHelpedToDecide(t *testing.T) {
+	const decided = 5
+	b, slot := newSubject(t, false, 0, 0, 0), message.Slot{Lane: message.LaneBit, Number: decided}
+	b.Request(Request{Slot: slot, Abandoned: func() bool { return true }})
+	for k := 1; k <= 2; k++ {
+		b.hear(k, message.Message{Kind: message.Est, Slot: slot, Round: 1, Bits: instance.OnlyZero})
+	}
+	for range MaxSlots + 10 {
+		slot.Number++
+		b.Request(Request{Slot: slot, Abandoned: func() bool { return true }})
+		b.hear(1)
+	}
+	b.restartWith(nil, 0, 0, 0)
+	b.adopt(say(newChain(4, chain.Hash{}), chain.Items{Approval: &joining}))
+	want := chain.Items{Report: &chain.Slots{message.LaneBit: decided + 1}}.Encode()
+	if !slices.ContainsFunc(b.sent[1], func(m message.Message) bool { return slices.Equal(m.Payload, want) }) {
+		t.Errorf("its limit is %v, with the floors %v", b.slots.limit, b.marks.Floors)
 	}
 }

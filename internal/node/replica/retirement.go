@@ -99,7 +99,11 @@ func (a *agreements) endStrandedCalls(l *lane, below uint64) {
 func (a *agreements) forgetLowest(l *lane) {
 	s := l.slots[0]
 	l.slots = slices.Delete(l.slots, 0, 1)
-	a.marks.Floors[s.id.Lane] = s.id.Number + 1
+	shared := a.marks.SharedFloor(s.id.Lane)
+	if s.hasHelpedToDecide() {
+		shared = s.id.Number + 1
+	}
+	a.marks.SetFloor(s.id.Lane, s.id.Number+1, shared)
 	l.closed = max(l.closed, s.id.Number+1)
 	l.pass(a.group.Self, s.id.Number+1)
 	a.retire(s)

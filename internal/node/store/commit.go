@@ -71,8 +71,12 @@ func (c *commit) append(b []byte) []byte {
 	for _, e := range c.blocks {
 		b = appendExtent(append(b, e.hash[:]...), e.extent)
 	}
-	if b = appendVotes(b, c.votes); c.marks.Era.ID != 0 || c.namesEpoch {
-		b = c.marks.Era.append(b, c.marks.Epoch)
+	var unshared []uint64
+	if c.marks.Unshared != (chain.Slots{}) {
+		unshared = c.marks.Unshared[:]
+	}
+	if b = appendVotes(b, c.votes); c.marks.Era.ID != 0 || unshared != nil || c.namesEpoch {
+		b = appendList(c.marks.Era.append(b, c.marks.Epoch), unshared)
 	}
 	if c.namesEpoch {
 		b = append(b, c.marks.Epoch.Encode()...)
@@ -143,7 +147,10 @@ func parseCommit(version int, body []byte) (*commit, bool) {
 	for i := range c.blocks {
 		c.blocks[i] = indexEntry{d.hash(), d.extent()}
 	}
-	c.votes, c.marks.Era = d.votes(), d.era()
+	if c.votes = d.votes(); len(d.rest) > 0 {
+		c.marks.Era = d.era()
+		copy(c.marks.Unshared[:], d.list())
+	}
 	if c.namesEpoch = len(d.rest) > 0; c.namesEpoch {
 		var err error
 		c.marks.Epoch, err = chain.ParseEpoch(d.take(len(d.rest)))

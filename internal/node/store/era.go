@@ -5,7 +5,6 @@ import (
 	"math"
 	"slices"
 
-	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -17,9 +16,6 @@ type Era struct {
 	// copies has a number for each member's data folder, as far as this one has met them. Each
 	// restore draws a new one, so a member cannot enter an era twice unnoticed. It is never changed.
 	copies map[int]uint32
-	// ownFloors are those that the restore gave this member, and sourceFloors those that it gave all.
-	// Both are 0 in a lane where they are equal.
-	ownFloors, sourceFloors chain.Slots
 }
 
 // Rejoined is the number of a data folder that has entered its era by rejoining, or as a newcomer's.
@@ -35,15 +31,6 @@ func (e Era) With(member int, number uint32) Era {
 	copies[member] = number
 	e.copies = copies
 	return e
-}
-
-// SharedFloor is a lane's floor, as far as others can know of the slots below it. A restore
-// also retires those that this member alone has used, which it must not expect anybody to second.
-func (m *Marks) SharedFloor(lane message.Lane) uint64 {
-	if m.Floors[lane] == m.Era.ownFloors[lane] {
-		return m.Era.sourceFloors[lane]
-	}
-	return m.Floors[lane]
 }
 
 func (e Era) equal(other Era) bool { return e.ID == other.ID && maps.Equal(e.copies, other.copies) }
@@ -62,18 +49,10 @@ func (e Era) append(b []byte, in *chain.Epoch) []byte {
 	for _, member := range members {
 		b = appendUints(b, uint64(member), uint64(e.copies[member]))
 	}
-	var floors []uint64
-	if e.ownFloors != (chain.Slots{}) {
-		floors = slices.Concat(e.ownFloors[:], e.sourceFloors[:])
-	}
-	return appendList(b, floors)
+	return b
 }
 
-// era reads one at the end of a commit, where the zero value may be left out.
 func (d *decoder) era() (e Era) {
-	if len(d.rest) == 0 {
-		return e
-	}
 	e.ID = uint32(d.upTo(math.MaxUint32))
 	for range d.count(2) {
 		if e.copies == nil {
@@ -82,7 +61,5 @@ func (d *decoder) era() (e Era) {
 		member := int(d.upTo(chain.MaxNumber))
 		e.copies[member] = uint32(d.upTo(math.MaxUint32))
 	}
-	floors := d.list()
-	copy(e.sourceFloors[:], floors[copy(e.ownFloors[:], floors):])
 	return e
 }

@@ -121,9 +121,7 @@ func restoredMarks(target *folder, source *verifiedFolder, how Restoration, self
 	m.Era = Era{ID: id}.With(self, max(target.fs.Salt(), Rejoined+1))
 	own, _ := target.usedSlots() // none, if its journal is lost
 	for lane, floor := range m.Floors {
-		if own[lane] > floor {
-			m.Floors[lane], m.Era.ownFloors[lane], m.Era.sourceFloors[lane] = own[lane], own[lane], floor
-		}
+		m.SetFloor(message.Lane(lane), max(own[lane], floor), floor)
 	}
 	m.Floors[message.LaneLog] = source.Height + 1
 	return m, nil

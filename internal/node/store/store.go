@@ -84,6 +84,9 @@ type Marks struct {
 	// They never fall, and the slice is never changed.
 	Floors  [message.LaneBatch]uint64
 	Streams []uint64
+	// Unshared counts, in each lane of single agreements, the slots just below the floor that this
+	// member has not helped to decide. It may be alone in having used them.
+	Unshared chain.Slots
 	// Fence is the highest height at which the node may have voted before it lost
 	// its data: 0 if it never did, and FenceUnknown until its peers have told it.
 	Fence uint64
@@ -101,6 +104,14 @@ func (m *Marks) EpochNumber() uint32 {
 		return 0
 	}
 	return m.Epoch.Number
+}
+
+// SharedFloor is a lane's floor, as far as others are sure to know of the slots below it.
+func (m *Marks) SharedFloor(lane message.Lane) uint64 { return m.Floors[lane] - m.Unshared[lane] }
+
+// SetFloor sets both.
+func (m *Marks) SetFloor(lane message.Lane, floor, shared uint64) {
+	m.Floors[lane], m.Unshared[lane] = floor, floor-shared
 }
 
 // FenceUnknown keeps a node from voting at any height.
