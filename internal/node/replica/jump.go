@@ -73,7 +73,8 @@ func (j *jump) consider(vouchers instance.Set, committedAt time.Duration) {
 		vouchers.Remove(k)
 	}
 	j.isKept = vouchers.Len() >= j.group.OneCorrect()
-	if j.isKept || droppers.Len() == 0 || j.peers.frontier < next || !j.isGone(next) && !j.peers.hasQuorum() {
+	hasHeardEnough := j.isGone(next) || j.peers.hasQuorum() || j.peers.ahead().Len() >= j.group.OneCorrect() // the rest may have left
+	if j.isKept || droppers.Len() == 0 || j.peers.frontier < next || !hasHeardEnough {
 		j.goneAt = 0
 		return
 	}

@@ -53,3 +53,17 @@ func TestBarrierWaitsAtTheLastBlockOfAnEpoch(t *testing.T) {
 		t.Errorf("at the last block: %t; it waits: %t", b.Status().Ended, b.barrier.isRunning)
 	}
 }
+
+func TestSleeperGivesUpOnPrunedBlocksThoughTooFewOfItsMembersAreLeftForAQuorum(t *testing.T) {
+	b := newSubjectOf(t, 7, false)
+	later := status(50)
+	later.Epoch = 3
+	for peer := 1; peer <= b.group.OneCorrect(); peer++ {
+		b.Up(peer)
+		b.hear(peer, later, message.Message{Kind: message.Gone, Slot: logSlot(20)})
+	}
+	b.wait(keeperPatience)
+	if b.wait(keeperPatience); !b.jump.isDue() {
+		t.Error("it waits for members that have left")
+	}
+}
