@@ -23,7 +23,7 @@ func (w *world) leakKeys() {
 	known := len(w.leaking)
 	w.leaking = slices.DeleteFunc(w.leaking, func(leaver int) bool {
 		for _, k := range w.correct() {
-			if n := w.nodes[k][0]; k != leaver && n.isInService && w.isOutnumbered(n.epoch(), leaver) {
+			if n := w.nodes[k][0]; k != leaver && n.isInService && w.isExposed(n.epoch(), leaver) {
 				return false
 			}
 		}
@@ -39,10 +39,15 @@ func (w *world) leakKeys() {
 	}
 }
 
-// isOutnumbered reports whether more than t of an epoch's members count as faulty, with one more.
-func (w *world) isOutnumbered(epoch uint32, other int) bool {
+// isExposed reports whether a node would trust more than t that count as faulty, given one more: in its epoch,
+// or in a later one that is over. Members that linger can lead it there, since n−t who have the last block
+// look just as they do at the switch itself.
+func (w *world) isExposed(epoch uint32, other int) bool {
+	isFaulty := func(k int) bool { return k == other || w.countsAsFaulty(k) }
+	mayLead := func(k int) bool { return isFaulty(k) || w.nodes[k][0].isInService && w.nodes[k][0].epoch() <= epoch+1 }
 	roster := w.rosters[epoch]
-	return count(roster, func(k int) bool { return k == other || w.countsAsFaulty(k) }) > groupOf(roster).T()
+	return count(roster, isFaulty) > groupOf(roster).T() ||
+		int(epoch)+1 < w.begun && count(roster, mayLead) >= groupOf(roster).Quorum() && w.isExposed(epoch+1, other)
 }
 
 func (s *Scenario) countsAsFaulty(member int) bool {

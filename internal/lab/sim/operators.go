@@ -190,7 +190,7 @@ func (n *node) rescueIfStranded() {
 // replaces one that too many keys have leaked from.
 func (n *node) forgetMembers() {
 	n.membership = replica.Membership{Trusted: n.invitation}
-	if n.counts.Leaks == 0 || !n.isOutnumbered(n.epoch(), Nobody) {
+	if n.counts.Leaks == 0 || !n.isExposed(n.epoch(), Nobody) {
 		return
 	}
 	if n.invitation = n.check.invitation(); !n.check.isMember(n.member) {
