@@ -369,6 +369,9 @@ var mutants = []mutant{
 	{name: "boundary-of-the-lowest-report", options: changesOf4, seeds: 2000, edits: []edit{
 		{"boundary[lane] = reported[g.Quorum()-1]", "boundary[lane] = reported[0]"},
 	}},
+	{name: "boundary-keeps-moving", test: "LiarCannotKeepTheBoundaryMoving", edits: []edit{
+		{"max(last[lane], min(report[lane], boundary[lane]))", "max(last[lane], report[lane], boundary[lane]*0)"},
+	}},
 	{name: "votes-kept-across-epochs", options: changes, seeds: 1000, edits: []edit{
 		{"if s.isEndedBy(&c.marks) {\n\t\ts.live = nil", "if false {\n\t\ts.live = nil"},
 	}},
@@ -377,6 +380,12 @@ var mutants = []mutant{
 	}},
 	{name: "fence-kept-across-epochs", test: "FenceOfAnEarlierEpoch", edits: []edit{
 		{"if wasFenced && !r.isBlank() {", "if false {"},
+	}},
+	{name: "fence-kept-with-an-invitation", test: "FenceIsLearntAgainFromTheMembersOfAnInvitation", edits: []edit{
+		{"r.marks.Fence = max(r.marks.Fence, maxHeight)", ""},
+	}},
+	{name: "leaver-turned-away-at-once", test: "LeaverStaysWhileItsWordIsNeeded", edits: []edit{
+		{" && r.peers.stable < e.Since", " && false"},
 	}},
 	{name: "barrier-passes-at-the-last-block", test: "BarrierWaitsAtTheLastBlock", edits: []edit{
 		{"if !r.votes || r.chain.HasEnded() {", "if !r.votes {"},

@@ -164,15 +164,15 @@ func (w *world) makeRounds() {
 }
 
 // rescueIfStranded acts only if fewer than t+1 correct members that a node knows are still there,
-// or after a long wait if too many of those are stranded themselves.
+// or after a long wait if it has missed a whole epoch, and too many of those are behind as well.
 func (n *node) rescueIfStranded() {
-	known := n.rosters[n.epoch()]
+	known, latest := n.rosters[n.epoch()], n.check.last().Number
 	isThere := func(k int) bool { return k != n.member && n.isCorrect(k) && n.nodes[k][0].isInService }
-	hasGoneOn := func(k int) bool { return isThere(k) && n.nodes[k][0].epoch() > n.epoch() }
+	hasGoneOn := func(k int) bool { return isThere(k) && n.nodes[k][0].epoch() == latest }
 	switch enough := groupOf(known).OneCorrect(); {
 	case count(known, isThere) < enough:
 		n.counts.Stranded++
-	case count(known, hasGoneOn) < enough && n.now > max(n.Timely, n.movedAt)+operatorPatience:
+	case n.epoch()+1 < latest && count(known, hasGoneOn) < enough && n.now > max(n.Timely, n.movedAt)+operatorPatience:
 		n.counts.StrandedTogether++
 	default:
 		return
