@@ -117,7 +117,7 @@ func (c *checker) block(member int, b *chain.Block) {
 		if c.tally(b); c.Changes != nil {
 			l.blocks = append(l.blocks, b)
 		}
-	default:
+	case c.epochs[b.Epoch].has(member): // a newcomer fetches it long after
 		l.lastCommitted[b.Height-1] = *c.now
 	}
 	if c.Snapshots && err == nil {
