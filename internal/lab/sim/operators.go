@@ -164,16 +164,19 @@ func (w *world) makeRounds() {
 }
 
 // rescueIfStranded acts only if fewer than t+1 correct members that a node knows are still there,
-// or after a long wait if it has missed a whole epoch, and too many of those are behind as well.
+// or after a long wait in two cases in which they cannot help it.
 func (n *node) rescueIfStranded() {
 	known, latest := n.rosters[n.epoch()], n.check.last().Number
 	isThere := func(k int) bool { return k != n.member && n.isCorrect(k) && n.nodes[k][0].isInService }
 	hasGoneOn := func(k int) bool { return isThere(k) && n.nodes[k][0].epoch() == latest }
+	hasWaited := n.now > max(n.Timely, n.movedAt)+operatorPatience
 	switch enough := groupOf(known).OneCorrect(); {
 	case count(known, isThere) < enough:
 		n.counts.Stranded++
-	case n.epoch()+1 < latest && count(known, hasGoneOn) < enough && n.now > max(n.Timely, n.movedAt)+operatorPatience:
+	case n.epoch()+1 < latest && count(known, hasGoneOn) < enough && hasWaited:
 		n.counts.StrandedTogether++
+	case n.waitsForALeaverThatIsCutOff() && count(known, hasGoneOn) > 0 && hasWaited:
+		n.counts.StrandedAtTheSwitch++
 	default:
 		return
 	}
@@ -184,6 +187,18 @@ func (n *node) rescueIfStranded() {
 	n.notef(n.member, "is given an invitation")
 	n.invitation = n.check.invitation()
 	n.die(Outage{Kind: Kill})
+}
+
+// waitsForALeaverThatIsCutOff reports whether a node has its epoch's last block, which a correct leaver
+// cannot get: it has no session with those that have gone on, and they give it no new one.
+func (n *node) waitsForALeaverThatIsCutOff() bool {
+	next, leaver := n.check.last(), n.Changes[n.epoch()].Removes
+	if next.Number != n.epoch()+1 || leaver == Nobody || !n.isCorrect(leaver) {
+		return false
+	}
+	return n.check.log.Height(n.member) == next.Since && n.check.log.Height(leaver) < next.Since && !slices.ContainsFunc(n.Scenario.correct(), func(k int) bool {
+		return n.nodes[k][0].epoch() == next.Number && n.net.links[leaver][k].live != 0
+	})
 }
 
 // forgetMembers is for a node without data, which knows only its cluster file. Its operator
