@@ -167,7 +167,7 @@ func (w *world) makeRounds() {
 // or after a long wait in two cases in which they cannot help it.
 func (n *node) rescueIfStranded() {
 	known, latest := n.rosters[n.epoch()], n.check.last().Number
-	isThere := func(k int) bool { return k != n.member && n.isCorrect(k) && n.nodes[k][0].isInService }
+	isThere := func(k int) bool { return k != n.member && !n.countsAsFaulty(k) && n.nodes[k][0].isInService }
 	hasGoneOn := func(k int) bool { return isThere(k) && n.nodes[k][0].epoch() == latest }
 	hasWaited := n.now > max(n.Timely, n.movedAt)+operatorPatience
 	switch enough := groupOf(known).OneCorrect(); {
