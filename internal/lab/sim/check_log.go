@@ -72,7 +72,7 @@ func (c *checker) died(member int, withDisk bool) {
 
 // started checks that a member still holds the blocks that it has shown. It may hold more.
 func (c *checker) started(member int, st store.Reader) {
-	c.members[member].down = false
+	c.members[member].down, c.idleBlocks = false, nil // a new process allows a new burst
 	shown := c.log.Height(member)
 	if st.Height() < shown {
 		c.fail(Durability, "node %d had committed height %d, and restarts at %d", member, shown, st.Height())

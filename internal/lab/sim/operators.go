@@ -153,9 +153,15 @@ func (w *world) leave(member int) {
 
 // makeRounds looks after the nodes that cannot go on by themselves, for as long as the run has work left.
 func (w *world) makeRounds() {
+	var latest uint32 // an invitation to one that nobody has entered would take a voter from the one before
 	w.eachCorrect(func(n *node) {
-		if w.now > max(w.Timely, n.movedAt)+stalledAfter && int(n.epoch()) < w.begun-1 {
-			n.rescueIfStranded()
+		if n.membership.Ballot != nil {
+			latest = max(latest, n.epoch())
+		}
+	})
+	w.eachCorrect(func(n *node) {
+		if w.now > max(w.Timely, n.movedAt)+stalledAfter && n.epoch() < latest {
+			n.rescueIfStranded(latest)
 		}
 	})
 	if !w.isDone() {
@@ -165,27 +171,28 @@ func (w *world) makeRounds() {
 
 // rescueIfStranded acts only if fewer than t+1 correct members that a node knows are still there,
 // or after a long wait in two cases in which they cannot help it.
-func (n *node) rescueIfStranded() {
-	known, latest := n.rosters[n.epoch()], n.check.last().Number
+func (n *node) rescueIfStranded(latest uint32) {
+	known := n.rosters[n.epoch()]
 	isThere := func(k int) bool { return k != n.member && !n.countsAsFaulty(k) && n.nodes[k][0].isInService }
 	hasGoneOn := func(k int) bool { return isThere(k) && n.nodes[k][0].epoch() == latest }
+	hasPruned := func(k int) bool { return hasGoneOn(k) && n.check.members[k].first > n.check.log.Height(n.member)+1 }
 	hasWaited := n.now > max(n.Timely, n.movedAt)+operatorPatience
 	switch enough := groupOf(known).OneCorrect(); {
 	case count(known, isThere) < enough:
 		n.counts.Stranded++
-	case n.epoch()+1 < latest && count(known, hasGoneOn) < enough && hasWaited:
+	case (n.epoch()+1 < latest || slices.ContainsFunc(known, hasPruned)) && count(known, hasGoneOn) < enough && hasWaited:
 		n.counts.StrandedTogether++
 	case n.waitsForALeaverThatIsCutOff() && count(known, hasGoneOn) > 0 && hasWaited:
 		n.counts.StrandedAtTheSwitch++
 	default:
 		return
 	}
-	if !n.check.isMember(n.member) {
+	if !n.check.epochs[latest].has(n.member) {
 		n.leave(n.member)
 		return
 	}
 	n.notef(n.member, "is given an invitation")
-	n.invitation = n.check.invitation()
+	n.invitation = new(n.check.epochs[latest].Epoch)
 	n.die(Outage{Kind: Kill})
 }
 
