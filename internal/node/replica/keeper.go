@@ -3,8 +3,6 @@ package replica
 import (
 	"cmp"
 	"fmt"
-	"iter"
-	"maps"
 	"math"
 	"slices"
 	"time"
@@ -43,16 +41,6 @@ type keeper struct {
 	changed   bool
 	changedAt time.Duration
 	differing string
-}
-
-// pin is a peer's. It outlives the session, so that a transfer can go on after a restart.
-type pin struct {
-	height uint64
-	seenAt uint64 // the chain's bytes when the peer was last linked
-	// madeFor is the last height for which this node has tried to make it a snapshot, and madeAt when it may again.
-	madeFor uint64
-	madeAt  time.Duration
-	made    int // of the application's state
 }
 
 func newKeeper(s *shared) *keeper {
@@ -179,80 +167,6 @@ func (kp *keeper) spacing() uint64 {
 	return least
 }
 
-// findCommon finds the newest common snapshot of which this member has what it needs.
-func (kp *keeper) findCommon() {
-	kp.common = snapshot.Held{}
-	for _, h := range slices.Backward(kp.held) {
-		if h.Height <= kp.height() && h.Has(snapshot.Log) && h.Has(snapshot.App) == (kp.cfg.App == RestorableApp) && kp.isCommon(&h.Offer) {
-			kp.common = h
-			kp.reliedOn = append(slices.DeleteFunc(kp.reliedOn, func(height uint64) bool { return height <= h.Height }), h.Height)
-			return
-		}
-	}
-}
-
-// kind is a snapshot, at members that can all go on from it or all cannot.
-type kind struct {
-	snapshot.Offer
-	needsBlocks bool
-}
-
-// offeredBy yields the snapshots that so many peers hold, each cut down to what counts of it.
-func (kp *keeper) offeredBy(count int, cutDown func(snapshot.Offer) (snapshot.Offer, bool)) iter.Seq[snapshot.Offer] {
-	return func(yield func(snapshot.Offer) bool) {
-		holders := make(map[snapshot.Offer]instance.Set)
-		for k := range kp.peers.linked.All() {
-			for _, o := range kp.members[k].held {
-				key, counts := cutDown(o)
-				alike := holders[key]
-				if !counts || !alike.Add(k) {
-					continue
-				}
-				if holders[key] = alike; alike.Len() == count && !yield(key) {
-					return
-				}
-			}
-		}
-	}
-}
-
-// isCommon counts the members that hold a snapshot alike, and those that have moved on to a later
-// common one: a slow member finishes each when they have dropped it. If one of those is correct, that
-// later one stands in for the blocks. If none is, t+1 correct members hold this one.
-func (kp *keeper) isCommon(own *snapshot.Offer) bool {
-	counts, movedOn := map[kind]int{{*own, kp.cfg.App == PlainApp}: 1}, 0
-	for k, o := range kp.members {
-		switch later := o.at(o.Common); {
-		case k == kp.group.Self:
-		case o.Common > own.Height && kp.differing == "" && (later.Has(snapshot.App) || !own.Has(snapshot.App)):
-			movedOn++
-		case o.covers(own):
-			counts[kind{o.at(own.Height), o.NeedsBlocks}]++
-		}
-	}
-	return slices.Max(slices.Collect(maps.Values(counts)))+movedOn >= kp.group.Quorum()
-}
-
-// describeDifference looks at the newest snapshot that t+1 peers have, so a correct one. If there is
-// none, the last finding stands.
-func (kp *keeper) describeDifference() string {
-	for _, h := range slices.Backward(kp.held) {
-		var others, unlike instance.Set
-		for k := range kp.members {
-			if o := kp.members[k].at(h.Height); k != kp.group.Self && o.Has(snapshot.App) && h.Has(snapshot.App) && others.Add(k) && o != h.Offer {
-				unlike.Add(k)
-			}
-		}
-		if unlike.Len() >= kp.group.OneCorrect() {
-			return fmt.Sprintf("this node's snapshot of height %d differs from those of %s: an application must write the same bytes at every member, "+
-				"and blocks are pruned only up to a snapshot that %d members share", h.Height, ListMembers(kp.peers.epoch, unlike), kp.group.Quorum())
-		} else if others.Len()-unlike.Len() >= kp.group.OneCorrect() {
-			return ""
-		}
-	}
-	return kp.differing
-}
-
 // dropNeedless keeps the common snapshot and the one before, which are the oldest, and the newest
 // two. One between them waits for slow members, the longer the more of them take it.
 func (kp *keeper) dropNeedless() {
@@ -280,51 +194,6 @@ func (kp *keeper) base() (height uint64) {
 		}
 	}
 	return height
-}
-
-func (kp *keeper) isPinned(h *snapshot.Held) bool {
-	return kp.bytes <= h.Bytes+kp.pinnedBytes(h) && slices.ContainsFunc(kp.pins, func(p pin) bool { return p.height == h.Height })
-}
-
-// pinnedBytes is how far the chain may grow beyond a snapshot that is being fetched. On a link
-// that outruns the chain, it grows by less than the snapshot's size during the transfer.
-func (kp *keeper) pinnedBytes(h *snapshot.Held) uint64 {
-	return cmp.Or(kp.cfg.Retain, 8*min(kp.wanted.Spacing, 1<<40))/4*5 + 4*h.Size
-}
-
-// takeFor takes a snapshot that a peer has pinned at the end of a chain that stands still, perhaps for
-// want of its votes. That may be costly and the peer a liar, so the pause grows.
-func (kp *keeper) takeFor(p *pin, committedAt time.Duration) {
-	if p.height == kp.height() && kp.clock.due(committedAt+stillAfter) {
-		kp.wanted.Now = p.height
-		p.madeFor, p.madeAt, p.made = p.height, kp.clock.now+doubled(keeperPatience, p.made, rejoinInterval), p.made+1
-	}
-}
-
-// makeFor makes the snapshot that a peer has pinned, if the log's state at that height is still in
-// memory. Members that drop at will have no other, and may be too few to vouch for it alone.
-func (kp *keeper) makeFor(p *pin, state *chain.State) {
-	height := p.height
-	if p.madeFor, p.madeAt = height, kp.clock.now+fetchPatience/2; kp.isDurable() {
-		p.madeAt = kp.clock.now + keeperPatience
-	}
-	var log *chain.Snapshot
-	if height == state.Height() {
-		log = state.Snapshot()
-	} else if i := slices.IndexFunc(kp.recent, func(s *chain.Snapshot) bool { return s.Height() == height }); i >= 0 {
-		log = kp.recent[i]
-	}
-	kp.plan(func(shelf *snapshot.Shelf, blocks Blocks) error {
-		if log == nil {
-			if b, _ := blocks.Block(height); b != nil {
-				log = b.Snapshot
-			}
-		}
-		if log != nil && !slices.ContainsFunc(shelf.List(), func(h snapshot.Held) bool { return h.Height == height }) {
-			_ = shelf.Take(log, nil) // without it, the peer asks for a later one
-		}
-		return nil
-	}, nil)
 }
 
 // retention says which blocks may go, given those that the application has.
