@@ -84,11 +84,14 @@ func (c *Config) founders() (keys []chain.Key) {
 	return keys
 }
 
-// peers links with the trusted epoch's members, and turns away those who have left before it.
+// peers links with the trusted epoch's members, and turns away those who have left and are needed no more.
 func (c *Config) peers(m replica.Membership) wire.Peers {
 	p := wire.Peers{Members: make(map[int]Member)}
 	for _, member := range c.describe(m.Trusted).Members {
 		p.Members[member.Number] = member.Member
+	}
+	if leaver, ok := m.Leaver(); ok {
+		p.Members[leaver.Number] = Member{Address: c.addressOf(leaver), Key: PublicKey(leaver.Key)}
 	}
 	for _, key := range m.Settled.Retired() {
 		p.Retired = append(p.Retired, PublicKey(key))

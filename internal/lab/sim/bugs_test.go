@@ -385,7 +385,7 @@ var mutants = []mutant{
 		{"r.marks.Fence = max(r.marks.Fence, maxHeight)", ""},
 	}},
 	{name: "leaver-turned-away-at-once", test: "LeaverStaysWhileItsWordIsNeeded", edits: []edit{
-		{" && r.peers.stable < e.Since", " && false"},
+		{" && !r.peers.haveEntered", " && false"},
 	}},
 	{name: "barrier-passes-at-the-last-block", test: "BarrierWaitsAtTheLastBlock", edits: []edit{
 		{"if !r.votes || r.chain.HasEnded() {", "if !r.votes {"},

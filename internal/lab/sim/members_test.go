@@ -138,7 +138,7 @@ func TestLeaverDoesNotWaitForAMemberThatIsDown(t *testing.T) {
 	s := calmLog(4, 0, "").change(0, true, 0).suffer(Kill, 0, 5*time.Minute, 3)
 	s.Changes[0].Lag = 30 * time.Second
 	w := newWorld(s, nil)
-	w.at(35*time.Second, func() {
+	w.at(35*time.Second+lastSession, func() {
 		if !w.check.members[0].hasLeft {
 			t.Error("it still runs, though the newcomer has caught up")
 		}

@@ -101,7 +101,8 @@ func (net *network) refuses(a, b int) (refuses bool) {
 
 func (n *node) lists(peer int) bool {
 	_, isListed := n.membership.Trusted.Seat(peer)
-	return isListed
+	leaver, isNeeded := n.membership.Leaver()
+	return isListed || isNeeded && leaver.Number == peer
 }
 
 // relist calls a node's new peers, and lets its sessions with former ones run out.

@@ -170,7 +170,7 @@ func (w *world) makeRounds() {
 }
 
 // rescueIfStranded acts only if fewer than t+1 correct members that a node knows are still there,
-// or after a long wait in two cases in which they cannot help it.
+// or after a long wait if too many of those are behind as well.
 func (n *node) rescueIfStranded(latest uint32) {
 	known := n.rosters[n.epoch()]
 	isThere := func(k int) bool { return k != n.member && !n.countsAsFaulty(k) && n.nodes[k][0].isInService }
@@ -182,8 +182,6 @@ func (n *node) rescueIfStranded(latest uint32) {
 		n.counts.Stranded++
 	case (n.epoch()+1 < latest || slices.ContainsFunc(known, hasPruned)) && count(known, hasGoneOn) < enough && hasWaited:
 		n.counts.StrandedTogether++
-	case n.waitsForALeaverThatIsCutOff() && count(known, hasGoneOn) > 0 && hasWaited:
-		n.counts.StrandedAtTheSwitch++
 	default:
 		return
 	}
@@ -194,18 +192,6 @@ func (n *node) rescueIfStranded(latest uint32) {
 	n.notef(n.member, "is given an invitation")
 	n.invitation = new(n.check.epochs[latest].Epoch)
 	n.die(Outage{Kind: Kill})
-}
-
-// waitsForALeaverThatIsCutOff reports whether a node has its epoch's last block, which a correct leaver
-// cannot get: it has no session with those that have gone on, and they give it no new one.
-func (n *node) waitsForALeaverThatIsCutOff() bool {
-	next, leaver := n.check.last(), n.Changes[n.epoch()].Removes
-	if next.Number != n.epoch()+1 || leaver == Nobody || !n.isCorrect(leaver) {
-		return false
-	}
-	return n.check.log.Height(n.member) == next.Since && n.check.log.Height(leaver) < next.Since && !slices.ContainsFunc(n.Scenario.correct(), func(k int) bool {
-		return n.nodes[k][0].epoch() == next.Number && n.net.links[leaver][k].live != 0
-	})
 }
 
 // forgetMembers is for a node without data, which knows only its cluster file. Its operator

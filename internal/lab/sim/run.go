@@ -69,8 +69,6 @@ type Counts struct {
 	// knew were left. StrandedTogether counts those that knew enough, of which too many were behind as well.
 	Stranded         int `json:"stranded"`
 	StrandedTogether int `json:"stranded_together"`
-	// StrandedAtTheSwitch counts those that needed the word of a leaver which was cut off from the last block.
-	StrandedAtTheSwitch int `json:"stranded_at_the_switch"`
 }
 
 func (c *Counts) add(other Counts) {
@@ -94,7 +92,6 @@ func (c *Counts) add(other Counts) {
 	c.Leaks += other.Leaks
 	c.Stranded += other.Stranded
 	c.StrandedTogether += other.StrandedTogether
-	c.StrandedAtTheSwitch += other.StrandedAtTheSwitch
 }
 
 // Recorder is told what happens in a run. A trace.Recorder is one.

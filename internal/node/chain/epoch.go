@@ -113,6 +113,14 @@ func (e *Epoch) Retired() (keys []Key) {
 	return keys
 }
 
+// Leaver returns the member that has left at the epoch's start, if any.
+func (e *Epoch) Leaver() (m Member, ok bool) {
+	if e.Change.Remove == (Key{}) {
+		return m, false
+	}
+	return e.Before.Find(e.Change.Remove)
+}
+
 // HasRemoved reports whether a number is a former member's.
 func (e *Epoch) HasRemoved(number int) bool {
 	_, isMember := e.Seat(number)

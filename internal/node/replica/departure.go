@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/dbft/dbft/instance"
-	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
 
@@ -29,13 +28,13 @@ func (r *Replica) TurnedAway(member int) {
 	}
 }
 
-// settledEpoch stays behind the trusted one until n−t of that one's members have the block before it. Until
-// then the leaver's word may be all that makes t+1 for that block, and turning it away would stop it.
+// settledEpoch stays behind the trusted one until n−t of that one's members have entered it. Until then the
+// leaver's word may be needed to bring the rest there, and turning it away would stop it.
 func (r *Replica) settledEpoch() *chain.Epoch {
 	e := r.chain.Epoch()
 	if e.Number > r.peers.epoch.Number {
 		return e.At(r.peers.epoch.Number)
-	} else if e.Before != nil && r.height() == e.Since && r.peers.stable < e.Since {
+	} else if e.Before != nil && r.height() == e.Since && !r.peers.haveEntered {
 		return e.Before
 	}
 	return e
@@ -93,48 +92,3 @@ func removedError(done, count int) error {
 
 var errRemovedInFlight = fmt.Errorf("%w, and %w: it lacks the last blocks, in which the transaction may have committed; a retry with its key at another member is safe",
 	ErrRemoved, ErrUnknownOutcome)
-
-// farewell serves the member that has just left its last blocks, for as long as its session lasts.
-// Without them it could give no receipts for its last transactions.
-type farewell struct {
-	member  int
-	last    uint64
-	vouched uint64
-	serves  int // since the last Flush
-	outbox  []message.Message
-}
-
-// newFarewell returns nil unless a member of the trusted epoch is linked, and leaves at the start of another.
-func (r *Replica) newFarewell(e *chain.Epoch) *farewell {
-	leaver, ok := r.peers.epoch.Find(e.Change.Remove)
-	k, _ := r.peers.epoch.Seat(leaver.Number)
-	if !ok || !r.peers.all[k].up || e.Change.Remove == (chain.Key{}) {
-		return nil
-	}
-	standing := r.standingFor(k)
-	standing.Height, standing.Head = e.Since, message.Tag(e.Hash)
-	status := standing.Status()
-	status.Epoch = e.Number
-	return &farewell{member: leaver.Number, last: e.Since, outbox: []message.Message{status}}
-}
-
-func (f *farewell) receive(msgs []message.Message) (serves []Serve) {
-	for _, m := range msgs {
-		switch height := m.Slot.Number; {
-		case height > f.last || f.serves >= MaxFetches:
-		case m.Kind == message.GetBlock && height > 0:
-			serves, f.serves = append(serves, Serve{Peer: f.member, Height: height, leftOut: unpackParts(m.Digest)}), f.serves+1
-		case m.Kind == message.Status:
-			if from, to := max(f.vouched, height)+1, min(f.last, height+VouchWindow); from <= to {
-				serves, f.vouched, f.serves = append(serves, Serve{Peer: f.member, Height: from, Hashes: int(to + 1 - from)}), to, f.serves+1
-			}
-		}
-	}
-	return serves
-}
-
-func (f *farewell) flush(c *Commit) {
-	if f.serves = 0; f.outbox != nil {
-		c.To, c.Sends, f.outbox = append(c.To[:len(c.Sends):len(c.Sends)], f.member), append(c.Sends, f.outbox), nil
-	}
-}

@@ -172,7 +172,12 @@ func (r *Replica) renewVotingParts() {
 // when those see the new epoch in a message.
 func (r *Replica) reseat(to *chain.Epoch) {
 	from := r.peers.epoch
-	r.farewell = r.newFarewell(to)
+	r.farewell = nil
+	for k, p := range r.peers.all {
+		if p.up {
+			r.bidFarewell(r.peers.numbers[k], to)
+		}
+	}
 	r.peers.reseat(to)
 	r.group = r.peers.Group
 	n := r.group.N

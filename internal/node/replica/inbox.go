@@ -14,6 +14,8 @@ func (r *Replica) Up(member int) {
 		r.peers.all[k].epoch = 0
 		r.departure.turnedAway.Remove(k)
 		r.beginSession(k)
+	} else {
+		r.bidFarewell(member, r.peers.epoch)
 	}
 }
 

@@ -19,6 +19,7 @@ type peers struct {
 	// linked holds the peers that have said their height in this session, and voters those of them
 	// that vote in the same epoch as this node.
 	linked, voters instance.Set
+	haveEntered    bool             // those have been a quorum
 	faults         []instance.Fault // since the last Flush
 
 	// witnesses know this member at a height that it has not reached, and putBackTo is where it was when t+1 did.
@@ -65,6 +66,7 @@ const never = math.MaxUint64
 func newPeers(e *chain.Epoch, self int) *peers {
 	ps := &peers{Group: instance.Group{N: len(e.Members)}, epoch: e, all: make([]peer, len(e.Members)), changed: true}
 	ps.Self, _ = e.Seat(self)
+	ps.haveEntered = ps.canVote()
 	for _, m := range e.Members {
 		ps.numbers = append(ps.numbers, m.Number)
 	}
@@ -89,7 +91,9 @@ func (ps *peers) seatOf(member int) (seat int, ok bool) {
 
 // admitVoter reports whether a linked peer has just turned out to vote in the trusted epoch.
 func (ps *peers) admitVoter(k int) bool {
-	return ps.all[k].epoch == ps.epoch.Number && ps.all[k].height >= ps.epoch.Since && ps.voters.Add(k)
+	isNew := ps.all[k].epoch == ps.epoch.Number && ps.all[k].height >= ps.epoch.Since && ps.voters.Add(k)
+	ps.haveEntered = ps.haveEntered || ps.canVote()
+	return isNew
 }
 
 // ahead returns the peers that are in a later epoch.

@@ -71,8 +71,8 @@ func (b *subject) hear(from int, msgs ...message.Message) {
 		}
 		b.finished, b.serves = append(b.finished, c.Finished...), append(b.serves, c.Serves...)
 		b.results = append(b.results, c.Results...)
-		for peer, msgs := range c.Sends {
-			b.sent[peer] = append(b.sent[peer], msgs...)
+		for i, msgs := range c.Sends {
+			b.sent[c.To[i]] = append(b.sent[c.To[i]], msgs...)
 		}
 		for _, chore := range c.Chores {
 			chore.Run(b.store.Shelf(), b.store)

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/dbft/dbft/instance"
 	"github.com/dbft/dbft/internal/message"
 	"github.com/dbft/dbft/internal/node/chain"
 )
@@ -23,28 +22,50 @@ func TestPeerThatFirstSpeaksFromALaterEpochIsGreetedAgain(t *testing.T) {
 	}
 }
 
-// epochThatEnds returns the blocks in which members 1 to 3 add a fifth.
-func (b *subject) epochThatEnds() (blocks []*chain.Block) {
-	state := chain.NewState(b.cfg.Rules(), b.cfg.Identity)
-	for number, items := range []chain.Items{{Approval: &chain.Change{Add: chain.Key{1}}}, {Report: new(chain.Slots)}} {
-		payload, last := items.Encode(), uint64(number)
-		batch, err := chain.ParseBatch(payload, instance.Sum(payload))
-		if err != nil {
-			b.t.Fatal(err)
-		}
-		p := &chain.Proposal{Names: []chain.Name{{Member: 1, Last: last}, {Member: 2, Last: last}, {Member: 3, Last: last}}}
-		blocks = append(blocks, state.Build([]*chain.Proposal{p}, func(int, uint64) *chain.Batch { return batch }))
-	}
-	for !state.HasEnded() {
-		blocks = append(blocks, state.Build([]*chain.Proposal{{}}, nil))
+// epochThatEnds returns the blocks in which members 1 to 3 make a change.
+func (b *subject) epochThatEnds(c chain.Change) []*chain.Block {
+	s := chain.NewState(b.cfg.Rules(), b.cfg.Identity)
+	blocks := []*chain.Block{say(s, chain.Items{Approval: &c}), say(s, chain.Items{Report: new(chain.Slots)})}
+	for !s.HasEnded() {
+		blocks = append(blocks, s.Build([]*chain.Proposal{{}}, nil))
 	}
 	return blocks
+}
+
+// Member 1 may have told this node alone that it has the last block. Member 2 then needs the leaver's
+// word, and the leaver needs this node's to get that block.
+func TestLeaverIsServedInNewSessionsUntilAQuorumHasEntered(t *testing.T) {
+	const leaver = 3
+	b := newSubject(t, false)
+	b.cfg.Founders = []chain.Key{{1}, {2}, {3}, {4}}
+	b.restartWith(nil, 0, 0)
+	for _, block := range b.epochThatEnds(chain.Change{Add: chain.Key{5}, Remove: b.cfg.Founders[leaver]}) {
+		b.adopt(block)
+	}
+	last := status(b.height())
+	b.hear(1, last)
+	b.hear(2, last)
+	last.Epoch = 1
+	b.hear(1, last)
+	if m, ok := b.Membership().Leaver(); !ok || m.Number != leaver {
+		t.Fatalf("in epoch %d, it does not link with the leaver", b.Status().Epoch.Number)
+	}
+	b.serves = nil
+	b.Up(leaver)
+	if b.hear(leaver, status(b.height()-1)); !slices.Equal(b.serves, []Serve{{Peer: leaver, Height: b.height(), Hashes: 1}}) {
+		t.Errorf("it serves %+v", b.serves)
+	}
+	b.hear(2, last)
+	b.Down(2, nil)
+	if _, ok := b.Membership().Leaver(); ok {
+		t.Error("it links with the leaver for good")
+	}
 }
 
 // A slow leaver and a liar may answer so while the next epoch has long been committing.
 func TestBarrierWaitsAtTheLastBlockOfAnEpoch(t *testing.T) {
 	b := newSubject(t, false, 0, 0, 0)
-	for _, block := range b.epochThatEnds() {
+	for _, block := range b.epochThatEnds(joining) {
 		b.adopt(block)
 	}
 	b.beginBarrier()
