@@ -63,6 +63,7 @@ func (kp *keeper) reseat(from, to *chain.Epoch) {
 			kp.resetSession(k)
 		}
 	}
+	kp.wanted.Spacing = kp.spacing() // the closest may have been the leaver's
 }
 
 func (kp *keeper) own() *offers { return &kp.members[kp.group.Self] }

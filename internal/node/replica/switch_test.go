@@ -88,3 +88,20 @@ func TestSleeperGivesUpOnPrunedBlocksThoughTooFewOfItsMembersAreLeftForAQuorum(t
 		t.Error("it waits for members that have left")
 	}
 }
+
+func TestSpacingThatALeaverHasAskedForEndsWithItsEpoch(t *testing.T) {
+	b := newSubject(t, false)
+	b.cfg.Founders = []chain.Key{{1}, {2}, {3}, {4}}
+	b.restartWith(nil, 0, 0, 0)
+	b.hear(3, (&offers{needs: needs{Spacing: spacingFloor}}).message())
+	for _, block := range b.epochThatEnds(chain.Change{Remove: b.cfg.Founders[3]}) {
+		b.adopt(block)
+	}
+	if b.hear(1, status(b.height())); b.Plan().Spacing != spacingFloor {
+		t.Fatalf("%+v", b.Plan())
+	}
+	b.Receive(2, []message.Message{status(b.height())})
+	if b.Tasks(); b.Status().Epoch.Number != 1 || b.Plan().Spacing != 0 {
+		t.Errorf("in epoch %d: %+v", b.Status().Epoch.Number, b.Plan())
+	}
+}
