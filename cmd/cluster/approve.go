@@ -84,9 +84,6 @@ func (o *approveOptions) approve(ctx context.Context, cmd *cobra.Command, operat
 	out := cmd.OutOrStdout()
 	if plan.IsDone {
 		fmt.Fprintf(out, "The members have decided already to %s.\n", describeChange(plan.Change, plan.Leaver))
-		if plan.HasLeft {
-			cmd.PrintErrln("Warning: that member has left since, and its key is never taken back. To join again, it needs a new one from `cluster keygen`.")
-		}
 		return nil
 	}
 	printPlan(out, &plan)
@@ -156,6 +153,7 @@ func (o *operatorOptions) operate(cmd *cobra.Command, dir string, act func(conte
 	operator.Progress = func(awaited string) { cmd.PrintErrf("Waiting for %s.\n", awaited) }
 	ctx, cancel := context.WithTimeout(cmd.Context(), o.timeout)
 	defer cancel()
+	operator.AwaitStart(ctx)
 	switch err := act(ctx, cmd, operator); {
 	case errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("gave up after %v (--timeout): %w", o.timeout, err)

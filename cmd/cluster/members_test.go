@@ -97,6 +97,20 @@ func TestAClusterOfOneGrowsAndLosesItsFounder(t *testing.T) {
 	}
 }
 
+func TestApproveWaitsForANodeThatIsStarting(t *testing.T) {
+	s := newService(t)
+	s.initAlone()
+	for range 2 { // the second time, the folder has the address of a node that was killed
+		approve := s.start("approve", s.nodeDir(0), "--withdraw")
+		harness.Eventually(t, "approve misses the node", func() bool { return approve.Stderr.String() != "" })
+		node := s.startFolder(s.nodeDir(0))
+		if approve.Wait() != 0 {
+			t.Fatal(&approve.Stderr)
+		}
+		harness.Kill(node)
+	}
+}
+
 func TestApproveKeepsEnoughMembersLive(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it waits for a member to link up")

@@ -17,6 +17,11 @@ import (
 	"github.com/dbft/dbft/internal/service/httpapi/remote"
 )
 
+const (
+	startWait    = 3 * time.Second
+	firstAwaited = "the node to answer"
+)
+
 // Operator acts at a folder's node.
 type Operator struct {
 	// Progress, unless nil, is told what a call waits for, each time that this changes.
@@ -29,7 +34,20 @@ type Operator struct {
 
 // NewOperator sends nothing yet.
 func NewOperator(folder *clusterfile.Node) *Operator {
-	return &Operator{folder: folder, awaited: "the node to answer"}
+	return &Operator{folder: folder, awaited: firstAwaited}
+}
+
+// AwaitStart gives a node that has just been started a moment to answer. The next call says why it does not.
+func (o *Operator) AwaitStart(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, startWait)
+	defer cancel()
+	for ctx.Err() == nil {
+		if _, err := o.ask(ctx, knownPath, approval{}); err == nil {
+			break
+		}
+		o.pause(ctx, "the node to start")
+	}
+	o.awaited = firstAwaited
 }
 
 // Membership returns what the node knows or, if it has been removed, what it knew last.

@@ -27,9 +27,8 @@ type Plan struct {
 	Change remote.Change
 	// Leaver is set if the change removes a member.
 	Leaver remote.Member
-	// IsDone means that the change is decided or made. Then the rest is not set, but for HasLeft:
-	// the member that it has added has left since.
-	IsDone, HasLeft bool
+	// IsDone means that the change is decided or made. Then the rest is not set.
+	IsDone bool
 
 	Epoch         uint64
 	Before, After instance.Group
@@ -101,6 +100,9 @@ func (r Request) plan(m *remote.Membership) Plan {
 		return done
 	}
 	p := Plan{Change: remote.Change{Add: r.Add}, Epoch: m.Epoch, Before: instance.Group{N: m.N}, Stayers: slices.Clone(m.Members), Known: m}
+	if p.mistake = r.checkKey(m); p.mistake != nil {
+		return p
+	}
 	if r.Remove != "" {
 		if p.Leaver, p.mistake = r.leaver(m); p.mistake != nil {
 			return p
@@ -110,7 +112,7 @@ func (r Request) plan(m *remote.Membership) Plan {
 	}
 	if p.After.N = len(p.Stayers); r.adds() {
 		p.After.N++
-		p.mistake = r.checkNewcomer(m, p.Stayers)
+		p.mistake = r.checkNewcomer(p.Stayers)
 	}
 	if len(p.Stayers) == 0 {
 		p.mistake = errors.New("the only member cannot leave; add another first, and then remove this one")
@@ -125,13 +127,14 @@ func (r Request) plan(m *remote.Membership) Plan {
 
 // done looks for the request among the changes that are decided or made. A key is added once, so a
 // newcomer's identifies the change, even if the leaver's name and address have passed to its successor.
+// Once that newcomer has left, the request is one to use its key again.
 func (r Request) done(m *remote.Membership) (_ Plan, ok bool) {
 	if r.adds() {
 		c, ok := decision(m, func(c remote.Change) bool { return c.Add == r.Add })
 		leaver, _ := m.Find(c.Remove)
 		hasLeft := slices.ContainsFunc(m.Former, func(former remote.Member) bool { return former.Key == r.Add.Key })
 		removes := c.Remove != dbft.PublicKey{}
-		return Plan{Change: c, Leaver: leaver, IsDone: true, HasLeft: hasLeft}, ok && removes == (r.Remove != "") && (!removes || r.names(leaver))
+		return Plan{Change: c, Leaver: leaver, IsDone: true}, ok && !hasLeft && removes == (r.Remove != "") && (!removes || r.names(leaver))
 	}
 	named := r.namedAmong(m.Members)
 	if len(named) > 1 {
@@ -159,12 +162,16 @@ func (r Request) leaver(m *remote.Membership) (remote.Member, error) {
 	return remote.Member{}, fmt.Errorf("no member has the address, name or number %q; `cluster members` lists them", r.Remove)
 }
 
-func (r Request) checkNewcomer(m *remote.Membership, stayers []remote.Member) error {
+func (r Request) checkKey(m *remote.Membership) error {
 	if twin, ok := m.Find(r.Add.Key); ok && slices.Contains(m.Former, twin) {
 		return fmt.Errorf("the key to add is that of member %d, which has left, and is never taken back; make a new one with `cluster keygen`", twin.Number)
 	} else if ok {
 		return fmt.Errorf("the key to add is that of member %d already; a newcomer or a successor needs its own, from `cluster keygen`", twin.Number)
 	}
+	return nil
+}
+
+func (r Request) checkNewcomer(stayers []remote.Member) error {
 	for _, stayer := range stayers {
 		if field := inFile(r.Add).SharedField(inFile(stayer.Entry)); field != "" {
 			return fmt.Errorf("the newcomer has the same %s as member %d; give it its own, or remove that member in the same change", field, stayer.Number)

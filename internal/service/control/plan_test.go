@@ -26,7 +26,8 @@ func TestWhatARequestComesTo(t *testing.T) {
 		{rotated, "b"}:                  "done",
 		{rotated, "B:1"}:                "done",
 		{rotated, "1"}:                  "done",
-		{Add: gone}:                     "done, and has left",
+		{Add: gone}:                     "never taken back",
+		{gone, "gone"}:                  "never taken back",
 		{Remove: "gone"}:                "done",
 		{Remove: "5"}:                   "done",
 		{rotated, "4"}:                  "that of member 4 already",
@@ -50,7 +51,7 @@ func TestWhatARequestComesTo(t *testing.T) {
 		if p.mistake != nil {
 			got = p.mistake.Error()
 		} else if p.IsDone {
-			got = map[bool]string{false: "done", true: "done, and has left"}[p.HasLeft]
+			got = "done"
 		}
 		if !strings.Contains(got, want) {
 			t.Errorf("%+v: got %q, want %q", request, got, want)
