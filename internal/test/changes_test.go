@@ -111,7 +111,11 @@ func TestChangeUnderLoadLosesNothingAndPausesBriefly(t *testing.T) {
 }
 
 func TestReplacementUnderLoadOnDisksAndSockets(t *testing.T) {
-	change{adds: true, removes: true}.underLoad(t, testbed.Config{N: 4}, load{calls: 16, txs: 32, size: 256}, harness.Durable(t))
+	l := load{calls: 16, txs: 32, size: 256}
+	if testing.Short() {
+		l.calls, l.txs = 4, 8
+	}
+	change{adds: true, removes: true}.underLoad(t, testbed.Config{N: 4}, l, harness.Durable(t))
 }
 
 // BenchmarkChange gives the longest pause of commits under full load, in message delays, at a change and before it.
