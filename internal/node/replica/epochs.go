@@ -153,6 +153,9 @@ func (r *Replica) stopVoting() {
 	if !r.votes {
 		return
 	}
+	for k := range r.group.N {
+		r.peers.expectBack(k, r.clock.now)
+	}
 	r.held = r.agreements.takeCalls()
 	r.forEachSlot(r.slots.retire)
 	r.streams.retire(slices.Repeat([]uint64{never}, r.group.N))
@@ -211,6 +214,7 @@ func (r *Replica) admitsEpoch(from int, m *message.Message) bool {
 		return false
 	case m.Epoch > p.epoch: // also in its first message: it may have heard this node, and then have gone over
 		outbox, serves := p.outbox, p.serves
+		r.peers.expectBack(from, r.clock.now)
 		if own := r.peers.epoch.Number; p.epoch == own || m.Epoch == own {
 			r.beginSession(from)
 		} else { // no vote has passed, and a liar must not wake all machines with each frame

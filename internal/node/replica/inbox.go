@@ -34,6 +34,7 @@ func (r *Replica) Down(member int, cause error) {
 		return
 	}
 	r.resetSession(k, false)
+	r.peers.all[k].expectedUntil = 0
 	if r.catchUp.sources[k].open > 0 {
 		r.catchUp.avoid(k) // or one that keeps reconnecting would be asked for ever
 	}

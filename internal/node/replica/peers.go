@@ -37,6 +37,8 @@ type peer struct {
 	height  uint64 // committed, by its own account
 	highest uint64 // of its heights, since it last rejoined
 	faults  map[instance.FaultKind]uint64
+	// expectedUntil is until when it still passes for a voter in the Status, after either end has changed its epoch.
+	expectedUntil time.Duration
 }
 
 // session is the part of a peer's state that starts afresh with each connection, and each epoch of either end.
@@ -94,6 +96,13 @@ func (ps *peers) admitVoter(k int) bool {
 	isNew := ps.all[k].epoch == ps.epoch.Number && ps.all[k].height >= ps.epoch.Since && ps.voters.Add(k)
 	ps.haveEntered = ps.haveEntered || ps.canVote()
 	return isNew
+}
+
+// expectBack is for a peer whose session is about to start afresh on the same connection.
+func (ps *peers) expectBack(k int, now time.Duration) {
+	if ps.voters.Has(k) {
+		ps.all[k].expectedUntil = now + stuckAfter
+	}
 }
 
 // ahead returns the peers that are in a later epoch.

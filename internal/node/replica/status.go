@@ -90,7 +90,6 @@ func (r *Replica) Status() Status {
 		Removed: r.chain.Epoch().HasRemoved(r.cfg.Group.Self), Ahead: r.peers.ahead(),
 		Height: r.height(), Head: head.Hash, Txs: r.chain.Txs(), Frontier: r.peers.frontier, Retired: r.floor(), Fence: r.marks.Fence,
 		PoolTxs: int(pool.tail - pool.head), PoolBytes: pool.bytesFrom(pool.head), Refusal: r.sender.lastRefusal(), Transfer: r.jump.transfer.status(),
-		Linked:            r.peers.linked.Len() + 1,
 		CatchingUp:        r.peers.frontier > r.height()+r.w || r.isFenced() || r.jump.isDue() || r.jump.stateFrom > 0 || !r.votes && r.standby == nil,
 		DivergedAt:        r.states.divergedAt,
 		Conditions:        r.Alarms(),
@@ -104,7 +103,10 @@ func (r *Replica) Status() Status {
 			p.height = p.said.Height
 		}
 		known := k == r.group.Self || r.peers.linked.Has(k)
-		votes := k == r.group.Self || r.peers.voters.Has(k)
+		votes := k == r.group.Self || r.peers.voters.Has(k) || r.clock.now < p.expectedUntil && p.rift == ""
+		if known || votes {
+			st.Linked++
+		}
 		st.Peers = append(st.Peers, PeerStatus{p.up, known, !votes || r.votes && head.Excluded.Has(k), p.height, maps.Clone(p.faults), p.rift, r.clocks.errorOf(k)})
 		st.Broadcasts += len(r.streams.all[k].broadcasts)
 		if p.said.Fenced {

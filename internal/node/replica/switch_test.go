@@ -105,3 +105,28 @@ func TestSpacingThatALeaverHasAskedForEndsWithItsEpoch(t *testing.T) {
 		t.Errorf("in epoch %d: %+v", b.Status().Epoch.Number, b.Plan())
 	}
 }
+
+// A load balancer would else take all nodes out at once.
+func TestPeersThatGoOverToAnEpochAreCountedOnForAWhile(t *testing.T) {
+	b := newSubject(t, false, 0, 0, 0)
+	for _, block := range b.epochThatEnds(joining) {
+		b.adopt(block)
+	}
+	expect := func(epoch uint32, voters int) {
+		t.Helper()
+		if st := b.Status(); st.Epoch.Number != epoch || st.Linked-st.Hopeless.Len() != voters {
+			t.Errorf("in epoch %d, %d are linked and %d cannot vote", st.Epoch.Number, st.Linked, st.Hopeless.Len())
+		}
+	}
+	ahead := status(b.height())
+	ahead.Epoch = 1
+	b.hear(1, ahead)
+	expect(0, 4)
+	b.hear(2, status(b.height()))
+	expect(1, 4)
+	b.Down(3, nil)
+	b.hear(1, ahead)
+	expect(1, 3)
+	b.wait(stuckAfter)
+	expect(1, 2)
+}
