@@ -78,6 +78,9 @@ func (l *Local) Restart(ctx context.Context, i int, options ...func(cfg *Config)
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	if i < 0 || i >= len(l.configs) || l.configs[i].Key == (PrivateKey{}) {
+		return fmt.Errorf("%w: Local has started no node %d", ErrConfig, i)
+	}
 	cfg, old, latest := l.configs[i], l.Nodes[i], l.epoch()
 	if _, isMember := latest.member(cfg.Key.Public()); !isMember {
 		return fmt.Errorf("node %d: %w", i, ErrRemoved)

@@ -396,6 +396,7 @@ func TestLocalAddsRemovesAndReplaces(t *testing.T) {
 	wantError(t, l.Nodes[0].Err(), dbft.ErrRemoved, "removed")
 	wantError(t, l.Remove(ctx, 0), dbft.ErrBadChange, "number 0")
 	wantError(t, l.Restart(ctx, 1), dbft.ErrRemoved, "node 1")
+	wantError(t, l.Restart(ctx, 9), dbft.ErrConfig, "no node 9")
 	must(t, l.WaitReady(ctx))
 	must(t, l.Restart(ctx, 2))
 	must(t, l.WaitReady(ctx))

@@ -49,7 +49,10 @@ type credentials struct {
 
 func newCredentials(cfg *Config) (*credentials, error) {
 	c := &credentials{cluster: cfg.Cluster, identity: cfg.Cluster.Identity(), self: cfg.Self, private: cfg.Key, ours: cfg.Key.Public()}
-	if cfg.Self < 0 || cfg.Peers.Members[cfg.Self].Key != c.ours {
+	switch self, isListed := cfg.Peers.Members[cfg.Self]; {
+	case !isListed:
+		return nil, fmt.Errorf("%w: no member %d is listed; for a later one, a Network must pass on Config.Peers", ErrWrongKey, cfg.Self)
+	case self.Key != c.ours:
 		return nil, fmt.Errorf("%w: the cluster lists another for member %d", ErrWrongKey, cfg.Self)
 	}
 	return c, nil
