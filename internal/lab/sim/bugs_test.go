@@ -384,6 +384,9 @@ var mutants = []mutant{
 	{name: "fence-kept-with-an-invitation", test: "FenceIsLearntAgainFromTheMembersOfAnInvitation", edits: []edit{
 		{"r.marks.Fence = max(r.marks.Fence, maxHeight)", ""},
 	}},
+	{name: "any-header-leads-down-from-an-invitation", test: "InvitedNodeFetchesTheChain", edits: []edit{
+		{"d.lowest() != (knownHash{m.Slot.Number, m.Digest})", "d.lowest().height != m.Slot.Number"},
+	}},
 	{name: "leaver-turned-away-at-once", test: "LeaverStaysWhileItsWordIsNeeded", edits: []edit{
 		{" && !r.peers.haveEntered", " && false"},
 	}},

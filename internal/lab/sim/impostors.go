@@ -22,6 +22,9 @@ const forgedBlocks = 3
 func (w *world) leakKeys() {
 	known := len(w.leaking)
 	w.leaking = slices.DeleteFunc(w.leaking, func(leaver int) bool {
+		if w.isHandingOver(leaver) {
+			return false
+		}
 		for _, k := range w.correct() {
 			if n := w.nodes[k][0]; k != leaver && n.isInService && w.isExposed(n.epoch(), leaver) {
 				return false
@@ -37,6 +40,18 @@ func (w *world) leakKeys() {
 			w.nodes[k][0].impersonate()
 		}
 	}
+}
+
+// isHandingOver reports whether a leaver would be one faulty member too many in its last epoch, while fewer
+// than t+1 correct members of the next have the chain. Nobody could tell their snapshot from a liar's.
+func (w *world) isHandingOver(leaver int) bool {
+	last := w.begun - 2 // the epoch before the current one
+	if !w.Snapshots || last < 0 || !slices.Contains(w.rosters[last], leaver) {
+		return false
+	}
+	old, next := w.rosters[last], w.rosters[last+1]
+	hasChain := func(k int) bool { return !w.countsAsFaulty(k) && w.check.log.Height(k) >= w.check.epochs[last+1].Since }
+	return count(old, w.countsAsFaulty) >= groupOf(old).T() && count(next, hasChain) < groupOf(next).OneCorrect()
 }
 
 // isExposed reports whether a node would trust more than t that count as faulty, given one more: in its epoch,

@@ -75,7 +75,14 @@ func (c *catchUp) onVouch(from int, height uint64, hash chain.Hash) {
 	}
 	vouchers.Add(from)
 	b.vouchers[hash] = vouchers
-	if !b.trusted && vouchers.Len() >= c.peers.OneCorrect() {
+	if vouchers.Len() >= c.peers.OneCorrect() {
+		c.trust(height, hash)
+	}
+}
+
+// trust takes a block's true hash, if anybody has vouched for that height.
+func (c *catchUp) trust(height uint64, hash chain.Hash) {
+	if b := c.wanted[height]; b != nil && !b.trusted {
 		b.trusted, b.hash, b.trustedAt = true, hash, c.clock.now
 	}
 }

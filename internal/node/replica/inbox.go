@@ -213,6 +213,10 @@ func (r *Replica) onNotice(from int, m *message.Message) {
 		r.barrier.onAnswer(from, m)
 	default:
 		inWindow := number <= r.height()+VouchWindow
+		if m.Kind == message.Header && number <= r.peers.epoch.Since {
+			r.descent.onHeader(m)
+			inWindow = true
+		}
 		switch r.keptWindow(from, inWindow); {
 		case number <= r.height() && m.Kind != message.Vouch:
 			r.onRepairPiece(from, m)

@@ -37,6 +37,7 @@ const (
 	largeCluster       = 13  // members, from which on sharing a height is worth waiting for the one before
 	maxFaultsPerCommit = 64
 	maxApprovals       = 64
+	maxHeadersAsked    = 64
 	// farBehind is how many blocks an application must lag before the status says so.
 	farBehind = 512
 )
@@ -119,6 +120,9 @@ const (
 
 	// departurePatience is how long a removed member waits for the last of the others: for those without a link, and with one.
 	departurePatience, maxDeparturePatience = 10 * time.Second, time.Minute
+
+	// descentPatience is how long an invited node waits for t+1 vouchers.
+	descentPatience = 5 * time.Second
 
 	stallDelay                      = 100 * time.Millisecond
 	fetchPatience, maxFetchPatience = 500 * time.Millisecond, time.Minute

@@ -116,6 +116,10 @@ func (r *Replica) retireUpTo(floor uint64) {
 
 // fetchBlocks asks for the blocks that consensus will not bring, or not soon.
 func (r *Replica) fetchBlocks() {
+	hasNoWayOn := r.catchUp.vouchersOf(r.height()+1).Len() == 0 && r.jump.transfer == nil
+	for _, known := range r.descent.advance(r.committedAt, hasNoWayOn) {
+		r.catchUp.trust(known.height, known.hash)
+	}
 	next, ok := r.catchUp.trustedSince(r.height() + 1)
 	if !ok || r.isNew {
 		return

@@ -6,6 +6,7 @@
 //	slots       runs the machines of heights and single agreements, and resends votes
 //	agreements  starts, answers and retires single agreements
 //	catchUp     fetches blocks
+//	descent     finds their hashes from an invitation's, if too few members vouch for them
 //	keeper      decides which snapshots to take and keep, and what to prune
 //	jump        fetches a snapshot, if the blocks are gone
 //	repairs     fetches copies of damaged blocks
@@ -136,6 +137,7 @@ type Replica struct {
 	slots       *slots
 	agreements  agreements
 	catchUp     catchUp
+	descent     descent
 	keeper      *keeper
 	jump        jump
 	repairs     repairs
@@ -195,7 +197,7 @@ func newReplica(cfg Config, c *clock, ps *peers) *Replica {
 	r := &Replica{
 		shared: s, chain: state, keeper: newKeeper(s), streams: newStreams(s), slots: newSlots(s),
 		sender:  sender{group: ps.Group, rules: rules, batchSize: s.batchSize(), quickSize: firstQuickSize, heededAt: make([]time.Duration, n)},
-		catchUp: newCatchUp(s),
+		catchUp: newCatchUp(s), descent: descent{shared: s},
 		repairs: repairs{sources: make([]time.Duration, n), helper: ps.Self + 1},
 		barrier: barrier{peers: ps, clock: c, nonce: cfg.Nonce, questions: make([]uint64, n)},
 		states:  states{peers: ps, own: make(map[uint64]*ownHash), told: make([]uint64, n)},
