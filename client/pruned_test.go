@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
 	"path"
 	"strconv"
 	"testing"
@@ -26,11 +25,12 @@ const (
 // That of node 0 differs from the rest.
 func keeping(t *testing.T, faulty int, firsts ...uint64) *client.Client {
 	cfg := client.Config{Faulty: faulty, Timeout: harness.Patience}
+	var handlers []http.Handler
 	for self, first := range firsts {
 		if first == stalls {
 			cfg.Timeout = time.Second
 		}
-		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		handlers = append(handlers, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			height, err := strconv.ParseUint(r.URL.Query().Get("from"), 10, 64)
 			if err != nil {
 				height, _ = strconv.ParseUint(path.Base(r.URL.Path), 10, 64)
@@ -53,13 +53,8 @@ func keeping(t *testing.T, faulty int, firsts ...uint64) *client.Client {
 				}
 			}
 		}))
-		t.Cleanup(server.Close)
-		cfg.Nodes = append(cfg.Nodes, client.Node{URL: server.URL})
 	}
-	c, err := client.New(cfg)
-	must(t, err)
-	t.Cleanup(c.Close)
-	return c
+	return clientOf(t, cfg, handlers...)
 }
 
 func TestReadingFromNodesThatKeepDifferentRanges(t *testing.T) {

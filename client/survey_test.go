@@ -38,8 +38,7 @@ func (n witness) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func clientOf(t *testing.T, faulty int, handlers ...http.Handler) *client.Client {
-	cfg := client.Config{Faulty: faulty}
+func clientOf(t *testing.T, cfg client.Config, handlers ...http.Handler) *client.Client {
 	for _, h := range handlers {
 		server := httptest.NewServer(h)
 		t.Cleanup(server.Close)
@@ -67,7 +66,7 @@ func TestAFormerMemberVouchesForNothing(t *testing.T) {
 			correct := func(number int) witness {
 				return witness{remote.Status{Self: number, Former: []int{former}}, truth, late}
 			}
-			cluster := clientOf(t, 1, witness{tc.former, forgery, nil}, witness{tc.liar, forgery, nil}, correct(a), correct(b), correct(c))
+			cluster := clientOf(t, client.Config{Faulty: 1}, witness{tc.former, forgery, nil}, witness{tc.liar, forgery, nil}, correct(a), correct(b), correct(c))
 			if block, err := cluster.Block(harness.Patient(t), 1); err != nil || block.Hash != truth.Hash {
 				t.Errorf("%+v, %v", block, err)
 			}
@@ -84,7 +83,7 @@ func TestALiarCannotHaveACorrectMemberDiscounted(t *testing.T) {
 	} {
 		forgery := truth
 		forgery.Next = &remote.Epoch{Number: 2, Members: []remote.EpochMember{{Number: 0}}}
-		c := clientOf(t, 1, witness{status, forgery, nil}, witness{remote.Status{Self: 1}, truth, nil}, witness{remote.Status{Self: 257}, truth, nil})
+		c := clientOf(t, client.Config{Faulty: 1}, witness{status, forgery, nil}, witness{remote.Status{Self: 1}, truth, nil}, witness{remote.Status{Self: 257}, truth, nil})
 		if block, err := c.Block(harness.Patient(t), 1); err != nil || block.Next.Members[0].Number != 1 {
 			t.Errorf("%s: %+v, %v", name, block, err)
 		}
@@ -93,7 +92,7 @@ func TestALiarCannotHaveACorrectMemberDiscounted(t *testing.T) {
 
 func TestMembersMustAgreeOnABlocksEpochs(t *testing.T) {
 	t.Parallel()
-	c := clientOf(t, 1, witness{remote.Status{Self: 0}, remote.Block{Height: 1}, nil}, witness{remote.Status{Self: 1}, remote.Block{Height: 1, Epoch: 1}, nil},
+	c := clientOf(t, client.Config{Faulty: 1}, witness{remote.Status{Self: 0}, remote.Block{Height: 1}, nil}, witness{remote.Status{Self: 1}, remote.Block{Height: 1, Epoch: 1}, nil},
 		witness{remote.Status{Self: 2}, remote.Block{Height: 1, Next: &remote.Epoch{Number: 1}}, nil})
 	ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 	defer cancel()
@@ -114,7 +113,7 @@ func TestAClientOutlastsAllFounders(t *testing.T) {
 	for i := range seats {
 		seats[i].Store(httpapi.New(cluster.Nodes[i], httpapi.Config{}))
 	}
-	trusting, wary := clientOf(t, 0, &seats[0], &seats[1], &seats[2], &seats[3]), clientOf(t, 1, &seats[0], &seats[1], &seats[2], &seats[3])
+	trusting, wary := clientOf(t, client.Config{Faulty: 0}, &seats[0], &seats[1], &seats[2], &seats[3]), clientOf(t, client.Config{Faulty: 1}, &seats[0], &seats[1], &seats[2], &seats[3])
 	submit := func(epoch int) {
 		t.Helper()
 		for _, c := range []*client.Client{trusting, wary} {
