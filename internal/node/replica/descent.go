@@ -58,12 +58,11 @@ func (d *descent) countFrom(height uint64) int {
 
 // ask asks for a run of headers, which come in order. The peers take turns, so liars can only delay it.
 func (d *descent) ask(next uint64) {
-	from, deadline := d.lowest().height, d.askedAt+doubled(fetchPatience, d.timeouts/d.group.N, maxFetchPatience)+d.pace.roundTrip()
-	switch isOpen := d.askedTo != 0 && from >= d.askedTo && from < d.askedTo+maxHeadersAsked; {
-	case !isOpen:
-	case !d.clock.due(deadline):
-		return
-	default:
+	from := d.lowest().height
+	if isOpen := d.askedTo != 0 && from >= d.askedTo && from < d.askedTo+maxHeadersAsked; isOpen {
+		if !d.clock.due(d.deadline()) {
+			return
+		}
 		d.source, d.timeouts = d.source+1, d.timeouts+1
 	}
 	for range d.group.N {
@@ -72,12 +71,16 @@ func (d *descent) ask(next uint64) {
 			for h := from; h >= d.askedTo; h-- {
 				d.peers.send(d.source, message.Message{Kind: message.GetBlock, Slot: logSlot(h), Digest: packParts(allParts)})
 			}
-			d.ask(next) // for the deadline
+			d.clock.due(d.deadline())
 			return
 		}
 		d.source++
 	}
 	d.askedTo = 0
+}
+
+func (d *descent) deadline() time.Duration {
+	return d.askedAt + doubled(fetchPatience, d.timeouts/d.group.N, maxFetchPatience) + d.pace.roundTrip()
 }
 
 func (d *descent) onHeader(m *message.Message) {
